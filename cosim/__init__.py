@@ -1,0 +1,1 @@
+"""Site, size and dispatch batteries on distribution feeders with OpenDSS."""

@@ -1,0 +1,1 @@
+"""The scenario schema, and the code that turns a scenario file into a Study."""
