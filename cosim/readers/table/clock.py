@@ -1,0 +1,178 @@
+"""Clock changes: the hour that a 23-hour day skips and a 25-hour day repeats."""
+
+from __future__ import annotations
+
+import datetime as dt
+import functools
+from dataclasses import dataclass, replace
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+
+from cosim.model.arrays import Ints
+from cosim.readers.table.dates import DAY, format_moment
+from cosim.readers.table.grid import Report
+from cosim.readers.table.points import Points
+
+# One zone for each widespread rule. Any other is recognised through the timezone option.
+_COMMON_ZONES = (
+    *("Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York"),
+    *("Australia/Sydney", "Pacific/Auckland", "America/Santiago", "America/Sao_Paulo"),
+    *("America/Mexico_City", "Asia/Jerusalem", "Asia/Tehran", "Africa/Cairo"),
+)
+
+
+@dataclass(frozen=True)
+class Change:
+    """At the wall-clock time `at`, the clock jumps by `shift` seconds."""
+
+    at: int
+    shift: int
+
+
+def zone_offsets(instants: Ints, zone: str) -> Ints:
+    """Seconds ahead of UTC in `zone`, at each instant."""
+    quarters, which = np.unique(instants // 900, return_inverse=True)
+    return np.array([_offset(zone, int(quarter) * 900) for quarter in quarters])[which]
+
+
+def changes_in_offsets(points: Points, offsets: Ints) -> list[Change]:
+    """The changes that a file states by switching from one offset to another."""
+    order = np.argsort(points.times - offsets, kind="stable")
+    times, offsets = points.times[order], offsets[order]
+    known = {change for zone in _COMMON_ZONES for change in _zone_changes(zone, points)}
+    changes = []
+    for last in np.flatnonzero(np.diff(offsets)):
+        change = Change(int(times[last]) + points.step, int(offsets[last + 1] - offsets[last]))
+        # An end stamp at the very moment of the change may carry either offset.
+        later = replace(change, at=change.at + points.step)
+        changes.append(later if points.lead and change not in known else change)
+    return changes
+
+
+def settle_changes(
+    points: Points, stated: list[Change] | None, zone: str | None, report: Report
+) -> Points:
+    """Bridge each skipped hour and average each repeated one.
+
+    Without offsets or a zone, an hour counts as a clock change only if it falls where a real zone
+    has one, and the file shows every other change of that zone too.
+    """
+    if stated is None:
+        stated = _zone_changes(zone, points) if zone else _recognise(points)
+    for change in stated:
+        settled = _apply(points, change)
+        if settled is None:
+            continue
+        done = (
+            "the skipped time is bridged" if change.shift > 0 else "the repeated time is averaged"
+        )
+        nearest = np.argmin(np.abs(points.times - change.at))
+        report.warn(
+            f"the clock changes at {format_moment(change.at, dated=True)}; {done}",
+            row=int(points.rows[nearest]),
+        )
+        points = settled
+    return points
+
+
+def renumber(points: Points, days: Ints, zone: str | None) -> Points:
+    """Move hours numbered straight through, 1 to 23 or 1 to 25, to their wall-clock times."""
+    for name in [zone] if zone else _COMMON_ZONES:
+        times = points.times.copy()
+        for change in _zone_changes(name, points):
+            midnight = change.at // DAY * DAY
+            today = days * DAY == midnight
+            straight = np.arange(midnight, midnight + DAY - change.shift, points.step)
+            if np.array_equal(np.sort(times[today]), straight):
+                times[today & (times >= change.at)] += change.shift
+            elif today.any():
+                break
+        else:
+            if not np.array_equal(times, points.times):
+                return replace(points, times=times)
+    return points
+
+
+def _recognise(points: Points) -> list[Change]:
+    for zone in _COMMON_ZONES:
+        changes = [
+            change
+            for change in _zone_changes(zone, points)
+            if (np.abs(points.times - change.at) <= 3600).any()
+        ]
+        if changes and all(_apply(points, change) is not None for change in changes):
+            return changes
+    return []
+
+
+def _apply(points: Points, change: Change) -> Points | None:
+    """The points with this change evened out, or None if they don't show it."""
+    if change.shift % points.step:
+        return None
+    even_out = _bridge if change.shift > 0 else _average
+    settled = even_out(points, change)
+    if settled is None and points.lead:
+        # The interval that ends at the change may be stamped by the new clock.
+        found = np.flatnonzero(points.times == change.at + change.shift - points.step)
+        if found.size:
+            times = points.times.copy()
+            times[found[-1]] -= change.shift
+            settled = even_out(replace(points, times=times), change)
+    return settled
+
+
+def _bridge(points: Points, change: Change) -> Points | None:
+    edges = [change.at - points.step, change.at + change.shift]
+    before, after = (np.flatnonzero(points.times == edge) for edge in edges)
+    inside = (points.times > edges[0]) & (points.times < edges[1])
+    # Some exports keep the skipped hour as rows without values.
+    if not (before.size and after.size) or not np.isnan(points.values[inside]).all():
+        return None
+    times = np.arange(change.at, edges[1], points.step)
+    values = np.interp(times, edges, points.values[[before[-1], after[0]]])
+    return replace(
+        points,
+        times=np.append(points.times[~inside], times),
+        values=np.append(points.values[~inside], values),
+        rows=np.append(points.rows[~inside], np.full(len(times), points.rows[after[0]])),
+    )
+
+
+def _average(points: Points, change: Change) -> Points | None:
+    repeated = np.arange(change.at + change.shift, change.at, points.step)
+    inside = np.flatnonzero((points.times >= repeated[0]) & (points.times < change.at))
+    inside = inside[np.argsort(points.times[inside], kind="stable")]
+    if not np.array_equal(points.times[inside], np.repeat(repeated, 2)):
+        return None
+    first, second = inside[::2], inside[1::2]
+    values = points.values.copy()
+    values[first] = (values[first] + values[second]) / 2
+    return replace(points, values=values).take(np.delete(np.arange(len(values)), second))
+
+
+def _zone_changes(zone: str, points: Points) -> list[Change]:
+    ends = np.array([points.times.min(), points.times.max()])
+    first, last = ends.astype("datetime64[s]").astype("datetime64[Y]").astype(int) + 1970
+    return [change for year in range(first, last + 1) for change in _year_changes(zone, year)]
+
+
+@functools.cache
+def _year_changes(zone: str, year: int) -> tuple[Change, ...]:
+    try:
+        ZoneInfo(zone)
+    except ZoneInfoNotFoundError:  # With no zone database, a change shows as a gap or duplicate.
+        return ()
+    start, end = (int(dt.datetime(y, 1, 1, tzinfo=dt.UTC).timestamp()) for y in (year, year + 1))
+    changes = []
+    for low in range(start, end, 7 * DAY):
+        high, before = min(low + 7 * DAY, end), _offset(zone, low)
+        if _offset(zone, high) != before:
+            instant = next(t for t in range(low, high + 1, 900) if _offset(zone, t) != before)
+            changes.append(Change(instant + before, _offset(zone, instant) - before))
+    return tuple(changes)
+
+
+def _offset(zone: str, instant: int) -> int:
+    moment = dt.datetime(1970, 1, 1, tzinfo=dt.UTC) + dt.timedelta(seconds=instant)
+    return int((moment.astimezone(ZoneInfo(zone)).utcoffset() or dt.timedelta()).total_seconds())

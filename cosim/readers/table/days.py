@@ -1,0 +1,145 @@
+"""Points cut into whole days, with gaps and duplicates refused or mended."""
+
+from __future__ import annotations
+
+import datetime as dt
+from dataclasses import replace
+
+import numpy as np
+
+from cosim.errors import InputError, Problem
+from cosim.model.arrays import Floats, Ints
+from cosim.model.series import Series
+from cosim.readers.table.dates import DAY, EPOCH
+from cosim.readers.table.grid import MAX_NAMED_ROWS, Report
+from cosim.readers.table.options import TableOptions
+from cosim.readers.table.points import Points
+
+MAX_STEPS = 20_000_000
+
+_FILL_FIX = 'Add the values, or set fill = "linear", "previous" or "zero".'
+_DUPLICATES_FIX = 'Remove the extra rows, or set duplicates = "mean", "first" or "last".'
+
+
+def to_series(points: Points, options: TableOptions, report: Report) -> Series:
+    per_day = points.per_day or DAY // points.step
+    points, problems = _merge_duplicates(points, options.duplicates, report)
+    first_day = int(points.times[0]) // points.step // per_day if points.dated else 0
+    slots = points.times // points.step - first_day * per_day
+    size = (int(slots[-1]) // per_day + 1) * per_day
+    if size > MAX_STEPS:
+        raise report.error(
+            f"the times span {size:,} steps, over the limit of {MAX_STEPS:,}",
+            "Check the first and last dates, or use a coarser step.",
+        )
+    values = np.full(size, np.nan)
+    values[slots] = points.values
+    gaps = _Gaps(points, slots, per_day, report)
+    problems += gaps.settle(values, options.fill)
+    if problems:
+        raise InputError(*problems)
+    days = values.reshape(-1, per_day)
+    whole = ~np.isnan(days).any(axis=1)
+    if not whole.any():
+        raise report.error(
+            f"the values from {points.label(points.times[0])} to {points.label(points.times[-1])} "
+            "cover no whole day",
+            'Give values from midnight to midnight, check stamps, or set fill = "zero".',
+        )
+    days[~whole] = np.nan
+    first, last = np.flatnonzero(whole)[[0, -1]]
+    if per_day == 1 and len(days) > 1:
+        report.warn("there is one value a day, which is held for all of that day")
+    if not points.dated:
+        return Series(days[: last + 1])
+    return Series(days[first : last + 1], EPOCH + dt.timedelta(days=first_day + int(first)))
+
+
+def _merge_duplicates(
+    points: Points, keep: str | None, report: Report
+) -> tuple[Points, list[Problem]]:
+    """The points in order with one for each time, and the problems if that wasn't asked for."""
+    points = points.take(np.lexsort((points.rows, points.times)))
+    _, starts, counts = np.unique(points.times, return_index=True, return_counts=True)
+    extra = np.setdiff1d(np.arange(len(points.times)), starts, assume_unique=True)
+    if not extra.size:
+        return points, []
+    found = (
+        (
+            int(points.rows[at]),
+            f"{points.label(points.times[at])} repeats row {points.rows[at - 1]}",
+        )
+        for at in extra
+    )
+    problems = []
+    if keep is None:
+        problems = report.first_few(found, len(extra), _DUPLICATES_FIX)
+    else:
+        message = f'{_count(len(extra), "repeated time")} merged by duplicates = "{keep}"'
+        report.warn(f"{message}, the first here", row=int(points.rows[extra[0]]))
+    values = points.values[starts]
+    for index in np.flatnonzero(counts > 1):
+        group = points.values[starts[index] : starts[index] + counts[index]]
+        if (group := group[~np.isnan(group)]).size:
+            values[index] = group.mean() if keep == "mean" else group[-1 if keep == "last" else 0]
+    return replace(points.take(starts), values=values), problems
+
+
+class _Gaps:
+    """Sorts the runs of missing values into errors, filled gaps and days left out."""
+
+    def __init__(self, points: Points, slots: Ints, per_day: int, report: Report) -> None:
+        self.points, self.slots, self.per_day, self.report = points, slots, per_day, report
+
+    def settle(self, values: Floats, fill: str | None) -> list[Problem]:
+        """Fill `values` in place where asked; returns a problem for the gaps that can't stay."""
+        edges = np.flatnonzero(np.diff(np.isnan(values), prepend=False, append=False))
+        refused, filled, left_out = [], [], []
+        for start, end in edges.reshape(-1, 2).tolist():
+            # Before the first row or after the last, the file has simply not begun or has ended.
+            outside = end <= self.slots[0] or start > self.slots[-1]
+            whole_days = start % self.per_day == 0 and end % self.per_day == 0
+            closing_stamp = outside and start == self.slots[-1] + 1 and start % self.per_day == 1
+            fillable = end - start <= self.per_day and end - start < len(values)
+            if fill and fillable and not closing_stamp and (fill == "zero" or not outside):
+                _fill(values, start, end, fill)
+                filled.append((start, end))
+            elif outside or fill or (whole_days and self.points.dated):
+                left_out.append((start, end))
+            else:
+                refused.append((start, end))
+        if filled:
+            total = _count(sum(end - start for start, end in filled), "missing value")
+            row, _ = self._describe(*filled[0])
+            self.report.warn(f'{total} filled by fill = "{fill}", the first here', row=row)
+        notes = ((row, f"{text}; only whole days are used") for row, text in self._each(left_out))
+        self.report.warnings += map(str, self.report.first_few(notes, len(left_out), ""))
+        return self.report.first_few(self._each(refused), len(refused), _FILL_FIX)
+
+    def _each(self, runs: list[tuple[int, int]]) -> list[tuple[int, str]]:
+        return [self._describe(start, end) for start, end in runs[:MAX_NAMED_ROWS]]
+
+    def _describe(self, start: int, end: int) -> tuple[int, str]:
+        """The row at or after a gap, and what is missing."""
+        points = self.points
+        row = int(points.rows[min(int(np.searchsorted(self.slots, start)), len(self.slots) - 1)])
+        first, last = (
+            points.label(points.times[0] + (slot - self.slots[0]) * points.step)
+            for slot in (start, end - 1)
+        )
+        if end - start == 1:
+            return row, f"there is no value for {first}"
+        return row, f"there are no values from {first} to {last} ({end - start:,} steps)"
+
+
+def _fill(values: Floats, start: int, end: int, method: str) -> None:
+    before = values[start - 1] if start else values[end]
+    after = values[end] if end < len(values) else before
+    if method == "linear":
+        values[start:end] = np.linspace(before, after, end - start + 2)[1:-1]
+    else:
+        values[start:end] = before if method == "previous" else 0.0
+
+
+def _count(number: int, noun: str) -> str:
+    return f"1 {noun} is" if number == 1 else f"{number:,} {noun}s are"

@@ -1,0 +1,116 @@
+"""Text split into cells, with the delimiter worked out."""
+
+from __future__ import annotations
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+
+from cosim.readers.table.dates import stamp_kind
+from cosim.readers.table.grid import Cell, Grid, Report, quote, spread
+from cosim.readers.table.numbers import is_number
+from cosim.readers.table.options import TableOptions
+
+_DECLARED = re.compile(r'"?sep=(.)"?[ \t;,]*(?=\n)', re.IGNORECASE)
+_BRACKETED_LIST = re.compile(r"(\s*)[\[(]([-+\d\s.,;eE]*)[\])]\s*")
+_HAS_VALUE = re.compile(r"""(?:^|[\s,;|"'])[-+−]?[.,]?\d""")
+_WORD = re.compile(r'"[^"]*"|[^ \t]+(?:[ \t]+(?:[(\[][^\d)\]]*[)\]]|[AaPp][Mm]\b))?')
+_NO_DELIMITER = "\x1f"
+_MAX_LINES_IN_CELL = 5
+
+
+def split_text(text: str, options: TableOptions, report: Report) -> Grid:
+    if bracketed := _BRACKETED_LIST.fullmatch(text):
+        text = bracketed[1] + bracketed[2]
+    if declared := _DECLARED.match(text):
+        delimiter, text = declared[1], text[declared.end() :]
+    else:
+        delimiter = _find_delimiter(text, options, report)
+    report.check_size(text.count("\n") + (text.count(delimiter) if delimiter != " " else 0))
+    split = _split_at_spaces(text) if delimiter == " " else _split_csv(text, delimiter, report)
+    kept = [(number, row) for number, row in split if any(row)]
+    return Grid([row for _, row in kept], [number for number, _ in kept], delimiter)
+
+
+def _find_delimiter(text: str, options: TableOptions, report: Report) -> str:
+    lines = [line for line in map(str.strip, text.split("\n")) if line]
+    sample = [line for line in spread(lines) if _HAS_VALUE.search(line)]
+    # Quoted cells and padding beside a delimiter say nothing about it.
+    bare = [re.sub(r"\s*([,;|])\s*", r"\1", re.sub(r'"[^"]*"', "0", line)) for line in sample]
+    for delimiter in "\t;|":
+        if _most([delimiter in line for line in bare]):
+            return delimiter
+    if _most([is_number(line) or stamp_kind(line) is not None for line in sample]):
+        return _delimiter_of_lone_numbers(lines, options, report)
+    words = [_WORD.findall(line) for line in sample]
+    spaced = [len(row) > 1 and all(is_number(w) or stamp_kind(w) for w in row) for row in words]
+    if _most(spaced) or not _most(["," in line for line in bare]):
+        return " " if _most([len(row) > 1 for row in words]) else _NO_DELIMITER
+    return ","
+
+
+def _most(flags: Sequence[bool]) -> bool:
+    return sum(flags) > len(flags) / 2
+
+
+def _delimiter_of_lone_numbers(lines: list[str], options: TableOptions, report: Report) -> str:
+    """Lines such as 0,5 are one number each, or two columns of whole numbers."""
+    first = next((at for at, line in enumerate(lines) if is_number(line)), 0)
+    header = lines[first - 1] if first else ""
+    numbers = [line for line in lines[first : first + 2000] if is_number(line)]
+    mark = "," if any("," in line for line in numbers) else " "
+    parts = [line.split(mark) for line in numbers]
+    widths = {len(row) for row in parts}
+    if len(widths) != 1 or widths == {1} or (mark == "," and options.decimal == ","):
+        return _NO_DELIMITER
+    if any(re.match(r"0\d", row[1]) or row[0] == "-0" for row in parts):
+        return _NO_DELIMITER
+    starts = [int(row[0]) for row in parts if row[0].isdecimal()]
+    counts = len(starts) > 2 and _most([b - a == 1 for a, b in itertools.pairwise(starts)])
+    if counts or mark in header or options.decimal == "." or options.column == 2:
+        return mark
+    if header or mark == " " or {row[0] for row in parts} <= {"0", "1"}:
+        return _NO_DELIMITER
+    raise report.error(
+        f"lines such as {quote(numbers[0])} are either one number with a decimal comma or two "
+        "columns",
+        'Set decimal = "," for one number, or decimal = "." and a column for two.',
+    )
+
+
+def _split_csv(text: str, delimiter: str, report: Report) -> Iterator[tuple[int, list[Cell]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for row in reader:
+            if reader.line_num - line > _MAX_LINES_IN_CELL:
+                break
+            yield line, [cell.strip() for cell in row]
+            line = reader.line_num + 1
+        else:
+            return
+    except csv.Error:
+        pass
+    raise report.error("a cell has no end", 'Close or remove the quote (") in this row.', line)
+
+
+def _split_at_spaces(text: str) -> Iterator[tuple[int, list[Cell]]]:
+    rows = [[word.strip('"') for word in _WORD.findall(line)] for line in text.split("\n")]
+    first = next((at for at, row in enumerate(rows) if _is_data(row)), 0)
+    above = next((at for at in reversed(range(first)) if rows[at]), None)
+    if above is not None and rows[above][0] == "#":
+        del rows[above][0]
+    if above is not None and len(rows[above]) != len(rows[first]):
+        dated = [stamp_kind(word) for word in rows[first][:2]] == ["date", "time"]
+        if dated and len(rows[above]) == len(rows[first]) - 1:
+            rows[first:] = [[" ".join(row[:2]), *row[2:]] for row in rows[first:]]
+        else:  # Names with spaces in them can't be matched to their columns.
+            rows[:first] = [[" ".join(row)] for row in rows[:first]]
+    for number, row in enumerate(rows, 1):
+        yield number, list(row)
+
+
+def _is_data(words: list[str]) -> bool:
+    return bool(words) and (is_number(words[0]) or stamp_kind(words[0]) is not None)

@@ -1,0 +1,196 @@
+"""Where the table stands in a grid: its header, its rows of data and what each column holds."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from cosim.errors import suggest
+from cosim.readers.table.dates import stamp_kind
+from cosim.readers.table.grid import Cell, Grid, Report, quote, spread
+from cosim.readers.table.numbers import is_missing, is_number
+
+_STAMPS = ("datetime", "date", "time")
+_UNIT = re.compile(r"[\[(].*[\])]|[kKM]?(?:Wh?|VA|var)|%|p\.?u\.?|W/m.*|.{1,3}/[kM]Wh")
+_TOTAL = re.compile(r"(?:grand )?(?:total|sum|summe|average|mean|max|min)\b", re.IGNORECASE)
+_MAX_COLUMNS = 16384
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows of data, with a name (or "") and a kind for every column."""
+
+    rows: list[list[Cell]]
+    numbers: list[int]
+    names: list[str]
+    kinds: list[str]
+    """Each is "number", "datetime", "date", "time", "text" or "empty"."""
+    delimiter: str | None
+
+    def column(self, index: int) -> list[Cell]:
+        return [row[index] if index < len(row) else "" for row in self.rows]
+
+    def of_kind(self, *kinds: str) -> list[int]:
+        return [index for index, kind in enumerate(self.kinds) if kind in kinds]
+
+
+def find_table(grid: Grid, report: Report) -> Table:
+    grid = _turn_single_row(grid)
+    width = max(map(len, grid.rows), default=0)
+    if width > _MAX_COLUMNS:
+        message = f"the table has {width:,} columns, over the limit of {_MAX_COLUMNS:,}"
+        raise report.error(message, "Put the values in one column.")
+    kinds = _column_kinds(grid.rows, width)
+    if "number" not in kinds:
+        raise report.error(
+            "no column of numbers was found",
+            "Give one value per row, with cells separated by commas, semicolons or tabs.",
+        )
+    start, end = (0, len(grid.rows)) if grid.header else _data_span(grid.rows, kinds)
+    if end < len(grid.rows):
+        text = quote(next(cell for cell in grid.rows[end] if cell != ""))
+        report.warn(f"the table ends here; {text} and below is not read", row=grid.numbers[end])
+    above = grid.rows[:start]
+    header = grid.header or _header(above, kinds)
+    kept = [at for at in range(start, end) if not _is_interruption(grid.rows[at], above[-2:])]
+    names = [cell if isinstance(cell, str) else f"{cell:.12g}" for cell in header]
+    names += [""] * (width - len(names))
+    rows, numbers = [grid.rows[at] for at in kept], [grid.numbers[at] for at in kept]
+    table = Table(rows, numbers, names, kinds, grid.delimiter)
+    if grid.delimiter:
+        _refuse_spilled_cells(table, len(header), report)
+    return table
+
+
+def find_column(table: Table, wanted: str | int, report: Report) -> int:
+    """The index of the column that the user names or numbers."""
+    if isinstance(wanted, int):
+        if wanted > len(table.kinds):
+            message = f"there is no column {wanted}: the table has {len(table.kinds)}"
+            raise report.error(message, list_columns(table, table.of_kind("number")))
+        return wanted - 1
+    for form in (str, plain_name, lambda name: plain_name(re.sub(r"[\[(].*", "", name))):
+        target = wanted if form is str else plain_name(wanted)
+        found = [index for index, name in enumerate(table.names) if name and form(name) == target]
+        if len(found) > 1:
+            numbers = " or ".join(str(index + 1) for index in found)
+            raise report.error(f'several columns are named "{wanted}"', f"Set column = {numbers}.")
+        if found:
+            return found[0]
+    names = [name for name in table.names if name]
+    fix = suggest(wanted, names) if names else "The table has no header: give a column number."
+    if any(not name.isascii() for name in names) and not wanted.isascii():
+        fix += " If the names look garbled, set encoding."
+    raise report.error(f'there is no column "{wanted}"', fix)
+
+
+def list_columns(table: Table, indices: Collection[int]) -> str:
+    labels = [f'"{table.names[at]}"' if table.names[at] else str(at + 1) for at in indices]
+    more = f" or one of {len(labels) - 8} more" if len(labels) > 8 else ""
+    return f"Set column = {' or '.join(labels[:8])}{more}."
+
+
+def plain_name(name: str) -> str:
+    """A header without the differences that people don't see or mean."""
+    name = unicodedata.normalize("NFKC", name).casefold().replace("\u200b", "")
+    return " ".join(name.replace("_", " ").lstrip("#").split())
+
+
+def _kind(cell: Cell) -> str:
+    if is_missing(cell):
+        return "empty"
+    return "number" if is_number(cell) else stamp_kind(cell) or "text"
+
+
+def _turn_single_row(grid: Grid) -> Grid:
+    """Read a list written along one row, perhaps under a row of times, as a column."""
+    if grid.header or not 1 <= len(grid.rows) <= 2:
+        return grid
+    *above, last = grid.rows
+    while last and last[-1] == "":
+        last = last[:-1]
+    if len(last) < 2 or not all(_kind(cell) in ("number", "empty") for cell in last[1:]):
+        return grid
+    if stamp_kind(last[0]):
+        return grid
+    labels = above[0] if above else []
+    if len(labels) >= len(last) > 2 and all(stamp_kind(cell) for cell in labels[1 : len(last)]):
+        rows = [list(pair) for pair in zip(labels, last, strict=False)]
+    elif sum(cell != "" for cell in labels) <= 1:
+        rows = [[cell] for cell in last]
+    else:
+        return grid
+    return Grid(rows, [grid.numbers[-1]] * len(rows), grid.delimiter)
+
+
+def _column_kinds(rows: Sequence[list[Cell]], width: int) -> list[str]:
+    sample = [[_kind(cell) for cell in row] for row in spread(rows, max(20, 4000 // (width + 20)))]
+    sample = [row for row in sample if set(row) - {"text", "empty"}]
+    kinds = []
+    for index in range(width):
+        counts = Counter(row[index] for row in sample if index < len(row))
+        del counts["empty"]
+        kind = counts.most_common(1)[0][0] if counts else "empty"
+        # Excel shows midnight as a bare date.
+        kinds.append("datetime" if kind == "date" and counts["datetime"] > 1 else kind)
+    return kinds
+
+
+def _data_span(rows: Sequence[list[Cell]], kinds: list[str]) -> tuple[int, int]:
+    """From the first row of data to past the last, without the titles above and totals below."""
+    stamps = [index for index, kind in enumerate(kinds) if kind in _STAMPS]
+    lead = stamps[:2] or [kinds.index("number")]
+
+    def is_data(row: list[Cell]) -> bool:
+        if isinstance(row[0], str) and _TOTAL.match(row[0]):
+            return False
+        cells = [row[index] if index < len(row) else "" for index in lead]
+        if stamps:
+            return any(map(stamp_kind, cells)) and "text" not in map(_kind, cells[:1])
+        return cells[0] != "" and _kind(cells[0]) in ("number", "empty")
+
+    def is_whole(row: list[Cell]) -> bool:
+        found = [_kind(cell) for cell, kind in zip(row, kinds, strict=False) if kind == "number"]
+        return is_data(row) and "number" in found and "text" not in found
+
+    start = next((at for at, row in enumerate(rows) if is_whole(row)), 0)
+    while start > 0 and is_data(rows[start - 1]):
+        start -= 1
+    end = len(rows)
+    while end > start + 1 and not is_data(rows[end - 1]):
+        end -= 1
+    return start, end
+
+
+def _header(above: list[list[Cell]], kinds: list[str]) -> list[Cell]:
+    if not above:
+        return []
+    last = above[-1]
+    values = [str(cell) for cell, kind in zip(last, kinds, strict=False) if kind == "number"]
+    units = [cell for cell in values if _UNIT.fullmatch(cell)]
+    if len(above) > 1 and len(units) > len(values) / 2 and all(above[-2][1 : len(last)]):
+        return above[-2]
+    is_title = len(kinds) - kinds.count("empty") > 1 and not any(last[1:]) and last[0] != ""
+    return [] if is_title else last
+
+
+def _is_interruption(row: list[Cell], headers: list[list[Cell]]) -> bool:
+    """A comment, or the header again where two exports were joined."""
+    return row in headers or (isinstance(row[0], str) and row[0].startswith("# "))
+
+
+def _refuse_spilled_cells(table: Table, header_width: int, report: Report) -> None:
+    """A delimiter inside a number shifts every cell after it."""
+    width = header_width or Counter(map(len, table.rows)).most_common(1)[0][0]
+    for row, number in zip(table.rows, table.numbers, strict=True):
+        if len(row) > width and any(map(is_number, row[width:])):
+            others = "the header has" if header_width else "most rows have"
+            raise report.error(
+                f"the row has {len(row)} cells, but {others} {width}",
+                "Give every column a name. If numbers hold commas, put them in quotes or separate "
+                "the cells with semicolons.",
+                number,
+            )

@@ -1,0 +1,80 @@
+"""The options that settle what a profile file leaves open."""
+
+from __future__ import annotations
+
+import zoneinfo
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from cosim.errors import suggest
+
+
+class TableOptions(BaseModel):
+    """How to read a profile file. An option left out is worked out from the file."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    column: str | int | None = Field(
+        None,
+        description="The column of values, by its header or its number counted from 1. "
+        "Needed when several columns hold values.",
+    )
+    sheet: str | int | None = Field(
+        None,
+        description="The sheet of a workbook, by name or its number counted from 1. "
+        "Needed when several sheets hold numbers.",
+    )
+    stamps: Literal["start", "end"] | None = Field(
+        None,
+        description="Whether a time marks the start or the end of its interval. By default the "
+        "start, unless the header says so or the times run from one step past midnight to 24:00.",
+    )
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
+        None, description="The order of day, month and year in dates such as 03/04/2024."
+    )
+    timezone: str | None = Field(
+        None,
+        description='The time zone of the feeder, such as "Europe/Berlin". Times in UTC or with an '
+        "offset are converted to it; other times are taken to follow its clock changes.",
+    )
+    decimal: Literal[".", ","] | None = Field(
+        None, description="The decimal mark, for numbers such as 1,234 that read either way."
+    )
+    encoding: str | None = Field(
+        None, description='The encoding of a text file with no byte-order mark, such as "cp1251".'
+    )
+    fill: Literal["linear", "previous", "zero"] | None = Field(
+        None,
+        description="Fill gaps of up to a day with a straight line, the previous value or zero. "
+        "By default a gap is an error.",
+    )
+    duplicates: Literal["mean", "first", "last"] | None = Field(
+        None,
+        description="What to keep of rows with the same time. By default they are an error.",
+    )
+    step_minutes: float | None = Field(
+        None,
+        ge=1 / 60,
+        le=1440,
+        description="The spacing of a list without times. By default the list is one day, or a "
+        "year if it has a year's length (8760, 8784, 35040 ...).",
+    )
+
+    @field_validator("column", "sheet", mode="before")
+    @classmethod
+    def _name_or_number(cls, value: Any) -> Any:
+        if value is None or isinstance(value, str) or (type(value) is int and value >= 1):
+            return value
+        raise ValueError("must be a name in quotes, or a whole number counted from 1")
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        if name is not None:
+            try:
+                zoneinfo.ZoneInfo(name)
+            except (KeyError, ValueError, OSError):
+                hint = suggest(name, sorted(zoneinfo.available_timezones()), most=3)
+                raise ValueError(f'"{name}" is not a time zone. {hint}') from None
+        return name

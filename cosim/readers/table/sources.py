@@ -1,0 +1,142 @@
+"""A file opened as a grid of cells. Its content decides the format, not its name."""
+
+from __future__ import annotations
+
+import datetime as dt
+import decimal
+import io
+import math
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from cosim.errors import InputError, suggest
+from cosim.readers.table.delimited import split_text
+from cosim.readers.table.grid import Cell, Grid, Report, spread
+from cosim.readers.table.numbers import is_number
+from cosim.readers.table.options import TableOptions
+from cosim.readers.text import decode, read_bytes
+
+MAX_UNPACKED_BYTES = 2**30
+# The workbook library allocates a sheet's whole rectangle, and aborts the process if it can't.
+_MAX_SHEET_AREA = 200_000_000
+_SHEET_CORNER = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
+_ZIP, _OLE, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+
+
+def open_grid(path: Path, options: TableOptions, report: Report) -> Grid:
+    data = read_bytes(path)
+    if data.startswith((_ZIP, _OLE)):
+        return _workbook(data, options.sheet, report)
+    if options.sheet is not None:
+        raise report.error("the file is not a workbook, so it has no sheets", "Remove sheet.")
+    if data.startswith(_PARQUET):
+        return _parquet(data, report)
+    return split_text(decode(data, file=report.file, encoding=options.encoding), options, report)
+
+
+def _workbook(data: bytes, wanted: str | int | None, report: Report) -> Grid:
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+
+    try:
+        if data.startswith(_ZIP):
+            _check_unpacked_size(data, report)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        if wanted is not None:
+            return _sheet(book, _sheet_name(book.sheet_names, wanted, report), report)
+        shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+        grids = {name: _sheet(book, name, report) for name in shown}
+    except (CalamineError, zipfile.BadZipFile, OSError, RuntimeError) as error:
+        raise report.error(
+            f"the file can't be opened as a workbook ({error})",
+            "Save it again from Excel as .xlsx or CSV, without a password.",
+        ) from None
+    filled = [name for name, grid in grids.items() if _holds_numbers(grid)]
+    if len(filled) > 1:
+        raise report.error("several sheets hold numbers", f"Set sheet. {suggest('', filled)}")
+    return grids[filled[0]] if filled else Grid([], [])
+
+
+def _check_unpacked_size(data: bytes, report: Report) -> None:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
+            raise report.error(
+                f"the workbook unpacks to over the limit of {MAX_UNPACKED_BYTES // 2**20:,} MB",
+                "Save only the sheet that is needed.",
+            )
+        for name in archive.namelist():
+            with archive.open(name) as part:
+                corner = _SHEET_CORNER.search(part.read(4096))
+            if corner is None:
+                continue
+            width = sum((letter - 64) * 26**at for at, letter in enumerate(corner[1][::-1]))
+            if width * int(corner[2]) > _MAX_SHEET_AREA:
+                raise report.error(
+                    f"a sheet reaches to cell {(corner[1] + corner[2]).decode()}, over the limit",
+                    "Copy the table to a new workbook.",
+                )
+
+
+def _sheet_name(names: list[str], wanted: str | int, report: Report) -> str:
+    for number, name in enumerate(names, 1):
+        if wanted == number or str(wanted).strip().casefold() == name.strip().casefold():
+            return name
+    raise report.error(f'there is no sheet "{wanted}"', suggest(str(wanted), names))
+
+
+def _sheet(book: Any, name: str, report: Report) -> Grid:
+    sheet = book.get_sheet_by_name(name)
+    if sheet.end is None:
+        return Grid([], [])
+    report.check_size((sheet.end[0] + 1) * (sheet.end[1] + 1))
+    rows = ([_cell(value) for value in row] for row in sheet.to_python(skip_empty_area=False))
+    kept = [(number, row) for number, row in enumerate(rows, 1) if row.count("") < len(row)]
+    return Grid([row for _, row in kept], [number for number, _ in kept])
+
+
+def _holds_numbers(grid: Grid) -> bool:
+    return sum(is_number(cell) for row in spread(grid.rows) for cell in row) > 1
+
+
+def _parquet(data: bytes, report: Report) -> Grid:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(pa.BufferReader(data))
+        report.check_size(file.metadata.num_rows * file.metadata.num_columns)
+        table = file.read(use_threads=False)
+        columns = []
+        for column in table.columns:
+            if pa.types.is_timestamp(column.type):
+                column = column.cast(pa.timestamp("us", column.type.tz), safe=False)
+            columns.append([_cell(value) for value in column.to_pylist()])
+    except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
+        raise _damaged_parquet(error, report) from None
+    rows = [list(row) for row in zip(*columns, strict=True)]
+    return Grid(rows, list(range(1, len(rows) + 1)), header=list(table.column_names))
+
+
+def _damaged_parquet(error: Exception, report: Report) -> InputError:
+    return report.error(f"the file can't be opened as Parquet ({error})", "Export it again.")
+
+
+def _cell(value: object) -> Cell:
+    """A stored value as a number or text; dates and times become ISO text."""
+    if isinstance(value, str):
+        return value.strip()
+    if value is None or isinstance(value, bool):
+        return "" if value is None else str(value)
+    if isinstance(value, int | float | decimal.Decimal):
+        number = float(value)
+        return number if math.isfinite(number) else str(number)
+    if isinstance(value, dt.date) and value.year <= 1900:
+        # Excel keeps 24:00 as the first day of its calendar.
+        moment = dt.datetime.fromisoformat(value.isoformat()).replace(tzinfo=None)
+        since = moment - dt.datetime(1899, 12, 31)
+        value = since if since.days >= 0 else moment.time()
+    if isinstance(value, dt.timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    return value.isoformat() if isinstance(value, dt.date | dt.time) else str(value)
