@@ -1,0 +1,65 @@
+"""Battery physics: what a battery does with the power it is asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.model.arrays import Floats
+from cosim.model.plan import Battery
+from cosim.model.runs import BatteryRun
+
+
+class Bank(NamedTuple):
+    """The batteries' figures as columns, one row per battery."""
+
+    kw: Floats
+    kva: Floats
+    kwh: Floats
+    charge_efficiency: Floats
+    discharge_efficiency: Floats
+    soc_min: Floats
+    soc_max: Floats
+
+    @classmethod
+    def of(cls, batteries: Sequence[Battery]) -> Bank:
+        figures = [
+            (b.kw, b.rated_kva, b.kwh, b.charge_efficiency, b.discharge_efficiency, b.soc_min, b.soc_max)
+            for b in batteries
+        ]  # fmt: skip
+        return cls(*np.array(figures, dtype=np.float64).reshape(-1, 7).T[:, :, None])
+
+
+def soc_change(bank: Bank, kw: Floats, step_hours: float) -> Floats:
+    """ΔSOC = −P·Δ ÷ (η_d·E) when discharging, and −P·Δ·η_c ÷ E when charging."""
+    stored_kw = np.where(kw > 0, kw / bank.discharge_efficiency, kw * bank.charge_efficiency)
+    return -stored_kw * step_hours / bank.kwh
+
+
+def follow(
+    bank: Bank, soc_start: Floats, kw: Floats, kvar: Floats, step_hours: float
+) -> BatteryRun:
+    """Run the requests (batteries × steps), clipped to power, energy and kVA, in that order."""
+    start = np.clip(soc_start[:, None], bank.soc_min, bank.soc_max)
+    done_kw = np.clip(kw, -bank.kw, bank.kw)
+    soc = start + np.cumsum(soc_change(bank, done_kw, step_hours), axis=1)
+    # Most schedules keep to the energy limits, and need no pass step by step.
+    if ((soc < bank.soc_min - 1e-9) | (soc > bank.soc_max + 1e-9)).any():
+        level = start
+        for step in range(kw.shape[1]):
+            most_out = (level - bank.soc_min) * bank.kwh * bank.discharge_efficiency / step_hours
+            most_in = (bank.soc_max - level) * bank.kwh / bank.charge_efficiency / step_hours
+            step_kw = np.clip(done_kw[:, step : step + 1], -most_in, most_out)
+            level = np.clip(level + soc_change(bank, step_kw, step_hours), bank.soc_min, bank.soc_max)
+            done_kw[:, step], soc[:, step] = step_kw[:, 0], level[:, 0]
+    spare_kvar = np.sqrt(np.maximum(bank.kva**2 - done_kw**2, 0))
+    return BatteryRun(
+        requested_kw=kw,
+        requested_kvar=kvar,
+        kw=done_kw,
+        kvar=np.clip(kvar, -spare_kvar, spare_kvar),
+        soc=np.clip(soc, bank.soc_min, bank.soc_max),
+        soc_start=start[:, 0],
+    )

@@ -1,0 +1,182 @@
+"""What cosim knows of a circuit once OpenDSS has loaded it."""
+
+from __future__ import annotations
+
+import cmath
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.errors import InputError, Problem, suggest
+from cosim.model.arrays import Floats, Ints
+from cosim.model.series import Series
+
+SQRT3 = math.sqrt(3)
+
+
+class Bus(NamedTuple):
+    """An energised bus."""
+
+    name: str
+    phases: tuple[int, ...]
+    phasors_v: tuple[complex, ...]
+    """Each phase's nominal voltage, at its no-load angle."""
+    kv: float
+    """Nominal line-to-line voltage, as OpenDSS gives voltage bases."""
+    neutral: int
+    """The neutral's node number; 0 is earth."""
+    line_to_line: bool
+    """Units connect between phases here: three-wire, split-phase and high-leg buses."""
+    three_wire: bool
+    parent: str
+    """The next bus towards the source; empty at a source."""
+    distance_km: float
+
+
+class Leg(NamedTuple):
+    """A pair of nodes that a unit connects across. A unit shares its power evenly among legs."""
+
+    bus: str
+    node: int
+    other: int
+    phasor_v: complex
+
+
+class Load(NamedTuple):
+    """An energised load, at a multiplier of one."""
+
+    name: str
+    bus: str
+    """The bus with the load's phases, such as "671.1.2"."""
+    kw: float
+    kvar: float
+    fixed: bool
+    constant_power: bool
+
+
+class Shaped(NamedTuple):
+    """An element of the circuit that follows a shape, or could."""
+
+    element: str
+    shape: str
+    """A key of `Feeder.shapes`; empty when the element has none."""
+
+
+class Meter(NamedTuple):
+    """A terminal at which power is read; `sign` makes flow into the feeder positive."""
+
+    element: str
+    terminal: int
+    sign: float
+
+
+@dataclass(frozen=True, eq=False)
+class VoltagePoints:
+    """The voltages that count: |V[node] − V[other]| ÷ base, node 0 being earth."""
+
+    names: tuple[str, ...]
+    node: Ints
+    other: Ints
+    base_v: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Feeder:
+    """The buses, loads and equipment of a circuit. Names are in lower case."""
+
+    buses: Mapping[str, Bus]
+    dead_buses: frozenset[str]
+    points: VoltagePoints
+    loads: tuple[Load, ...]
+    lines: tuple[str, ...]
+    transformers: tuple[str, ...]
+    edges: tuple[tuple[str, str], ...]
+    grid_meters: tuple[Meter, ...]
+    phase_meters: tuple[Meter, ...]
+    head_bus: str
+    """Where per-phase power is read: below the substation transformer, if there is one."""
+    head_kva: float
+    """Nameplate of the substation transformer; 0 without one."""
+    shaped: tuple[Shaped, ...]
+    shapes: Mapping[str, tuple[Series, Series | None]]
+    """The circuit's own shapes as multipliers of kW, and of kvar where that differs."""
+    own_pv_kw: float
+    counts: Mapping[str, int]
+    """Enabled elements by OpenDSS class."""
+    setup: tuple[str, ...]
+    """Commands that follow the script to ready the circuit for the loop."""
+    warnings: tuple[str, ...]
+
+    @cached_property
+    def load_kw(self) -> float:
+        return sum(load.kw for load in self.loads)
+
+    def bus(self, spec: str) -> Bus:
+        """The bus that "name" or "name.1.2" refers to."""
+        name = spec.strip().lower().partition(".")[0]
+        if name in self.dead_buses:
+            raise InputError(
+                Problem(f'bus "{name}" is cut off from the source', "Choose an energised bus.")
+            )
+        if name not in self.buses:
+            raise InputError(Problem(f'the feeder has no bus "{name}"', suggest(name, self.buses)))
+        return self.buses[name]
+
+    def legs(self, spec: str) -> tuple[Leg, ...]:
+        """How a unit at `spec` connects."""
+        bus = self.bus(spec)
+        phases = _chosen_phases(bus, spec)
+        phasor = dict(zip(bus.phases, bus.phasors_v, strict=True))
+        if bus.line_to_line and len(phases) > 1:
+            return tuple(Leg(bus.name, a, b, phasor[a] - phasor[b]) for a, b in phase_pairs(phases))
+        if bus.three_wire:
+            pair = ".".join(map(str, bus.phases[:2]))
+            raise InputError(
+                Problem(
+                    f'bus "{bus.name}" has no neutral, so a unit needs two phases or more',
+                    f'Write "{bus.name}.{pair}", or "{bus.name}" for all phases.',
+                )
+            )
+        return tuple(Leg(bus.name, phase, bus.neutral, phasor[phase]) for phase in phases)
+
+    def phase_shares(self, spec: str) -> Floats:
+        """The share of a unit's power that each of the three phases at the feeder head carries."""
+        head = self.buses[self.head_bus]
+        legs = self.legs(spec)
+        shares = np.zeros(3)
+        for leg in legs:
+            # A leg in line with one phase loads that phase; one 30° off loads two alike.
+            closeness = {
+                phase: abs(math.cos(cmath.phase(leg.phasor_v / phasor)))
+                for phase, phasor in zip(head.phases, head.phasors_v, strict=True)
+                if phase <= 3
+            }
+            best = max(closeness.values(), default=0.0)
+            nearest = [phase for phase, value in closeness.items() if value > 0.9 * best]
+            for phase in nearest:
+                shares[phase - 1] += 1 / (len(nearest) * len(legs))
+        return shares
+
+
+def phase_pairs(phases: tuple[int, ...]) -> list[tuple[int, int]]:
+    """The line-to-line pairs among `phases`."""
+    pairs = list(zip(phases, phases[1:] + phases[:1], strict=True))
+    return pairs if len(phases) > 2 else pairs[: len(phases) - 1]
+
+
+def _chosen_phases(bus: Bus, spec: str) -> tuple[int, ...]:
+    parts = [part for part in spec.strip().split(".")[1:] if part not in ("0", str(bus.neutral))]
+    known = [str(phase) for phase in bus.phases]
+    for part in parts:
+        if part not in known:
+            raise InputError(
+                Problem(
+                    f'bus "{bus.name}" has no phase "{part}"',
+                    f'Its phases are {", ".join(known)}; write "{bus.name}" for all of them.',
+                )
+            )
+    return tuple(dict.fromkeys(map(int, parts))) or bus.phases

@@ -1,0 +1,97 @@
+"""A day's series boiled down to figures, and days combined by weight."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from cosim.model.limits import Check
+from cosim.model.plan import Battery
+from cosim.model.runs import DayRun, Row
+
+Figures = dict[str, float]
+
+_LOWEST = frozenset({"v_min_pu"})
+_HIGHEST = frozenset(
+    {"peak_import_kw", "peak_reverse_kw", "v_max_pu", "line_loading", "transformer_loading"}
+)
+
+
+def day_figures(
+    run: DayRun, batteries: Sequence[Battery], checks: Sequence[Check], step_hours: float
+) -> Figures:
+    table = run.table
+    total, lowest, highest = table.sum(axis=1), table.min(axis=1), table.max(axis=1)
+    reverse_kwh = np.maximum(-table[: Row.PHASE_C_KW + 1], 0).sum(axis=1) * step_hours
+    outside = np.any([check.excess(run) > 0 for check in checks], axis=0)
+    figures = {
+        "loss_kwh": total[Row.LOSS_KW] * step_hours,
+        "import_kwh": np.maximum(run.grid_kw, 0).sum() * step_hours,
+        "reverse_kwh": reverse_kwh[Row.GRID_KW],
+        "reverse_a_kwh": reverse_kwh[Row.PHASE_A_KW],
+        "reverse_b_kwh": reverse_kwh[Row.PHASE_B_KW],
+        "reverse_c_kwh": reverse_kwh[Row.PHASE_C_KW],
+        "peak_import_kw": max(highest[Row.GRID_KW], 0),
+        "peak_reverse_kw": max(-lowest[Row.GRID_KW], 0),
+        "v_min_pu": lowest[Row.V_MIN_PU],
+        "v_max_pu": highest[Row.V_MAX_PU],
+        "line_loading": highest[Row.LINE_LOADING],
+        "transformer_loading": highest[Row.TRANSFORMER_LOADING],
+        "steps_outside_limits": outside.sum(),
+        "tap_operations": total[Row.TAP_OPERATIONS],
+        "load_kwh": total[Row.LOAD_KW] * step_hours,
+        "generation_kwh": total[Row.GENERATION_KW] * step_hours,
+    } | _battery_figures(run, batteries, step_hours)
+    return {name: float(value) + 0.0 for name, value in figures.items()}
+
+
+def _battery_figures(run: DayRun, batteries: Sequence[Battery], step_hours: float) -> Figures:
+    record = run.batteries
+    charged = float(np.maximum(-record.kw, 0).sum()) * step_hours
+    discharged = float(np.maximum(record.kw, 0).sum()) * step_hours
+    gained = float((record.soc[:, -1] - record.soc_start) @ [battery.kwh for battery in batteries])
+    return {
+        "charged_kwh": charged,
+        "discharged_kwh": discharged,
+        "battery_loss_kwh": max(charged - discharged - gained, 0.0),
+        "shortfall_kwh": shortfall_kwh(batteries, run),
+        "clipped_kwh": float(np.abs(record.requested_kw - record.kw).sum()) * step_hours,
+        "clipped_kvarh": float(np.abs(record.requested_kvar - record.kvar).sum()) * step_hours,
+    }
+
+
+def shortfall_kwh(batteries: Sequence[Battery], run: DayRun, to_refill: bool = False) -> float:
+    """Energy that batteries began the day with and didn't put back, or what refilling it draws."""
+    drops = run.batteries.soc_start - run.batteries.soc[:, -1]
+    return float(
+        sum(
+            drop * battery.kwh / (battery.charge_efficiency if to_refill else 1)
+            for battery, drop in zip(batteries, drops, strict=True)
+            if drop > 1e-6
+        )
+    )
+
+
+def earned_share(batteries: Sequence[Battery], run: DayRun, step_hours: float) -> float:
+    """The share of a day's discharge that was also charged that day."""
+    owed_kwh = shortfall_kwh(batteries, run)
+    if not owed_kwh:
+        return 1.0
+    efficiency = np.array([battery.discharge_efficiency for battery in batteries])
+    drawn_kwh = float(np.maximum(run.batteries.kw, 0).sum(axis=1) @ (step_hours / efficiency))
+    return max(1 - owed_kwh / drawn_kwh, 0.0)
+
+
+def weighted_figures(days: Sequence[Mapping[str, float]], weights: Sequence[float]) -> Figures:
+    """Weighted means per day; for peaks, voltages and loadings, the worst of any day."""
+    if len(days) == 1:
+        return dict(days[0])
+    combined = {}
+    for name in days[0]:
+        values = [day[name] for day in days]
+        if name in _LOWEST or name in _HIGHEST:
+            combined[name] = min(values) if name in _LOWEST else max(values)
+        else:
+            combined[name] = sum(v * weight for v, weight in zip(values, weights, strict=True))
+    return combined

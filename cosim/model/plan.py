@@ -1,0 +1,94 @@
+"""Batteries, generators, and the plans made of them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Battery:
+    """A battery at a bus. `Study.battery` makes one with its technology's figures."""
+
+    name: str
+    bus: str
+    kw: float
+    kwh: float
+    technology: str = "li-ion"
+    charge_efficiency: float = 0.95
+    discharge_efficiency: float = 0.95
+    soc_min: float = 0.2
+    soc_max: float = 1.0
+    soc_initial: float = 0.2
+    kva: float | None = None
+    """The converter's rating; `kw` when left out."""
+
+    def __post_init__(self) -> None:
+        if not (0 < self.kw <= self.rated_kva < math.inf and 0 < self.kwh < math.inf):
+            raise ValueError(f'battery "{self.name}" needs 0 < kw <= kva and kwh > 0')
+        if not 0 <= self.soc_min <= self.soc_initial <= self.soc_max <= 1:
+            raise ValueError(f'battery "{self.name}" needs soc_min <= soc_initial <= soc_max')
+        if not (0 < self.charge_efficiency <= 1 and 0 < self.discharge_efficiency <= 1):
+            raise ValueError(f'battery "{self.name}" needs efficiencies above 0 and up to 1')
+
+    @property
+    def rated_kva(self) -> float:
+        return self.kw if self.kva is None else self.kva
+
+
+@dataclass(frozen=True)
+class Generator:
+    """PV or wind at unity power factor: `kw` times a profile."""
+
+    name: str
+    bus: str
+    kw: float
+    profile: str | tuple[float, ...] | None = None
+    """A profile's name, or one evenly spaced day; by default "pv" for PV and "wind" for wind."""
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.kw < math.inf:
+            raise ValueError(f'generator "{self.name}" needs kw >= 0')
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """A dispatcher by name, with its options as plain data."""
+
+    strategy: str = "peak-shave"
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to install, and the dispatcher that runs every battery (None: the scenario's)."""
+
+    batteries: tuple[Battery, ...] = ()
+    pv: tuple[Generator, ...] = ()
+    wind: tuple[Generator, ...] = ()
+    dispatch: Dispatch | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("batteries", "pv", "wind"):
+            object.__setattr__(self, name, tuple(getattr(self, name)))
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.batteries or self.pv or self.wind)
+
+    def plus(self, other: Plan) -> Plan:
+        """Both plans' units, run by `other`'s dispatcher if it names one."""
+        return Plan(
+            self.batteries + other.batteries,
+            self.pv + other.pv,
+            self.wind + other.wind,
+            other.dispatch or self.dispatch,
+        )
+
+    def describe(self) -> str:
+        parts = [f"{b.kw:.6g} kW / {b.kwh:.6g} kWh at {b.bus}" for b in self.batteries]
+        parts += [f"{g.kw:.6g} kW PV at {g.bus}" for g in self.pv]
+        parts += [f"{g.kw:.6g} kW wind at {g.bus}" for g in self.wind]
+        return "; ".join(parts) or "nothing"

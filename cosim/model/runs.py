@@ -1,0 +1,122 @@
+"""The record of one solved day."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cosim.model.arrays import Floats
+
+
+class Row(IntEnum):
+    """The rows of `DayRun.table`. One array keeps a day cheap to send between processes."""
+
+    GRID_KW = 0
+    GRID_KVAR = 1
+    PHASE_A_KW = 2
+    PHASE_B_KW = 3
+    PHASE_C_KW = 4
+    LOSS_KW = 5
+    V_MIN_PU = 6
+    V_MAX_PU = 7
+    V_MIN_AT = 8
+    V_MAX_AT = 9
+    LINE_LOADING = 10
+    LINE_AT = 11
+    TRANSFORMER_LOADING = 12
+    TRANSFORMER_AT = 13
+    TAP_OPERATIONS = 14
+    WATCHED_MEAN_PU = 15
+    WATCHED_SQUARE_PU2 = 16
+    SOURCE_KW = 17
+    LOAD_KW = 18
+    GENERATION_KW = 19
+    BATTERY_KW = 20
+
+
+@dataclass(frozen=True, eq=False)
+class BatteryRun:
+    """What the batteries did: one row per battery and one column per step."""
+
+    requested_kw: Floats
+    requested_kvar: Floats
+    kw: Floats
+    kvar: Floats
+    soc: Floats
+    """At the end of each step."""
+    soc_start: Floats
+
+    @classmethod
+    def idle(cls, count: int, steps: int) -> BatteryRun:
+        requested_kw, requested_kvar, kw, kvar, soc = np.zeros((5, count, steps))
+        return cls(requested_kw, requested_kvar, kw, kvar, soc, np.zeros(count))
+
+
+@dataclass(frozen=True, eq=False)
+class DayRun:
+    """One case on one day. Every series has one value per step."""
+
+    table: Floats
+    batteries: BatteryRun
+    taps: Floats
+    """Each regulator's ratio, steps × regulators."""
+    voltages_pu: NDArray[np.float32] | None = None
+    """Steps × `Feeder.points`, when asked for."""
+    failure: str = ""
+    """Why the day has no result; its series then mean nothing."""
+    warnings: tuple[str, ...] = field(default=())
+
+    def _row(self, row: Row) -> Floats:
+        values: Floats = self.table[row]
+        return values
+
+    @property
+    def grid_kw(self) -> Floats:
+        return self._row(Row.GRID_KW)
+
+    @property
+    def grid_kvar(self) -> Floats:
+        return self._row(Row.GRID_KVAR)
+
+    @property
+    def phase_kw(self) -> Floats:
+        """Import on each phase at the feeder head, 3 × steps."""
+        return self.table[Row.PHASE_A_KW : Row.PHASE_C_KW + 1]
+
+    @property
+    def loss_kw(self) -> Floats:
+        return self._row(Row.LOSS_KW)
+
+    @property
+    def v_min_pu(self) -> Floats:
+        return self._row(Row.V_MIN_PU)
+
+    @property
+    def v_max_pu(self) -> Floats:
+        return self._row(Row.V_MAX_PU)
+
+    @property
+    def line_loading(self) -> Floats:
+        return self._row(Row.LINE_LOADING)
+
+    @property
+    def transformer_loading(self) -> Floats:
+        return self._row(Row.TRANSFORMER_LOADING)
+
+    @property
+    def watched_mean_pu(self) -> Floats:
+        """Mean of V − 1 over the points that the objective watches."""
+        return self._row(Row.WATCHED_MEAN_PU)
+
+    @property
+    def watched_square_pu2(self) -> Floats:
+        """Mean of (V − 1)² over the points that the objective watches."""
+        return self._row(Row.WATCHED_SQUARE_PU2)
+
+
+def clock(step: int, step_minutes: int) -> str:
+    """The time at which a step begins, as HH:MM."""
+    return "{:02d}:{:02d}".format(*divmod(step * step_minutes, 60))

@@ -1,0 +1,132 @@
+"""A plan with its solved days, and all that follows from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from cosim.model.appraisal import Appraisal, appraise
+from cosim.model.feeder import Feeder
+from cosim.model.figures import Figures, day_figures, earned_share, weighted_figures
+from cosim.model.limits import Check, Limits, checks
+from cosim.model.plan import Plan
+from cosim.model.runs import DayRun, Row, clock
+from cosim.model.study import Study
+
+_WORDS = {
+    "v_min_pu": "voltage falls to {value:.4f} pu at {where}, {excess:.4f} below {bound:.4g}",
+    "v_max_pu": "voltage rises to {value:.4f} pu at {where}, {excess:.4f} above {bound:.4g}",
+    "reverse_flow": "{excess:,.2f} kW flows back at {where}",
+    "import_kw": "import reaches {value:,.1f} kW, {excess:,.1f} above {bound:,.1f}",
+    "line_loading": "{where} is loaded to {value:.1%}, above {bound:.1%}",
+    "transformer_loading": "{where} is loaded to {value:.1%}, above {bound:.1%}",
+}
+
+
+@dataclass(frozen=True)
+class Violation:
+    """The worst moment at which one limit is broken on one day."""
+
+    limit: str
+    day: str
+    time: str
+    where: str
+    value: float
+    bound: float
+    excess: float
+    steps: int
+    """How many of the day's steps break this limit."""
+
+    def __str__(self) -> str:
+        what = _WORDS[self.limit].format(**vars(self))
+        steps = f"{self.steps} step{'s' * (self.steps != 1)} outside"
+        return f'{self.limit}: {what} (day "{self.day}", {self.time}; {steps})'
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A plan solved on each of the study's days."""
+
+    study: Study
+    limits: Limits
+    plan: Plan
+    """All the units of the case: the scenario's own, then a planner's."""
+    days: tuple[DayRun, ...]
+    without: tuple[DayRun, ...]
+    """The same days in the `renewables` case."""
+
+    @property
+    def failure(self) -> str:
+        """Why a day has no result; empty when all have one."""
+        return next((run.failure for run in self.days if run.failure), "")
+
+    @cached_property
+    def _checks(self) -> list[Check]:
+        return list(checks(self.limits, self.study.feeder.load_kw))
+
+    @cached_property
+    def day_figures(self) -> list[Figures]:
+        batteries, hours = self.plan.batteries, self.study.step_hours
+        return [day_figures(run, batteries, self._checks, hours) for run in self.days]
+
+    @cached_property
+    def figures(self) -> Figures:
+        """Weighted over the days, as in `summary.json`."""
+        return weighted_figures(self.day_figures, [day.weight for day in self.study.days])
+
+    @cached_property
+    def earned_share(self) -> float:
+        """The share of discharge charged on the same day, on the worst day; scale gains by it."""
+        hours = self.study.step_hours
+        return min(earned_share(self.plan.batteries, run, hours) for run in self.days)
+
+    @cached_property
+    def violation(self) -> float:
+        """Zero when every limit holds; else Σ (worst + mean excess) ÷ scale, over days and limits."""
+        size = 0.0
+        for run, figures in zip(self.days, self.day_figures, strict=True):
+            for check in self._checks if figures["steps_outside_limits"] else ():
+                excess = check.excess(run)
+                size += float(excess.max() + excess.mean()) / check.scale
+        return size
+
+    @cached_property
+    def violations(self) -> list[Violation]:
+        found = []
+        for day, run in zip(self.study.days, self.days, strict=True):
+            for check in self._checks:
+                excess = check.excess(run)
+                if excess.any():
+                    step = int(excess.argmax())
+                    violation = Violation(
+                        limit=check.limit,
+                        day=day.name,
+                        time=clock(step, self.study.step_minutes),
+                        where=place(self.study.feeder, run, check.row, step),
+                        value=float(run.table[check.row, step]),
+                        bound=check.bound,
+                        excess=float(excess[step]),
+                        steps=int((excess > 0).sum()),
+                    )
+                    found.append(violation)
+        return found
+
+    @cached_property
+    def economics(self) -> Appraisal:
+        return appraise(self.study, self.limits, self.plan, self.without, self.days)
+
+
+def place(feeder: Feeder, run: DayRun, row: Row, step: int) -> str:
+    """Where on the feeder a row's value was found at a step."""
+    located = {
+        Row.V_MIN_PU: (feeder.points.names, Row.V_MIN_AT),
+        Row.V_MAX_PU: (feeder.points.names, Row.V_MAX_AT),
+        Row.LINE_LOADING: (feeder.lines, Row.LINE_AT),
+        Row.TRANSFORMER_LOADING: (feeder.transformers, Row.TRANSFORMER_AT),
+    }
+    if row in located:
+        names, at = located[row]
+        return names[int(run.table[at, step])] if names else ""
+    if row == Row.GRID_KW:
+        return "the grid connection"
+    return f"phase {'abc'[row - Row.PHASE_A_KW]} of the feeder head"

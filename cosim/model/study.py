@@ -1,0 +1,155 @@
+"""A scenario with every file read and every name resolved."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim.errors import InputError, Problem, suggest
+from cosim.model.arrays import Floats
+from cosim.model.economics import Economics
+from cosim.model.feeder import Feeder
+from cosim.model.limits import LimitSettings
+from cosim.model.plan import Battery, Generator, Plan
+from cosim.model.script import Script
+from cosim.model.series import MINUTES_PER_DAY, Series, resample
+from cosim.model.technology import Technology
+
+
+@dataclass(frozen=True, eq=False)
+class Day:
+    """One day's profiles, at the study's step."""
+
+    name: str
+    weight: float
+    """The day's share of the year; a study's weights add up to one."""
+    date: dt.date | None
+    profiles: Mapping[str, Floats]
+    """What happens."""
+    forecast: Mapping[str, Floats]
+    """What dispatchers are told; `profiles` itself unless the scenario gives a forecast error."""
+
+
+class Drive(NamedTuple):
+    """The profiles that multiply the kW and kvar of one of the circuit's own elements."""
+
+    element: str
+    kw_profile: str
+    kvar_profile: str
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """All that the engine needs to hold a circuit ready for any day."""
+
+    script: Script
+    feeder: Feeder
+    drives: tuple[Drive, ...]
+    steps: int
+    controls: bool
+    fingerprint: str
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """What a planner works from."""
+
+    name: str
+    seed: int
+    model: Model
+    days: tuple[Day, ...]
+    series: Mapping[str, Series]
+    """The scenario's `[profiles]` in full, before days were picked from them."""
+    pv: tuple[Generator, ...]
+    """The PV of the `renewables` case, with the fleet."""
+    wind: tuple[Generator, ...]
+    plan: Plan
+    """The scenario's own batteries, planned generators and dispatcher."""
+    candidates: tuple[str, ...]
+    """The buses a planner may build on."""
+    limits: LimitSettings
+    economics: Economics | None
+    technologies: Mapping[str, Technology]
+    carry_soc: bool
+    scenario: Mapping[str, Any]
+    """The scenario as plain data, with absolute paths."""
+    sources: Mapping[str, str]
+    """The text of each strategy file that the scenario names, by its path."""
+    hashes: Mapping[str, str]
+    warnings: tuple[str, ...]
+
+    @property
+    def feeder(self) -> Feeder:
+        return self.model.feeder
+
+    @property
+    def steps(self) -> int:
+        return self.model.steps
+
+    @property
+    def step_minutes(self) -> int:
+        return MINUTES_PER_DAY // self.steps
+
+    @property
+    def step_hours(self) -> float:
+        return 24 / self.steps
+
+    def battery(
+        self, name: str, bus: str, kw: float, kwh: float, technology: str = "li-ion", **own: float
+    ) -> Battery:
+        """A battery with its technology's figures, and `own` values for any other field."""
+        return make_battery(self.technologies, name, bus, kw, kwh, technology, **own)
+
+
+def make_battery(
+    technologies: Mapping[str, Technology],
+    name: str,
+    bus: str,
+    kw: float,
+    kwh: float,
+    technology: str,
+    **own: float,
+) -> Battery:
+    if technology not in technologies:
+        message = f'there is no technology "{technology}"'
+        raise InputError(Problem(message, suggest(technology, technologies), key="technology"))
+    kind = technologies[technology]
+    figures = {
+        "charge_efficiency": kind.charge_efficiency,
+        "discharge_efficiency": kind.discharge_efficiency,
+        "soc_min": kind.soc_min,
+        "soc_max": kind.soc_max,
+        "soc_initial": own.get("soc_min", kind.soc_min),
+    } | own
+    return Battery(name, bus, float(kw), float(kwh), technology, **figures)
+
+
+def generators(pv: Sequence[Generator], wind: Sequence[Generator]) -> list[Generator]:
+    """PV and wind in one list, each with its profile filled in."""
+    return [
+        unit if unit.profile is not None else replace(unit, profile=default)
+        for default, units in (("pv", pv), ("wind", wind))
+        for unit in units
+    ]
+
+
+def multiplier(unit: Generator, profiles: Mapping[str, Floats], steps: int) -> Floats:
+    """A generator's output per kW at each step."""
+    if not isinstance(unit.profile, str):
+        return resample(unit.profile or (), steps)
+    if unit.profile not in profiles:
+        message = f'generator "{unit.name}" needs a profile named "{unit.profile}"'
+        raise InputError(Problem(message, f"Add `{unit.profile} = ...` under [profiles]."))
+    return profiles[unit.profile]
+
+
+def planned_output_kw(plan: Plan, profiles: Mapping[str, Floats], steps: int) -> Floats:
+    """The total output of a plan's PV and wind at each step."""
+    total = np.zeros(steps)
+    for unit in generators(plan.pv, plan.wind):
+        total += unit.kw * multiplier(unit, profiles, steps)
+    return total
