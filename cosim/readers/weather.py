@@ -171,7 +171,7 @@ def _output(pvlib: Any, weather: _Weather, options: WeatherOptions) -> Floats:
         dni=np.where(angles[2] < 88, hourly["dni"], 0),  # the sky model diverges at the horizon
         ghi=hourly["ghi"],
         dhi=hourly["dhi"],
-        dni_extra=pvlib.irradiance.get_extra_radiation(middles).to_numpy(),
+        dni_extra=pvlib.irradiance.get_extra_radiation(middles.day_of_year.to_numpy()),
         albedo=options.albedo,
         model="haydavies",
     )
