@@ -1,68 +1,264 @@
-"""Follows a model's redirects and keeps the commands that build the circuit."""
+"""Goes through a model's files line by line, as OpenDSS would, without running anything."""
 
 from __future__ import annotations
 
-import hashlib
 import os
-import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 from cosim.errors import InputError, Problem
-from cosim.model.script import Command, Script
+from cosim.model.script import Script
+from cosim.readers.dss import policy, vocabulary
+from cosim.readers.dss.arrays import Arrays
+from cosim.readers.dss.builder import Builder
+from cosim.readers.dss.coordinates import Coordinates, read_coordinates, set_bus_xy
+from cosim.readers.dss.files import Files
+from cosim.readers.dss.notes import LimitError, Notes, Place, refusal, short
+from cosim.readers.dss.options import Options
+from cosim.readers.dss.syntax import Param, Variables, join, split, statements
 from cosim.readers.text import decode, read_bytes
 
-_KEPT = re.compile(r"(new|edit|more|m|set|batchedit|calcv\w*|open|close|enable|disable)\b|~|\S+=")
+MAX_DEPTH = 32
+MAX_COMMANDS = 2_000_000
+
+# Commands with an `editstring`: the class it edits, and the command's parameters.
+_EDITING = {
+    "reconductor": ("line", "line1 line2 linecode geometry editstring nphases"),
+    "remove": ("load", "elementname keepload editstring"),
+}
+_READ = frozenset(
+    {"new", "edit", "more", "m", "~", "batchedit", "select", "open", "close", "enable", "disable"}
+    | {"redirect", "compile", "cd", "set", "solve", "solveall", "buscoords", "latlongcoords"}
+    | {"setbusxy", *policy.PASSED_COMMANDS}
+)
 
 
 def read_model(master: Path, extra: Sequence[str] = (), extra_source: str = "") -> Script:
-    """The commands of `master`, then `extra`."""
-    commands: list[Command] = []
-    skipped: list[Command] = []
-    hashes: dict[str, str] = {}
-    coordinates: dict[str, tuple[float, float]] = {}
+    """The commands that build the circuit of `master`, followed by those of `extra`.
 
-    def find(folder: Path, name: str) -> Path:
-        for part in name.strip("\"'()[] \t").replace("\\", "/").split("/"):
-            names = {p.name.lower(): p.name for p in folder.glob("*")}
-            folder = folder / names.get(part.lower(), part)
-        return folder
+    `extra_source` is the file that `extra` stands in: errors name it, and paths start from its
+    folder (from the master's when there is none). Raises an InputError with every problem found.
+    """
+    reader = _Reader(master)
+    try:
+        reader.read_master()
+        reader.read_extra(extra, extra_source)
+        return reader.script()
+    except LimitError as error:
+        raise InputError(*reader.notes.problems, *error.problems) from None
 
-    def text(path: Path) -> str:
-        data = read_bytes(path)
-        hashes[Path(os.path.relpath(path, master.parent)).as_posix()] = hashlib.sha256(
-            data
-        ).hexdigest()
-        return decode(data, file=str(path))
 
-    def run(lines: Sequence[str], file: str, folder: Path) -> None:
-        for number, raw in enumerate(lines, 1):
-            line = re.split("!|//", raw)[0].strip()
-            if not line:
-                continue
-            verb, rest = [*line.split(None, 1), ""][:2]
-            if verb.lower() in ("redirect", "compile"):
-                path = find(folder, rest)
-                run(text(path).split("\n"), str(path), path.parent)
-            elif verb.lower() == "buscoords":
-                for row in text(find(folder, rest)).split("\n"):
-                    cells = re.split("!|//", row)[0].replace(",", " ").split()
-                    if len(cells) >= 3:
-                        coordinates[cells[0].lower()] = (float(cells[1]), float(cells[2]))
-            elif verb.lower() == "clear":
-                commands.clear()
-            elif _KEPT.match(line.lower()):
-                for found in re.finditer(r"\(file=([^)]*)\)", line):
-                    values = " ".join(text(find(folder, found[1])).split())
-                    line = line.replace(found[0], f"[{values}]")
-                commands.append(Command(line, file, number))
-            else:
-                skipped.append(Command(line, file, number))
+class _Reader:
+    def __init__(self, master: Path) -> None:
+        self.master = master
+        self.folder = master.parent
+        self.notes = Notes()
+        self.files = Files(master, self.notes)
+        self.arrays = Arrays(self.files, self.notes)
+        self.variables = Variables()
+        self.builder = Builder(self.arrays, self.notes)
+        self.coordinates: Coordinates = {}
+        self.cleared: tuple[Builder, Coordinates, Place] | None = None
+        self.options = Options(self.arrays, self.notes, self._change_folder)
+        self.open_files: list[str] = []
+        self.command_count = 0
 
-    run(text(master).split("\n"), str(master), master.parent)
-    run(extra, extra_source, Path(extra_source).parent)
-    if not commands:
-        raise InputError(
-            Problem("the model defines no circuit", "Name the master file.", str(master))
+    def read_master(self) -> None:
+        data = read_bytes(self.master)
+        self.files.record(self.master, data)
+        self.open_files.append(os.path.realpath(self.master))
+        self._read(decode(data, file=str(self.master)), str(self.master))
+        self.open_files.pop()
+        if self.cleared and not self.builder.has_circuit:
+            self.builder, self.coordinates, place = self.cleared
+            self.cleared = None
+            self.notes.skip(place, "clear")
+
+    def read_extra(self, extra: Sequence[str], source: str) -> None:
+        self.folder = Path(source).parent if source else self.master.parent
+        text = "\n".join(extra).encode("utf-8", "replace").decode("utf-8")
+        positions = [n for n, entry in enumerate(extra, 1) for _ in entry.split("\n")]
+        self._read(text, source, positions)
+
+    def script(self) -> Script:
+        commands = self.builder.finish()
+        if self.notes.problems:
+            raise InputError(*self.notes.problems)
+        if not self.builder.has_circuit:
+            message = "the model has no `new circuit` command"
+            fix = "Name the master file, which defines the circuit and redirects to the others."
+            raise InputError(Problem(message, fix, str(self.master)))
+        if self.cleared:
+            message = "`clear` discards the circuit before it, and the one after it is used"
+            self.notes.warn(self.cleared[2], message, "Keep one circuit in the model.")
+        return Script(
+            (*self.options.opening, *commands),
+            tuple(self.notes.skipped),
+            self.coordinates,
+            self.files.hashes,
+            self.notes.warnings(),
         )
-    return Script(tuple(commands), tuple(skipped), coordinates, hashes)
+
+    def _read(self, text: str, file: str, numbers: Sequence[int] = ()) -> None:
+        def place_of(line: int) -> Place:
+            return Place(file, numbers[line - 1] if numbers else line, self.folder)
+
+        lines = list(statements(text, lambda n, *note: self.notes.warn(place_of(n), *note)))
+        self.command_count += len(lines)
+        if self.command_count > MAX_COMMANDS:
+            message = f"the model has more than {MAX_COMMANDS:,} commands"
+            fix = "Keep only the feeder under study, and redirect to each file once."
+            raise LimitError(Problem(message, fix, file))
+        for line_number, line in lines:
+            place = place_of(line_number)
+            with self.notes.at(place):
+                self._line(line, place)
+
+    def _line(self, line: str, place: Place) -> None:
+        unclosed: list[str] = []
+        params = split("~ " + line[1:] if line[0] == "~" else line, unclosed.append)
+        if not params:
+            return
+        verb = ""
+        if not params[0].name:
+            word = params.pop(0)
+            if "@" in word.value:
+                word = self.variables.expand(word, lambda name: None)
+            verb = vocabulary.commands().full(word.value)
+        if verb and verb not in _READ:
+            self._other(verb, params, line, place)
+            return
+        if verb in ("solve", "solveall"):
+            self.notes.skip(place, line)
+        if unclosed:
+            message = f"the {unclosed[0]} is never closed, so the value runs to the end of the line"
+            self.notes.warn(place, message, "Close it on the same line.")
+        if "@" in line:
+            params = [self.variables.expand(p, partial(self._unset, place)) for p in params]
+        self._command(verb, self._until_empty(params, place), place)
+
+    def _other(self, verb: str, params: list[Param], line: str, place: Place) -> None:
+        if verb == "doscmd":
+            raise refusal("DOScmd starts a program, which cosim never does", "Remove this line.")
+        if verb == "var":
+            self.variables.define(params)
+        elif verb in ("clear", "clearall"):
+            self.builder.finish()
+            if self.builder.has_circuit:
+                self.cleared = (self.builder, self.coordinates, place)
+            self.builder, self.coordinates = Builder(self.arrays, self.notes), {}
+            self.options.solved = False
+        else:
+            self.notes.skip(place, line)
+            if verb == "estimate":  # allocates the loads, then exports a report
+                self._command("allocateloads", [], place)
+            elif verb == "?" and params:
+                self.builder.ask(params[0].value)
+
+    def _command(self, verb: str, params: list[Param], place: Place) -> None:
+        builder = self.builder
+        match verb:
+            case "new":
+                builder.new(params, place)
+            case "~" | "m" | "more":
+                builder.more(params, place)
+            case "edit":
+                builder.edit(builder.element(params), params[1:], place)
+            case "" if params:
+                builder.assign(params, place)
+            case "batchedit":
+                builder.batch_edit(params, place)
+            case "select":
+                builder.element(params, bare=True)
+            case "open" | "close" | "enable" | "disable":
+                builder.switch(verb, params, place)
+            case "redirect" | "compile":
+                self._redirect(params, place, stay=verb == "compile")
+            case "cd":
+                self._change_folder(" ".join(param.value for param in params), place)
+            case "set":
+                self.options.apply(builder, params, place, listed=False)
+            case "solve" | "solveall":
+                self.options.apply(builder, [p for p in params if p.name], place, listed=True)
+                self.options.solved = True
+            case "buscoords" | "latlongcoords" | "setbusxy":
+                self._locate(verb, params, place)
+            case _ if verb:
+                if verb in _EDITING:
+                    params = list(self._check_edit_string(verb, params, place))
+                builder.add(place, *policy.PASSED_COMMANDS[verb], join(verb, params))
+
+    def _check_edit_string(self, verb: str, params: list[Param], place: Place) -> Iterator[Param]:
+        kind, names = _EDITING[verb]
+        for param in vocabulary.Names(f"a parameter of {verb}", names).label(params):
+            if param.name == "editstring":
+                checked = self.builder.checked(kind, split(param.value), place)
+                yield Param(param.name, join("", checked).strip())
+            else:
+                yield param
+
+    def _unset(self, place: Place, name: str) -> None:
+        if name.lower() == "@result" or name.lower().startswith("@last"):
+            message = f"{short(name)} comes from a command that cosim does not run"
+            raise refusal(message, "Write the value itself.")
+        message = f"the variable {short(name)} has no value, so it is read as plain text"
+        self.notes.warn(place, message, "Set it first with var @name=value.")
+
+    def _until_empty(self, params: list[Param], place: Place) -> list[Param]:
+        for position, param in enumerate(params):
+            if not param.value:
+                if any(later.value for later in params[position:]):
+                    message = "an empty value makes OpenDSS ignore the rest of this line"
+                    self.notes.warn(place, message, "Remove the empty value or the extra comma.")
+                return params[:position]
+        return params
+
+    def _find(self, params: Sequence[Param], place: Place, suffix: str = "") -> Path:
+        if not params:
+            raise refusal("the command names no file", "Add the file's name.")
+        if len(params) > 1:
+            try:  # a name with spaces and no quotes
+                return self.files.find(" ".join(param.value for param in params), place, suffix)
+            except InputError:
+                pass
+        return self.files.find(params[0].value, place, suffix)
+
+    def _redirect(self, params: Sequence[Param], place: Place, stay: bool) -> None:
+        path = self._find(params, place, ".dss")
+        identity = os.path.realpath(path)
+        if identity in self.open_files:
+            loop = [*self.open_files[self.open_files.index(identity) :], identity]
+            message = "the redirects form a loop: " + " -> ".join(Path(p).name for p in loop)
+            raise refusal(message, "Remove one of them.")
+        if len(self.open_files) > MAX_DEPTH:
+            message = f"redirects are nested more than {MAX_DEPTH} deep"
+            raise LimitError(place.problem(message, "Redirect to the files from the master."))
+        text = self.files.text(path, place)
+        self.folder = path.parent
+        self.open_files.append(identity)
+        self._read(text, str(path))
+        self.open_files.pop()
+        self.folder = path.parent if stay else place.folder
+
+    def _change_folder(self, name: str, place: Place) -> None:
+        if folder := self.files.find_folder(name, place):
+            self.folder = folder
+        else:
+            message = f'there is no folder "{name}", so paths still start from "{self.folder}"'
+            self.notes.warn(place, message, "Correct the folder, or remove the line.")
+
+    def _locate(self, verb: str, params: Sequence[Param], place: Place) -> None:
+        warn = partial(self.notes.warn, place)
+        try:
+            if verb == "setbusxy":
+                self.coordinates |= set_bus_xy(params, warn)
+            else:
+                path = self._find(params, place)
+                text, swap = self.files.text(path, place), verb == "latlongcoords"
+                self.coordinates |= read_coordinates(text, str(path), warn, latitude_first=swap)
+        except LimitError:
+            raise
+        except InputError as error:
+            message = f"coordinates are left out: {error.problems[0].message}"
+            warn(message, "Only the map needs them. Correct or remove the line.")
