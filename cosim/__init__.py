@@ -1,1 +1,84 @@
-"""Site, size and dispatch batteries on distribution feeders with OpenDSS."""
+"""Site, size and dispatch batteries on distribution feeders with OpenDSS.
+
+The names in `__all__` are the public API, and everything else is private. Each is imported when
+it is first used, so that the command line starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cosim.errors import CosimError, InputError, Problem, RunError
+    from cosim.model.ageing import count_cycles, cycle_life, life_used, life_years
+    from cosim.model.battery_lp import Hinge, optimise_schedule
+    from cosim.model.economics import (
+        Economics,
+        capital_recovery_factor,
+        net_present_value,
+        payback_years,
+        present_value_factor,
+    )
+    from cosim.model.limits import Limits
+    from cosim.model.linear_program import LinearProgram
+    from cosim.model.linearisation import Linearisation
+    from cosim.model.plan import Battery, Dispatch, Generator, Plan
+    from cosim.model.runs import DayRun
+    from cosim.model.schedule import Schedule, Setpoints
+    from cosim.model.series import resample
+    from cosim.model.settings import Options
+    from cosim.model.solution import Solution
+    from cosim.model.study import Day, Study
+    from cosim.model.technology import Technology
+    from cosim.results.result import Result
+    from cosim.search.evolution import evolve
+    from cosim.simulation.planner import Candidate, Chart, Evaluator, Objective, Outcome, Planner
+    from cosim.simulation.strategy import DayAhead, Dispatcher, Forecast, State
+    from cosim.testing import check_strategy
+    from cosim.workflows.run import run
+
+_HOMES = {
+    "errors": "CosimError InputError Problem RunError",
+    "model.ageing": "count_cycles cycle_life life_used life_years",
+    "model.battery_lp": "Hinge optimise_schedule",
+    "model.economics": "Economics capital_recovery_factor net_present_value payback_years"
+    " present_value_factor",
+    "model.limits": "Limits",
+    "model.linear_program": "LinearProgram",
+    "model.linearisation": "Linearisation",
+    "model.plan": "Battery Dispatch Generator Plan",
+    "model.runs": "DayRun",
+    "model.schedule": "Schedule Setpoints",
+    "model.series": "resample",
+    "model.settings": "Options",
+    "model.solution": "Solution",
+    "model.study": "Day Study",
+    "model.technology": "Technology",
+    "results.result": "Result",
+    "search.evolution": "evolve",
+    "simulation.planner": "Candidate Chart Evaluator Objective Outcome Planner",
+    "simulation.strategy": "DayAhead Dispatcher Forecast State",
+    "testing": "check_strategy",
+    "workflows.run": "run",
+}
+
+__all__ = [
+    "Battery", "Candidate", "Chart", "CosimError", "Day", "DayAhead", "DayRun", "Dispatch",
+    "Dispatcher", "Economics", "Evaluator", "Forecast", "Generator", "Hinge", "InputError",
+    "Limits", "LinearProgram", "Linearisation", "Objective", "Options", "Outcome", "Plan",
+    "Planner", "Problem", "Result", "RunError", "Schedule", "Setpoints", "Solution", "State",
+    "Study", "Technology", "capital_recovery_factor", "check_strategy", "count_cycles",
+    "cycle_life", "evolve", "life_used", "life_years", "net_present_value", "optimise_schedule",
+    "payback_years", "present_value_factor", "resample", "run",
+]  # fmt: skip
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for home, names in _HOMES.items():
+            if name in names.split():
+                globals()[name] = getattr(import_module(f"cosim.{home}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'cosim' has no attribute '{name}'")
+
+    def __dir__() -> list[str]:
+        return __all__

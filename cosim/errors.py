@@ -72,7 +72,9 @@ class Problems:
                 elif problem.file:
                     self.add(key, str(replace(problem, fix="")), problem.fix)
                 else:
-                    self.add(".".join(filter(None, (key, problem.key))), problem.message, problem.fix)
+                    self.add(
+                        ".".join(filter(None, (key, problem.key))), problem.message, problem.fix
+                    )
 
     def raise_any(self) -> None:
         if self.found:

@@ -165,7 +165,8 @@ def _battery_costs(
     for index, battery in enumerate(plan.batteries):
         kind = study.technologies[battery.technology]
         used = sum(
-            day.weight * life_used([run.batteries.soc_start[index], *run.batteries.soc[index]], kind)
+            day.weight
+            * life_used([run.batteries.soc_start[index], *run.batteries.soc[index]], kind)
             for day, run in zip(study.days, runs, strict=True)
         )
         kwh = battery.kwh

@@ -52,7 +52,9 @@ def follow(
             most_out = (level - bank.soc_min) * bank.kwh * bank.discharge_efficiency / step_hours
             most_in = (bank.soc_max - level) * bank.kwh / bank.charge_efficiency / step_hours
             step_kw = np.clip(done_kw[:, step : step + 1], -most_in, most_out)
-            level = np.clip(level + soc_change(bank, step_kw, step_hours), bank.soc_min, bank.soc_max)
+            level = np.clip(
+                level + soc_change(bank, step_kw, step_hours), bank.soc_min, bank.soc_max
+            )
             done_kw[:, step], soc[:, step] = step_kw[:, 0], level[:, 0]
     spare_kvar = np.sqrt(np.maximum(bank.kva**2 - done_kw**2, 0))
     return BatteryRun(

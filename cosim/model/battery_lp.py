@@ -38,13 +38,15 @@ def optimise_schedule(
     hinges: Sequence[Hinge] = (),
     net_load_kw: ArrayLike | None = None,
     peak_price: float = 0.0,
+    peak_floor_kw: float = -np.inf,
     may_discharge: ArrayLike = True,
     soc_start: Sequence[float] | Floats | None = None,
     free_start: bool = False,
 ) -> Schedule:
     """Minimise Σ Δ·(charge_price·c − discharge_price·d) + hinges + peak_price·max(net_load − p).
 
-    Here p = d − c is the batteries' total power. Stored energy follows
+    Here p = d − c is the batteries' total power, and a peak below `peak_floor_kw` saves nothing.
+    Stored energy follows
     e[k] = e[k−1] + Δ·(η_c·c[k] − d[k] ÷ η_d) within the battery's window, from `soc_start`
     (by default `soc_initial`) to `soc_initial` or as near as the time allows. With `free_start`
     the day starts wherever it pays to, and ends there. No battery charges and discharges in the
@@ -71,7 +73,7 @@ def optimise_schedule(
     for key, alike in by_shares.items():
         _add_hinges(program, alike, np.array(key), rated_kw, charge, discharge, step_hours)
     if net_load_kw is not None and peak_price:
-        peak = program.add_columns(1, cost=peak_price, lower=-np.inf)
+        peak = program.add_columns(1, cost=peak_price, lower=peak_floor_kw)
         terms = [(peak, 1.0), *((d, 1.0) for d in discharge), *((c, -1.0) for c in charge)]
         program.add_rows(terms, lower=net_load_kw)
 
@@ -126,7 +128,10 @@ def _add_battery(
     free_start: bool,
 ) -> tuple[Ints, Ints, Ints]:
     steps = len(may_discharge)
-    stored, drawn = step_hours * battery.charge_efficiency, step_hours / battery.discharge_efficiency
+    stored, drawn = (
+        step_hours * battery.charge_efficiency,
+        step_hours / battery.discharge_efficiency,
+    )
     charge = program.add_columns(steps, cost=costs[0], upper=battery.kw)
     discharge = program.add_columns(steps, cost=costs[1], upper=battery.kw * may_discharge)
     lower = np.full(steps, battery.soc_min * battery.kwh)
@@ -159,7 +164,11 @@ def _add_hinges(
     for hinge in hinges:
         price = np.broadcast_to(hinge.price, steps).astype(np.float64) * step_hours
         bound = hinge.below_kw if hinge.above_kw is None else hinge.above_kw
-        if bound is None or (price < 0).any() or not (hinge.above_kw is None or hinge.below_kw is None):
+        if (
+            bound is None
+            or (price < 0).any()
+            or not (hinge.above_kw is None or hinge.below_kw is None)
+        ):
             raise ValueError("a Hinge needs either above_kw or below_kw, and no negative price")
         corners.append(np.clip(np.broadcast_to(bound, steps), -most_kw, most_kw))
         rises.append(price)

@@ -126,8 +126,40 @@ class Feeder:
             raise InputError(Problem(f'the feeder has no bus "{name}"', suggest(name, self.buses)))
         return self.buses[name]
 
+    def points_at(self, spec: str) -> Ints:
+        """The voltage points at the terminals of a unit, as indices of `points`."""
+        bus = self.bus(spec)
+        phases = {str(phase) for phase in _chosen_phases(bus, spec)}
+        at_bus = self._points_by_bus[bus.name]
+        return np.array([i for i in at_bus if set(self.points.names[i].split(".")[1:]) <= phases])
+
+    @cached_property
+    def _points_by_bus(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for index, name in enumerate(self.points.names):
+            found.setdefault(name.partition(".")[0], []).append(index)
+        return found
+
+    @cached_property
+    def _connections(self) -> dict[str, tuple[tuple[Leg, ...], Floats]]:
+        return {}
+
+    def _connection(self, spec: str) -> tuple[tuple[Leg, ...], Floats]:
+        # A search asks for the same few thousand connections over and over.
+        if spec not in self._connections:
+            legs = self._legs(spec)
+            self._connections[spec] = legs, self._phase_shares(legs)
+        return self._connections[spec]
+
     def legs(self, spec: str) -> tuple[Leg, ...]:
         """How a unit at `spec` connects."""
+        return self._connection(spec)[0]
+
+    def phase_shares(self, spec: str) -> Floats:
+        """The share of a unit's power that each of the three phases at the feeder head carries."""
+        return self._connection(spec)[1].copy()
+
+    def _legs(self, spec: str) -> tuple[Leg, ...]:
         bus = self.bus(spec)
         phases = _chosen_phases(bus, spec)
         phasor = dict(zip(bus.phases, bus.phasors_v, strict=True))
@@ -143,10 +175,8 @@ class Feeder:
             )
         return tuple(Leg(bus.name, phase, bus.neutral, phasor[phase]) for phase in phases)
 
-    def phase_shares(self, spec: str) -> Floats:
-        """The share of a unit's power that each of the three phases at the feeder head carries."""
+    def _phase_shares(self, legs: tuple[Leg, ...]) -> Floats:
         head = self.buses[self.head_bus]
-        legs = self.legs(spec)
         shares = np.zeros(3)
         for leg in legs:
             # A leg in line with one phase loads that phase; one 30° off loads two alike.

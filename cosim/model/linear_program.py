@@ -75,7 +75,9 @@ class LinearProgram:
         starts = np.concatenate([[0], used.sum(axis=1).cumsum()[:-1]]).astype(np.int32)
         first = self._highs.getNumRow()
         bounds = _spread(lower, count), _spread(upper, count)
-        self._check(self._highs.addRows(count, *bounds, used.sum(), starts, index[used], value[used]))
+        self._check(
+            self._highs.addRows(count, *bounds, used.sum(), starts, index[used], value[used])
+        )
         return np.arange(first, first + count, dtype=np.int64)
 
     def solve(self) -> Optimum:

@@ -65,6 +65,8 @@ class DayRun:
     """Each regulator's ratio, steps × regulators."""
     voltages_pu: NDArray[np.float32] | None = None
     """Steps × `Feeder.points`, when asked for."""
+    voltage_range_pu: NDArray[np.float32] | None = None
+    """Read it through `Solution.voltage_range_pu`: one day may hold the range of several."""
     failure: str = ""
     """Why the day has no result; its series then mean nothing."""
     warnings: tuple[str, ...] = field(default=())

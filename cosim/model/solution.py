@@ -5,7 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from cosim.model.appraisal import Appraisal, appraise
+from cosim.model.arrays import Floats
 from cosim.model.feeder import Feeder
 from cosim.model.figures import Figures, day_figures, earned_share, weighted_figures
 from cosim.model.limits import Check, Limits, checks
@@ -84,10 +87,10 @@ class Solution:
     def violation(self) -> float:
         """Zero when every limit holds; else Σ (worst + mean excess) ÷ scale, over days and limits."""
         size = 0.0
-        for run, figures in zip(self.days, self.day_figures, strict=True):
-            for check in self._checks if figures["steps_outside_limits"] else ():
-                excess = check.excess(run)
-                size += float(excess.max() + excess.mean()) / check.scale
+        for run in self.days:
+            for check in self._checks:
+                if (excess := check.excess(run)).any():
+                    size += float(excess.max() + excess.mean()) / check.scale
         return size
 
     @cached_property
@@ -110,6 +113,15 @@ class Solution:
                     )
                     found.append(violation)
         return found
+
+    @cached_property
+    def voltage_range_pu(self) -> Floats:
+        """The lowest and highest voltage of each of `Feeder.points` on any day, 2 × points.
+
+        Candidates in a search don't have it.
+        """
+        ranges = np.array([r.voltage_range_pu for r in self.days if r.voltage_range_pu is not None])
+        return np.array([ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)], dtype=np.float64)
 
     @cached_property
     def economics(self) -> Appraisal:

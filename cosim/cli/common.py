@@ -1,0 +1,75 @@
+"""Exit codes, errors without tracebacks, and the options that commands share."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cosim.errors import CosimError, InputError
+
+FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED = 1, 2, 3, 130
+PATH = click.Path(path_type=Path)
+
+scenario_argument = click.argument("scenario", type=PATH)
+set_option = click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="Change a scenario key, as in battery.b1.kw=250. May be repeated.",
+)
+workers_option = click.option(
+    "--workers",
+    type=int,
+    metavar="N",
+    help="Worker processes; by default one per core. 0 works in this process.",
+)
+engine_option = click.option(
+    "--engine",
+    type=click.Choice(["auto", "opendss", "batch"]),
+    default="auto",
+    show_default=True,
+    help="What ranks a planner's candidates. Results always come from OpenDSS.",
+)
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print JSON, and only that, on stdout."
+)
+
+
+def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
+    from cosim.scenario.document import parse_value, split_setting
+
+    return {key: parse_value(text) for key, text in map(split_setting, settings)}
+
+
+class Commands(click.Group):
+    """Turns errors into messages and exit codes. COSIM_DEBUG=1 shows the traceback instead."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            if hasattr(stream, "reconfigure"):
+                stream.reconfigure(errors="replace")  # A legacy console can't show every name.
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:
+            click.echo("\nInterrupted. Add --resume to carry on with a search.", err=True)
+            ctx.exit(INTERRUPTED)
+        except (CosimError, OSError, MemoryError) as error:
+            if os.environ.get("COSIM_DEBUG") or isinstance(error, BrokenPipeError):
+                raise
+            click.echo(_message(error), err=True)
+            ctx.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+
+
+def _message(error: BaseException) -> str:
+    if isinstance(error, MemoryError):
+        return "Error: out of memory. Try fewer --workers, longer steps or fewer days."
+    if isinstance(error, InputError) and len(error.problems) > 1:
+        lines = "".join(f"\n  - {problem}" for problem in error.problems)
+        return f"Error: {len(error.problems)} problems:{lines}"
+    return f"Error: {error}"

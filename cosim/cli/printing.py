@@ -1,0 +1,105 @@
+"""What a finished run prints."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import click
+
+_MOST_DAYS = 12
+_MOST_LINES = 12
+COLUMNS = {
+    "loss_kwh": ("loss", "kWh", ",.1f"),
+    "import_kwh": ("import", "kWh", ",.0f"),
+    "reverse_kwh": ("reverse", "kWh", ",.1f"),
+    "peak_import_kw": ("peak", "kW", ",.1f"),
+    "v_min_pu": ("V min", "pu", ".4f"),
+    "v_max_pu": ("V max", "pu", ".4f"),
+    "steps_outside_limits": ("outside", "steps", ".3g"),
+}
+
+
+def print_table(rows: Sequence[Sequence[str]], text_columns: int) -> None:
+    """Aligned columns that never wrap or lose digits; the first few are text, the rest numbers."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = [
+            cell.ljust(width) if index < text_columns else cell.rjust(width)
+            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ]
+        click.echo("  ".join(cells).rstrip())
+
+
+def print_list(title: str, lines: Iterable[str]) -> None:
+    if items := list(lines):
+        more = [f"... and {len(items) - _MOST_LINES} more"] if items[_MOST_LINES:] else []
+        click.echo("\n  ".join([f"\n{title}", *items[:_MOST_LINES], *more]))
+
+
+def figure_cells(figures: Mapping[str, float]) -> list[str]:
+    return [format(figures[name], spec) for name, (_, _, spec) in COLUMNS.items()]
+
+
+def print_run(summary: Mapping[str, Any]) -> None:
+    click.echo(f"\n{summary['name']}\n")
+    days, cases = [day["name"] for day in summary["days"]], summary["cases"]
+    blocks = [(d, {c: cases[c]["days"][d] for c in cases}) for d in days if len(days) <= _MOST_DAYS]
+    if len(days) > 1:
+        blocks.append(("weighted", {name: case["weighted"] for name, case in cases.items()}))
+    rows = [
+        ["day", "case", *(c[0] for c in COLUMNS.values())],
+        ["", "", *(c[1] for c in COLUMNS.values())],
+    ]
+    for day, by_case in blocks:
+        for position, (case, figures) in enumerate(by_case.items()):
+            rows.append(["" if position else day, case, *figure_cells(figures)])
+    print_table(rows, text_columns=2)
+
+    plan = summary["plan"]
+    units = [
+        f"{b['name']}: {b['kw']:,.1f} kW, {b['kwh']:,.1f} kWh {b['technology']} at bus {b['bus']}"
+        for b in plan["batteries"]
+    ] + [
+        f"{unit['name']}: {unit['kw']:,.1f} kW {label} at bus {unit['bus']}"
+        for kind, label in (("pv", "PV"), ("wind", "wind"))
+        for unit in plan[kind]
+        if unit["origin"] != "existing"
+    ]
+    print_list(f"Plan, run by {plan['dispatcher']}:" if plan["batteries"] else "Plan:", units)
+    print_list("Notes:", summary["notes"])
+    if units and (money := summary["economics"]):
+        years, currency = money["payback_years"], money["currency"]
+        payback = "never pays back" if years is None else f"pays back in {years:.1f} years"
+        click.echo(
+            f"\nCapital {money['capital_cost']:,.0f} {currency}; NPV {money['npv']:,.0f}"
+            f" {currency}; {payback}."
+        )
+    if search := summary.get("search"):
+        click.echo(
+            f"\nSearch: {search['candidates']:,} candidates in {search['seconds']:.1f} s"
+            f" (engine: {search['engine']}). Every figure above is from OpenDSS."
+        )
+    if year := summary.get("year_check"):
+        _print_year(year)
+    if summary["feasible"]:
+        click.echo("\nEvery limit holds in the storage case.")
+    title = "No feasible plan was found. The least bad one breaks:" if search else "Limits broken:"
+    print_list(title, (violation["message"] for violation in summary["violations"]))
+
+
+def _print_year(year: Mapping[str, Any]) -> None:
+    click.echo(f"\nYear check, over {year['days']} days:")
+    rows = [["", "chosen days", "year", "error"]]
+    for name, pair in year["figures"].items():
+        spec = ".4f" if name.endswith(("_pu", "loading")) else ",.1f"
+        error = "" if pair["error"] is None else f"{pair['error']:+.1%}"
+        rows.append(
+            [f"  {name}", format(pair["chosen_days"], spec), format(pair["year"], spec), error]
+        )
+    print_table(rows, text_columns=1)
+    click.echo(
+        f"  {year['hours_outside_limits']:,.1f} hours outside limits"
+        f" ({year['hours_without_plan']:,.1f} without the plan);"
+        f" the chosen days missed {year['hours_missed']:,.1f}."
+    )

@@ -1,0 +1,142 @@
+"""The circuit's own loads, generators, PV and storage, and what surprises in them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from cosim.engine.elements import Terminal, active_terminals
+from cosim.engine.session import each, text
+from cosim.engine.shapes import OwnShape, read_shape
+from cosim.model.feeder import SQRT3, Bus, Load, Shaped
+
+_VARIABLE, _FIXED = 0, 1
+_SHAPED_CLASSES = ("generator", "pvsystem", "storage", "vsource", "isource")
+
+
+def some(names: Sequence[str]) -> str:
+    """The first few names, for a message."""
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+
+
+@dataclass
+class Consumers:
+    """Reads the elements that draw or inject power."""
+
+    dss: Any
+    buses: Mapping[str, Bus]
+    loads: list[Load] = field(default_factory=list)
+    shaped: list[Shaped] = field(default_factory=list)
+    shapes: dict[str, OwnShape | None] = field(default_factory=dict)
+    pv_kw: float = 0.0
+    setup: list[str] = field(default_factory=list)
+    _dead: list[str] = field(default_factory=list)
+    _wrong_kv: list[str] = field(default_factory=list)
+
+    def read(self) -> Consumers:
+        for name in [load.Name() for load in each(self.dss.Loads)]:
+            self._read_load(name)
+        for element in self.dss.Circuit.AllElementNames():
+            if element.lower().partition(".")[0] in _SHAPED_CLASSES:
+                self._read_other(element.lower())
+        return self
+
+    def warnings(self) -> list[str]:
+        found = []
+        if fixed := [load for load in self.loads if load.fixed]:
+            found.append(
+                f"{len(fixed)} loads ({sum(load.kw for load in fixed):,.0f} kW) have status=fixed"
+                f" and follow no profile: {some([load.name for load in fixed])}."
+            )
+        if self._dead:
+            found.append(f"These have no supply and are left out: {some(self._dead)}.")
+        if self._wrong_kv:
+            found.append(
+                "The kV of these elements doesn't fit their bus, so they may not draw or deliver"
+                f" their kW: {some(self._wrong_kv)}. Give line-to-neutral kV for one phase to"
+                " neutral, else line-to-line kV."
+            )
+        return found
+
+    def _read_load(self, name: str) -> None:
+        load, element = self.dss.Loads, f"load.{name}"
+        load.Name(name)
+        terminal = active_terminals(self.dss)[0]
+        if not self._energised(element, terminal):
+            return
+        self._check_kv(element, terminal, load.kV(), load.IsDelta())
+        status, kw, kvar, model = load.Status(), load.kW(), load.kvar(), load.Model()
+        shape_name = "" if status == _FIXED else self._shape(load.Daily() or load.Yearly())
+        shape = self.shapes.get(shape_name)
+        if shape and shape.peak_kw is not None:
+            kw, kvar = _actual_rating(shape, kw, kvar)
+            self.setup.append(f"edit {quoted(element)} kw={kw!r} kvar={kvar!r} status=exempt")
+        elif status == _VARIABLE:
+            scale = self.dss.Solution.LoadMult()
+            kw, kvar = kw * scale, kvar * scale
+        bus = self.buses[terminal.bus]
+        phases = [str(node) for node in dict.fromkeys(terminal.nodes) if node in bus.phases]
+        spec = ".".join([bus.name, *phases])
+        self.loads.append(Load(name, spec, kw, kvar, status == _FIXED, model == 1))
+        if status != _FIXED:
+            self.shaped.append(Shaped(element, shape_name))
+
+    def _read_other(self, element: str) -> None:
+        dss, kind = self.dss, element.partition(".")[0]
+        dss.Circuit.SetActiveElement(element)
+        if not dss.CktElement.Enabled():
+            return
+        terminal = active_terminals(dss)[0]
+        if not self._energised(element, terminal):
+            return
+        if not kind.endswith("source"):
+            self._check_kv(element, terminal, float(text(dss, "kv")), text(dss, "conn") == "delta")
+        if kind == "pvsystem":
+            self.pv_kw += float(text(dss, "pmpp"))
+        rating = [float(text(dss, name)) for name in ("kw", "kvar") if kind == "generator"]
+        shape_name = self._shape(text(dss, "daily") or text(dss, "yearly"))
+        shape = self.shapes.get(shape_name)
+        if shape and shape.peak_kw is not None:
+            if not rating:
+                return  # What an actual value means here is OpenDSS's business.
+            kw, kvar = _actual_rating(shape, *rating)
+            self.setup.append(f"edit {quoted(element)} kw={kw!r} kvar={kvar!r}")
+        if shape or kind == "pvsystem":
+            self.shaped.append(Shaped(element, shape_name))
+
+    def _shape(self, name: str) -> str:
+        name = name.lower()
+        if name and name not in self.shapes:
+            self.shapes[name] = read_shape(self.dss, name)
+        return name if self.shapes.get(name) else ""
+
+    def _energised(self, element: str, terminal: Terminal) -> bool:
+        bus = self.buses.get(terminal.bus)
+        if bus and any(node in bus.phases for node in terminal.nodes):
+            return True
+        self._dead.append(element)
+        self.setup.append(f"edit {quoted(element)} enabled=no")
+        return False
+
+    def _check_kv(self, element: str, terminal: Terminal, kv: float, delta: bool) -> None:
+        bus, phases = self.buses[terminal.bus], self.dss.CktElement.NumPhases()
+        phasor = dict(zip(bus.phases, bus.phasors_v, strict=True))
+        ends = terminal.nodes[0], terminal.nodes[1 if delta else -1]
+        across_v = abs(phasor.get(ends[0], 0) - phasor.get(ends[1], 0))
+        rated_v = 1000 * kv / (SQRT3 if phases > 1 and not delta else 1)
+        if not 0.85 * rated_v < across_v < 1.18 * rated_v:
+            self._wrong_kv.append(element)
+
+
+def _actual_rating(shape: OwnShape, kw: float, kvar: float) -> tuple[float, float]:
+    """The kW and kvar that turn a shape's multipliers back into its actual values."""
+    peak_kw = shape.peak_kw or 0.0
+    if shape.peak_kvar is not None:
+        return peak_kw, shape.peak_kvar
+    return peak_kw, peak_kw * kvar / kw if kw else 0.0
+
+
+def quoted(name: str) -> str:
+    """A name from the circuit, safe to write into a command."""
+    return f"'{name}'" if '"' in name else f'"{name}"'

@@ -1,0 +1,100 @@
+"""The circuit's lines, transformers and sources, read into plain records."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from cosim.engine.session import each, text
+
+# OpenDSS's length units in order: none (taken as km), mi, kft, km, m, ft, in, cm, mm.
+_KM_PER_UNIT = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 25.4e-6, 1e-5, 1e-6)
+
+
+class Terminal(NamedTuple):
+    bus: str
+    nodes: tuple[int, ...]
+
+
+class Winding(NamedTuple):
+    terminal: Terminal
+    phases: int
+    kv: float
+    kva: float
+    delta: bool
+
+
+class Branch(NamedTuple):
+    """A power delivery element."""
+
+    name: str
+    terminals: tuple[Terminal, ...]
+    shunt: bool
+    closed: bool
+    length_km: float = 0.0
+    windings: tuple[Winding, ...] = ()
+
+
+def active_terminals(dss: Any) -> tuple[Terminal, ...]:
+    element = dss.CktElement
+    nodes, count = element.NodeOrder().tolist(), element.NumConductors()
+    return tuple(
+        Terminal(bus.lower().partition(".")[0], tuple(nodes[index * count : (index + 1) * count]))
+        for index, bus in enumerate(element.BusNames())
+    )
+
+
+def read_branches(dss: Any) -> list[Branch]:
+    lengths = {
+        f"line.{line.Name()}": line.Length() * _KM_PER_UNIT[line.Units()]
+        for line in each(dss.Lines)
+    }
+    windings = {
+        f"transformer.{transformer.Name()}": _windings(dss)
+        for transformer in each(dss.Transformers)
+    }
+    branches = []
+    for element in each(dss.PDElements):
+        name, terminals = element.Name().lower(), active_terminals(dss)
+        phases = range(1, dss.CktElement.NumPhases() + 1)
+        opened = any(
+            all(dss.CktElement.IsOpen(terminal, phase) for phase in phases) for terminal in (1, 2)
+        )
+        if name.startswith("autotrans."):
+            windings[name] = _auto_windings(dss, terminals)
+        shunt, length_km = bool(element.IsShunt()), lengths.get(name, 0.0)
+        branches.append(
+            Branch(name, terminals, shunt, not opened, length_km, windings.get(name, ()))
+        )
+    return branches
+
+
+def read_sources(dss: Any) -> dict[str, Winding]:
+    """Each voltage source, as the winding it stands for."""
+    return {
+        f"vsource.{source.Name()}": Winding(
+            active_terminals(dss)[0], source.Phases(), source.BasekV(), 0.0, False
+        )
+        for source in each(dss.Vsources)
+    }
+
+
+def _windings(dss: Any) -> tuple[Winding, ...]:
+    transformer, found = dss.Transformers, []
+    for number, terminal in enumerate(active_terminals(dss), start=1):
+        transformer.Wdg(number)
+        phases, delta = dss.CktElement.NumPhases(), transformer.IsDelta()
+        found.append(Winding(terminal, phases, transformer.kV(), transformer.kVA(), delta))
+    return tuple(found)
+
+
+def _auto_windings(dss: Any, terminals: tuple[Terminal, ...]) -> tuple[Winding, ...]:
+    kvs, kvas = (numbers(text(dss, name)) for name in ("kvs", "kvas"))
+    return tuple(
+        Winding(terminal, dss.CktElement.NumPhases(), kv, kva, False)
+        for terminal, kv, kva in zip(terminals, kvs, kvas, strict=True)
+    )
+
+
+def numbers(array: str) -> list[float]:
+    """The values of an array property, such as "[12.47, 4.16, ]"."""
+    return [float(part) for part in array.strip("[]() ").replace(",", " ").split()]

@@ -1,0 +1,135 @@
+"""Reading a solved step from OpenDSS, in whole arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cosim.engine.session import each
+from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.model.feeder import Feeder, Meter
+from cosim.model.runs import Row
+
+
+class Gauges:
+    """Knows where each figure stands in the arrays that OpenDSS returns."""
+
+    def __init__(self, dss: Any, feeder: Feeder) -> None:
+        self._dss, self._feeder = dss, feeder
+        self._volts: Complexes = np.zeros(dss.Circuit.NumNodes() + 1, dtype=np.complex128)
+        self._grid = [self._wire(meter) for meter in feeder.grid_meters]
+        self._phases = [self._wire(meter) for meter in feeder.phase_meters]
+        tapped = [(reg.Transformer().lower(), reg.TapWinding()) for reg in each(dss.RegControls)]
+        known = set(dss.Transformers.AllNames())
+        self.regulators = [pair for pair in dict.fromkeys(tapped) if pair[0] in known]
+        self.tap_steps = np.array([self._tap_step(*pair) for pair in self.regulators])
+        self._locate_branches()
+        self._locate_consumers()
+
+    def _wire(self, meter: Meter) -> tuple[str, Floats]:
+        """The matrix from an element's conductor powers to phases a, b, c and their total."""
+        self._dss.Circuit.SetActiveElement(meter.element)
+        nodes, count = self._dss.CktElement.NodeOrder(), self._dss.CktElement.NumConductors()
+        matrix = np.zeros((4, len(nodes)))
+        for conductor in range((meter.terminal - 1) * count, meter.terminal * count):
+            matrix[3, conductor] = meter.sign
+            if 1 <= nodes[conductor] <= 3:
+                matrix[nodes[conductor] - 1, conductor] = meter.sign
+        return meter.element, matrix
+
+    def _select(self, transformer: str, winding: int) -> Any:
+        self._dss.Transformers.Name(transformer)
+        self._dss.Transformers.Wdg(winding)
+        return self._dss.Transformers
+
+    def _tap_step(self, transformer: str, winding: int) -> float:
+        active = self._select(transformer, winding)
+        return float((active.MaxTap() - active.MinTap()) / max(active.NumTaps(), 1)) or 1.0
+
+    def _locate_branches(self) -> None:
+        branches, feeder = self._dss.PDElements, self._feeder
+        position = {name.lower(): index for index, name in enumerate(branches.AllNames())}
+        self._lines = np.array([position[name] for name in feeder.lines], dtype=np.int64)
+        self.nameplate_kva = np.array(
+            [self._select(name.partition(".")[2], 1).kVA() for name in feeder.transformers]
+        )
+        if feeder.transformers:
+            conductors = np.array(branches.AllNumConductors())
+            first = np.concatenate([[0], np.cumsum(conductors * branches.AllNumTerminals())])
+            at = np.array([position[name] for name in feeder.transformers])
+            self._primary = np.concatenate([first[i] + np.arange(conductors[i]) for i in at])
+            self._primary_starts = np.concatenate([[0], np.cumsum(conductors[at])[:-1]])
+
+    def _locate_consumers(self) -> None:
+        names = [name.lower() for name in self._dss.Circuit.AllElementNames()]
+        position = {name: index for index, name in enumerate(names)}
+        self._own_elements = len(names)
+        self._loads = np.array([position[f"load.{x.name}"] for x in self._feeder.loads], dtype=int)
+        kinds = np.array([name.partition(".")[0] for name in names])
+        self._sources = np.flatnonzero(kinds == "vsource")
+        producers = ("generator", "pvsystem", "storage", "isource", "vccs", "indmach012")
+        self._producers = np.flatnonzero(np.isin(kinds, producers))
+
+    def taps(self) -> Floats:
+        return np.array([self._select(*pair).Tap() for pair in self.regulators])
+
+    def set_taps(self, taps: Floats) -> None:
+        for pair, tap in zip(self.regulators, taps.tolist(), strict=True):
+            self._select(*pair).Tap(tap)
+
+    def voltages_pu(self) -> Floats:
+        volts, points = self._volts, self._feeder.points
+        volts[1:] = self._dss.Circuit.YNodeVArray().view(np.complex128)
+        return np.abs(volts[points.node] - volts[points.other]) / points.base_v
+
+    def read_flows(self, column: Floats) -> None:
+        """Write grid power and loss into a step's column of the table."""
+        grid = self._power(self._grid)
+        same = self._feeder.phase_meters == self._feeder.grid_meters
+        column[Row.GRID_KW], column[Row.GRID_KVAR] = grid[3]
+        phases = grid if same else self._power(self._phases)
+        column[Row.PHASE_A_KW : Row.PHASE_C_KW + 1] = phases[:3, 0]
+        column[Row.LOSS_KW] = self._dss.Circuit.Losses()[0] / 1000
+
+    def _power(self, wired: Sequence[tuple[str, Floats]]) -> Floats:
+        total = np.zeros((4, 2))
+        for element, matrix in wired:
+            self._dss.Circuit.SetActiveElement(element)
+            total += matrix @ self._dss.CktElement.Powers().reshape(-1, 2)
+        return total
+
+    def read_loading(self, column: Floats) -> None:
+        branches = self._dss.PDElements
+        if len(self._lines):
+            loading = branches.AllPctNorm()[self._lines]
+            column[Row.LINE_AT] = worst = loading.argmax()
+            column[Row.LINE_LOADING] = loading[worst] / 100
+        if len(self.nameplate_kva):
+            kva = branches.AllPowers().view(np.complex128)[self._primary]
+            loading = np.abs(np.add.reduceat(kva, self._primary_starts)) / self.nameplate_kva
+            column[Row.TRANSFORMER_AT] = worst = loading.argmax()
+            column[Row.TRANSFORMER_LOADING] = loading[worst]
+
+    def read_balance(self, column: Floats, generators: range, batteries: range) -> Floats:
+        """Write what sources, loads and the units in these slots delivered. Returns each load's kW."""
+        # Despite its name, this call gives the power into every element.
+        drawn_kw: Floats = self._dss.Circuit.AllElementLosses()[::2]
+        slots_kw, served_kw = drawn_kw[self._own_elements :], drawn_kw[self._loads]
+        column[Row.SOURCE_KW] = -drawn_kw[self._sources].sum()
+        column[Row.LOAD_KW] = served_kw.sum()
+        added_kw = slots_kw[generators.start : generators.stop].sum()
+        column[Row.GENERATION_KW] = -added_kw - drawn_kw[self._producers].sum()
+        column[Row.BATTERY_KW] = -slots_kw[batteries.start : batteries.stop].sum()
+        return served_kw
+
+
+def read_voltages(column: Floats, v_pu: Floats, watched: Ints | None) -> None:
+    """Write the extremes of a step's voltages, and the spread of the watched ones."""
+    lowest, highest = v_pu.argmin(), v_pu.argmax()
+    column[Row.V_MIN_PU : Row.V_MAX_AT + 1] = v_pu[lowest], v_pu[highest], lowest, highest
+    if watched is not None and len(watched):
+        deviation = v_pu[watched] - 1
+        column[Row.WATCHED_MEAN_PU] = deviation.mean()
+        column[Row.WATCHED_SQUARE_PU2] = deviation @ deviation / len(deviation)

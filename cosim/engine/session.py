@@ -1,0 +1,83 @@
+"""This process's one OpenDSS engine."""
+
+from __future__ import annotations
+
+import re
+import threading
+from collections.abc import Iterable
+from functools import cache
+from typing import Any
+
+from cosim.errors import InputError, Problem
+from cosim.model.script import Script
+
+# Two threads on one engine crash the process.
+LOCK = threading.RLock()
+
+
+class Session:
+    """An engine, and who last loaded a circuit into it."""
+
+    def __init__(self) -> None:
+        import opendssdirect
+
+        opendssdirect.Basic.AllowChangeDir(False)
+        context = opendssdirect.NewContext()
+        self.dss: Any = type(context)(context._api_util, prefer_lists=False)
+        self.dss.Basic.AllowEditor(False)
+        self.dss.Basic.AllowDOScmd(False)
+        self.dss.Basic.AllowForms(False)
+        self.error: type[Exception] = opendssdirect.DSSException
+        self.owner: object = None
+
+    def run(self, commands: Iterable[str]) -> None:
+        send = self.dss.Text.Command
+        for command in commands:
+            send(command)
+
+    def load(self, script: Script, owner: object = None) -> None:
+        """Build the script's circuit. An error names the user's own file and line."""
+        self.owner = None
+        # The base frequency survives `clear`, and can only be set before the circuit exists.
+        self.run(["clear", "set defaultbasefrequency=60"])
+        send = self.dss.Text.Command
+        for command in script.commands:
+            try:
+                send(command.text)
+            except self.error as error:
+                shown = command.text if len(command.text) <= 120 else command.text[:117] + "..."
+                message = f"OpenDSS refused `{shown}`: {explain(error)}"
+                fix = "Correct that line of the model."
+                raise InputError(
+                    Problem(message, fix, command.file, f"line {command.line}")
+                ) from None
+        self.owner = owner
+
+
+@cache
+def session() -> Session:
+    """One engine for the life of the process, since each new one leaks memory."""
+    return Session()
+
+
+def explain(error: Exception) -> str:
+    """An OpenDSS error on one line, without its number."""
+    text = " ".join(str(error.args[-1] if error.args else error).split())
+    return re.sub(r"^\(#\d+\)\s*", "", text)[:300]
+
+
+def each(kind: Any) -> Iterable[Any]:
+    """Make each enabled element of an OpenDSS class the active one in turn."""
+    more = kind.First()
+    while more:
+        yield kind
+        more = kind.Next()
+
+
+def text(dss: Any, name: str) -> str:
+    """A property of the active element, in lower case."""
+    return str(dss.Properties.Value(name)).lower()
+
+
+def version() -> str:
+    return str(session().dss.Basic.Version()).split(" revision")[0]

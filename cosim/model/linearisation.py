@@ -1,0 +1,37 @@
+"""A solved day, and how it would change with power injected at some buses."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from cosim.model.arrays import Floats, Ints
+from cosim.model.runs import DayRun
+
+
+class Sensitivity(NamedTuple):
+    """Quantities at given steps, one row each, and their change per kW and kvar at each site."""
+
+    step: Ints
+    where: tuple[str, ...]
+    value: Floats
+    per_kw: Floats
+    """Rows × sites."""
+    per_kvar: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """Values are from OpenDSS; slopes hold the taps and capacitors where they stood."""
+
+    run: DayRun
+    sites: tuple[str, ...]
+    quantities: Mapping[str, Sensitivity]
+    """By name. `loss_kw`, `grid_kw` and `phase_a_kw` to `phase_c_kw` have one row per step.
+
+    `v_min_pu`, `v_max_pu`, `line_loading` and `transformer_loading` have rows for the few places
+    that are nearest to that limit at each step.
+    """
+    loss_curvature: Floats
+    """kW of loss per kW² (or kvar²) injected at each site, beyond the slope."""

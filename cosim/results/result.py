@@ -1,0 +1,97 @@
+"""Reading a run folder."""
+
+from __future__ import annotations
+
+import json
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cosim.errors import InputError, Problem, suggest
+from cosim.readers.text import read_text
+from cosim.results.csv_file import read_csv
+from cosim.results.summary import FORMAT
+
+SUMMARY = "summary.json"
+
+
+class Result:
+    """A run folder. Each table is read when it is first used."""
+
+    def __init__(self, folder: str | PathLike[str]) -> None:
+        self.folder = Path(folder)
+        if not (self.folder / SUMMARY).is_file():
+            fix = "Name a folder that `cosim run` wrote."
+            raise InputError(Problem(f"there is no {SUMMARY} here", fix, str(self.folder)))
+        self.summary: dict[str, Any] = self._json(SUMMARY)
+        if not {"cases", "plan", "days", "limits"} <= self.summary.keys():
+            raise self._damaged(SUMMARY, "keys are missing")
+
+    def __repr__(self) -> str:
+        return f"Result({str(self.folder)!r})"
+
+    @cached_property
+    def figures(self) -> pd.DataFrame:
+        """One row per case and day."""
+        cases = self.summary["cases"].items()
+        rows = [
+            {"case": c, "day": d, **row} for c, case in cases for d, row in case["days"].items()
+        ]
+        return pd.DataFrame(rows)
+
+    @cached_property
+    def steps(self) -> pd.DataFrame:
+        return self._csv("steps")
+
+    @cached_property
+    def batteries(self) -> pd.DataFrame:
+        return self._csv("batteries")
+
+    @cached_property
+    def candidates(self) -> pd.DataFrame:
+        """Empty when no planner ran."""
+        return self._csv("candidates")
+
+    @cached_property
+    def voltages(self) -> pd.DataFrame:
+        """Every node at every step. For a long run, read the Parquet file in parts instead."""
+        return pd.read_parquet(self.folder / "voltages.parquet")
+
+    def table(self, name: str) -> pd.DataFrame:
+        """A planner's own table, "convergence", or any other CSV file of the run."""
+        known = [file.stem for file in sorted(self.folder.glob("*.csv"))]
+        if name not in known:
+            message = f'the run has no table "{name}"'
+            raise InputError(Problem(message, suggest(name, known), str(self.folder)))
+        return self._csv(name)
+
+    @cached_property
+    def _feeder(self) -> dict[str, Any]:
+        return self._json("feeder.json")
+
+    def _csv(self, name: str) -> pd.DataFrame:
+        try:
+            return read_csv(self.folder / f"{name}.csv")
+        except (OSError, ValueError) as error:
+            raise self._damaged(f"{name}.csv", str(error)) from None
+
+    def _json(self, name: str) -> dict[str, Any]:
+        try:
+            data = json.loads(read_text(self.folder / name))
+        except ValueError as error:
+            raise self._damaged(name, str(error)) from None
+        if not isinstance(data, dict) or not isinstance(data.get("format"), int):
+            raise self._damaged(name, "it has no format number")
+        if data["format"] > FORMAT:
+            message = f"this is format {data['format']}, and this cosim reads up to {FORMAT}"
+            raise InputError(Problem(message, "Upgrade cosim.", str(self.folder / name)))
+        return data
+
+    def _damaged(self, name: str, reason: str) -> InputError:
+        fix = "Run the folder's scenario.toml again."
+        return InputError(
+            Problem(f"the file can't be read ({reason})", fix, str(self.folder / name))
+        )

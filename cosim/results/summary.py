@@ -1,0 +1,126 @@
+"""summary.json and feeder.json, as plain data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from cosim.model.plan import Dispatch, Generator
+from cosim.model.solution import Solution
+
+FORMAT = 1
+_CLIPPED_KWH = 1e-3
+
+
+def summarise(
+    cases: Mapping[str, Solution], added: set[str], versions: Mapping[str, str]
+) -> dict[str, Any]:
+    """`added` names the units that a planner chose."""
+    storage = cases["storage"]
+    study, plan = storage.study, storage.plan
+
+    def units(existing: Sequence[Generator], planned: Sequence[Any]) -> list[dict[str, Any]]:
+        origins = ["existing"] * len(existing)
+        origins += ["planner" if unit.name in added else "scenario" for unit in planned]
+        return [
+            {**_unit(unit), "origin": origin}
+            for unit, origin in zip([*existing, *planned], origins, strict=True)
+        ]
+
+    return {
+        "format": FORMAT,
+        "name": study.name,
+        "seed": study.seed,
+        "versions": dict(versions),
+        "input_hashes": dict(study.hashes),
+        "model": study.scenario["circuit"]["model"],
+        "step_minutes": study.step_minutes,
+        "days": [
+            {"name": day.name, "weight": day.weight, "date": day.date and day.date.isoformat()}
+            for day in study.days
+        ],
+        "limits": {k: None if v == math.inf else v for k, v in asdict(storage.limits).items()},
+        "warnings": _warnings(cases),
+        "notes": [],
+        "feasible": not storage.violations,
+        "violations": violations(storage),
+        "plan": {
+            "batteries": units((), plan.batteries),
+            "pv": units(study.pv, plan.pv),
+            "wind": units(study.wind, plan.wind),
+            "dispatcher": (plan.dispatch or Dispatch()).strategy,
+        },
+        "cases": {
+            name: {
+                "days": {d.name: f for d, f in zip(study.days, case.day_figures, strict=True)},
+                "weighted": case.figures,
+                "violations": violations(case),
+            }
+            for name, case in cases.items()
+        },
+        "economics": asdict(storage.economics) if study.economics else None,
+    }
+
+
+def violations(case: Solution) -> list[dict[str, Any]]:
+    return [asdict(violation) | {"message": str(violation)} for violation in case.violations]
+
+
+def _unit(unit: Any) -> dict[str, Any]:
+    fields = asdict(unit)
+    fields.pop("profile", None)
+    return fields | ({"kva": unit.rated_kva} if "kva" in fields else {})
+
+
+def _warnings(cases: Mapping[str, Solution]) -> list[str]:
+    storage = cases["storage"]
+    # The first of each kind stands for the others, which differ only in their details.
+    kinds: dict[str, str] = {}
+    for name, case in cases.items():
+        for day, run in zip(storage.study.days, case.days, strict=True):
+            for text in run.warnings:
+                kinds.setdefault(text.partition(":")[0], f'{text} ({name} case, day "{day.name}")')
+    found = [*storage.study.warnings, *kinds.values()]
+    figures = storage.figures
+    if figures["clipped_kwh"] > _CLIPPED_KWH or figures["clipped_kvarh"] > _CLIPPED_KWH:
+        found.append(
+            f"The dispatcher asked for more than the batteries can do: {figures['clipped_kwh']:,.1f}"
+            f" kWh and {figures['clipped_kvarh']:,.1f} kvarh a day were clipped."
+        )
+    if figures["shortfall_kwh"] > _CLIPPED_KWH and not storage.study.carry_soc:
+        found.append(
+            f"The batteries end the day {figures['shortfall_kwh']:,.1f} kWh below where they began."
+            " That energy lowers the import shown, but counts as no benefit."
+        )
+    return list(dict.fromkeys(found))
+
+
+def feeder_map(
+    cases: Mapping[str, Solution], coordinates: Mapping[str, tuple[float, float]]
+) -> dict[str, Any]:
+    """The buses as columns, with each case's lowest and highest voltage at each."""
+    feeder = cases["storage"].study.feeder
+    buses = list(feeder.buses.values())
+    index = {bus.name: number for number, bus in enumerate(buses)}
+    bus_of = np.array([index[name.partition(".")[0]] for name in feeder.points.names])
+    starts = np.flatnonzero(np.diff(bus_of, prepend=-1))
+    return {
+        "format": FORMAT,
+        "bus": list(index),
+        "parent": [index.get(bus.parent) for bus in buses],
+        "kv": [bus.kv for bus in buses],
+        "distance_km": [round(bus.distance_km, 5) for bus in buses],
+        "xy": [coordinates.get(bus.name) for bus in buses],
+        "edges": [(index[near], index[far]) for near, far in feeder.edges],
+        "voltages": {
+            name: {
+                "v_min_pu": np.minimum.reduceat(case.voltage_range_pu[0], starts).round(5).tolist(),
+                "v_max_pu": np.maximum.reduceat(case.voltage_range_pu[1], starts).round(5).tolist(),
+            }
+            for name, case in cases.items()
+        },
+    }

@@ -1,0 +1,46 @@
+"""voltages.parquet, written a day at a time so that a year never sits in memory."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from cosim.model.runs import DayRun
+from cosim.model.study import Day, Study
+
+_NAMES = pa.dictionary(pa.int32(), pa.string())
+_SCHEMA = pa.schema(
+    {"case": _NAMES, "day": _NAMES, "step": pa.int16(), "node": _NAMES, "v_pu": pa.float32()}
+)
+
+
+class VoltageFile:
+    def __init__(self, file: Path, study: Study) -> None:
+        names = study.feeder.points.names
+        self._zeros = pa.array(np.zeros(len(names) * study.steps, dtype=np.int32))
+        self._steps = pa.array(np.repeat(np.arange(study.steps, dtype=np.int16), len(names)))
+        order = np.tile(np.arange(len(names), dtype=np.int32), study.steps)
+        self._nodes = pa.DictionaryArray.from_arrays(order, names)
+        # Python opens the file: its errors carry an errno, and any path works.
+        self._stream = file.open("wb")
+        self._writer = pq.ParquetWriter(
+            self._stream,
+            _SCHEMA,
+            compression="zstd",
+            use_dictionary=["case", "day", "step", "node"],
+            use_byte_stream_split=["v_pu"],
+            write_statistics=["case", "day"],
+        )
+
+    def add(self, case: str, day: Day, run: DayRun) -> None:
+        assert run.voltages_pu is not None
+        labels = [pa.DictionaryArray.from_arrays(self._zeros, [text]) for text in (case, day.name)]
+        columns = [*labels, self._steps, self._nodes, pa.array(run.voltages_pu.ravel())]
+        self._writer.write_table(pa.Table.from_arrays(columns, schema=_SCHEMA))
+
+    def close(self) -> None:
+        with self._stream:
+            self._writer.close()

@@ -1,0 +1,128 @@
+"""Cutting the study's days out of its profiles."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cosim.errors import InputError, Problem, Problems, suggest
+from cosim.model.arrays import Floats
+from cosim.model.series import Series
+from cosim.model.study import Day
+from cosim.scenario.day_selection import DaySelection, select_days
+from cosim.scenario.schema import Deviation
+
+Actual = Mapping[str, Series | Deviation]
+# The calendar for shapes that have a year's length and no dates.
+_ANY_YEAR = dt.date(2015, 1, 1)
+
+
+@dataclass(frozen=True)
+class DayChoice:
+    """A day before its profiles are cut."""
+
+    key: str
+    name: str
+    weight: float
+    date: dt.date | None
+    series: Mapping[str, Series] = field(default_factory=dict)
+    actual: Actual = field(default_factory=dict)
+
+
+def covered_dates(series: Mapping[str, Series]) -> list[dt.date]:
+    """The dates on which every profile has a whole day."""
+    varying = [one for one in series.values() if one.varies_by_day]
+    dated = [one for one in varying if one.start and not one.any_year]
+    if not varying:
+        message = "no profile has more than one day"
+        fix = 'Give a dated file or a bundled year, such as load = "builtin:residential".'
+        raise InputError(Problem(message, fix))
+    leading = dated[0] if dated else next((one for one in varying if one.start), None)
+    dates = leading.dates() if leading else [_ANY_YEAR + dt.timedelta(n) for n in range(365)]
+    dates = [date for date in dates if all(one.day(date, 1) is not None for one in varying)]
+    if not dates:
+        raise InputError(Problem("the dated profiles have no day in common", "Check their years."))
+    return dates
+
+
+def pick_days(
+    selection: DaySelection,
+    series: Mapping[str, Series],
+    load_kw: Mapping[str, float],
+    generation_kw: Mapping[str, float],
+    steps: int,
+    seed: int,
+) -> list[DayChoice]:
+    """Days from the data. `load_kw` and `generation_kw` are the totals that follow each profile."""
+    dates = covered_dates(series)
+
+    def total(kw_by_profile: Mapping[str, float]) -> Floats:
+        summed = np.zeros((len(dates), steps))
+        for name, kw in kw_by_profile.items():
+            summed += kw * np.array([series[name].day(date, steps) for date in dates])
+        return summed
+
+    pv = total({"pv": 1.0}) if "pv" in series and series["pv"].varies_by_day else None
+    picked = select_days(selection, dates, total(load_kw), total(generation_kw), pv, seed)
+    return [DayChoice("select_days", day.name, day.weight, day.date) for day in picked]
+
+
+def cut_days(
+    choices: Sequence[DayChoice],
+    series: Mapping[str, Series],
+    actual: Actual,
+    families: Mapping[str, Sequence[str]],
+    steps: int,
+    problems: Problems,
+    warnings: list[str],
+) -> tuple[Day, ...]:
+    """`families` lists all the profiles that an error in "load" or "pv" applies to."""
+    total = sum(choice.weight for choice in choices)
+    if not total:
+        problems.add("days", "every weight is zero", "Give a day a weight above zero.")
+    days, undated = [], set()
+    for choice in choices:
+        today = {**series, **choice.series}
+        if choice.date is None:
+            undated |= {name for name, one in today.items() if one.varies_by_day}
+        with problems.at(choice.key):
+            forecast = {name: _cut(one, name, choice.date, steps) for name, one in today.items()}
+            profiles = dict(forecast) if actual or choice.actual else forecast
+            for family, change in {**actual, **choice.actual}.items():
+                names = families.get(family) or [family]
+                if not set(names) <= set(today):
+                    message = f'there is no profile "{family}" to differ from its forecast'
+                    raise InputError(Problem(message, suggest(family, today), key="actual"))
+                for name in names:
+                    profiles[name] = _happens(change, today[name], name, choice.date, steps)
+            days.append(
+                Day(choice.name, choice.weight / (total or 1), choice.date, profiles, forecast)
+            )
+    if undated:
+        shown = ", ".join(sorted({name.rpartition(":")[2] for name in undated})[:6])
+        warnings.append(
+            f"A day has no date, so it takes the mean day of the longer profiles ({shown}), which"
+            " hides their peaks. Give [[days]] with dates, or [select_days]."
+        )
+    return tuple(days)
+
+
+def _happens(
+    change: Series | Deviation, forecast: Series, name: str, date: dt.date | None, steps: int
+) -> Floats:
+    if isinstance(change, Series):
+        return _cut(change, f"actual.{name}", date, steps)
+    return change.factor * _cut(forecast, name, change.date or date, steps)
+
+
+def _cut(series: Series, name: str, date: dt.date | None, steps: int) -> Floats:
+    values = series.mean_day(steps) if date is None else series.day(date, steps)
+    if values is None:
+        dates = series.dates()
+        fix = f"It has {len(dates)} whole days, from {dates[0]} to {dates[-1]}." if dates else ""
+        raise InputError(Problem(f'the profile "{name}" does not cover {date}', fix, key="date"))
+    values.flags.writeable = False  # Every strategy sees the same arrays.
+    return values

@@ -1,0 +1,51 @@
+"""Which profile each of the circuit's own loads and generators follows."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from itertools import cycle
+
+from cosim.errors import Problems
+from cosim.model.feeder import Feeder
+from cosim.model.series import Series
+from cosim.model.study import Drive
+from cosim.scenario.schema import LoadGroup
+from cosim.scenario.units import matching
+
+
+def assign_drives(
+    feeder: Feeder,
+    groups: Sequence[tuple[str, LoadGroup]],
+    named: Collection[str],
+    problems: Problems,
+    warnings: list[str],
+) -> tuple[list[Drive], dict[str, Series]]:
+    """The drives, and the circuit's own shapes that they use, as "class:shape" profiles."""
+    grouped: dict[str, str] = {}
+    loads = dict.fromkeys(load.name for load in feeder.loads)
+    for key, group in groups:
+        with problems.at(f"{key}.loads"):
+            members = matching(group.loads, loads, "load")
+            for name, profile in zip(members, cycle(group.profile), strict=False):
+                grouped.setdefault(f"load.{name}", profile)
+
+    drives, own, replaced_pv = [], {}, 0
+    for element, shape in feeder.shaped:
+        kind = element.partition(".")[0]
+        default = {"load": "load", "pvsystem": "pv"}.get(kind, "")
+        # PV without a shape would run at full power all night.
+        follows = default in named or (kind == "pvsystem" and not shape)
+        if profile := grouped.get(element, default if follows else ""):
+            drives.append(Drive(element, profile, profile))
+            replaced_pv += kind == "pvsystem" and bool(shape)
+            continue
+        active, reactive = feeder.shapes.get(shape, (Series.of_day([1.0]), None))
+        name = f"{kind}:{shape}"
+        kvar_name = f"{name}:kvar" if reactive else name
+        own[name], own[kvar_name] = active, reactive or active
+        drives.append(Drive(element, name, kvar_name))
+    if replaced_pv:
+        warnings.append(
+            f'{replaced_pv} PV systems of the model follow the profile "pv", not their own shapes.'
+        )
+    return drives, own

@@ -1,0 +1,304 @@
+"""From a scenario file to a Study, with every problem reported at once."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from cosim.errors import Problems, suggest
+from cosim.model.economics import Economics
+from cosim.model.feeder import Feeder
+from cosim.model.limits import LimitSettings
+from cosim.model.plan import Battery, Dispatch, Generator, Plan
+from cosim.model.series import MINUTES_PER_DAY, Series
+from cosim.model.settings import validate
+from cosim.model.study import Day, Drive, Model, Study, generators
+from cosim.readers.table import unit_warning
+from cosim.readers.toml_file import read_toml
+from cosim.scenario import schema, units
+from cosim.scenario.circuit import CircuitLoader, LoadedCircuit, script_warnings
+from cosim.scenario.day_selection import DaySelection
+from cosim.scenario.days import Actual, DayChoice, covered_dates, cut_days, pick_days
+from cosim.scenario.document import Data, with_defaults, with_settings
+from cosim.scenario.drives import assign_drives
+from cosim.scenario.profiles import ProfileReader, stand_in
+from cosim.scenario.tables import Tables
+from cosim.simulation.planner import Planner
+from cosim.simulation.registry import blaming
+
+
+class Scenario(NamedTuple):
+    file: Path
+    study: Study
+    planner: Planner | None
+    year_check: bool
+    circuits: CircuitLoader
+
+    def variant(self, settings: Mapping[str, Any]) -> Scenario:
+        """The same scenario with some keys changed, and no planner."""
+        data = with_settings(self.study.scenario, {**settings, "plan": None}, str(self.file))
+        return _Builder(data, self.file, self.circuits, check=False).build()
+
+
+def load_scenario(
+    file: Path, settings: Mapping[str, Any] | None = None, circuits: CircuitLoader | None = None
+) -> Scenario:
+    return build_scenario(with_settings(read_toml(file), settings or {}, str(file)), file, circuits)
+
+
+def build_scenario(data: Data, file: Path, circuits: CircuitLoader | None = None) -> Scenario:
+    circuits = circuits or CircuitLoader()
+    scenario = _Builder(data, file, circuits, check="plan" not in data).build()
+    if scenario.planner is None:
+        return scenario
+    problems, defaults = Problems(str(file)), dict[str, Any]()
+    with problems.at("plan"), blaming(f'the planner "{data["plan"]["strategy"]}"'):
+        defaults.update(scenario.planner.defaults(scenario.study))
+    problems.raise_any()
+    return _Builder(with_defaults(data, defaults), file, circuits, check=True).build()
+
+
+class _Builder:
+    def __init__(self, data: Data, file: Path, circuits: CircuitLoader, check: bool) -> None:
+        self.data, self.file, self.circuits, self.check = copy.deepcopy(data), file, circuits, check
+        self.problems = Problems(str(file))
+        self.tables = Tables(self.data, file, self.problems)
+        self.profiles = ProfileReader(file.resolve().parent, self.problems)
+        self.warnings = self.profiles.warnings
+        self.time = self.tables.single("time", schema.TimeTable) or schema.TimeTable()
+        self.steps = MINUTES_PER_DAY // self.time.step_minutes
+        self.seed = self.tables.top.seed
+
+    def build(self) -> Scenario:
+        tables, problems = self.tables, self.problems
+        circuit = self._circuit()
+        feeder = circuit.feeder if circuit else None
+        limits = tables.single("limits", LimitSettings) or LimitSettings()
+        economics = tables.single("economics", Economics)
+        selection = tables.single("select_days", DaySelection)
+        dispatcher, planner = tables.strategy("dispatch"), tables.strategy("plan")
+        technologies = units.read_technologies(tables.open("technologies"), problems)
+        pv, planned_pv = self._generators("pv")
+        wind, planned_wind = self._generators("wind")
+        batteries = self._batteries(technologies)
+        candidates = self._place(feeder, pv)
+        chosen = {"dispatch": dispatcher, "plan": planner}
+
+        needs = {name: key for key, one in chosen.items() if one for name in one.strategy.needs}
+        needs |= {"price": "economics"} if economics else {}
+        needs |= {"pv": "select_days"} if selection and selection.method == "weather" else {}
+        producers = generators(pv + planned_pv, wind + planned_wind)
+        series, drives, days = self._days(feeder, selection, producers, needs)
+
+        plan = Plan(tuple(batteries), tuple(planned_pv), tuple(planned_wind))
+        if dispatcher:
+            plan = replace(plan, dispatch=Dispatch(dispatcher.name, dispatcher.options))
+        if circuit is None or not days:
+            problems.raise_any()
+        assert circuit is not None
+        controls = self.data["circuit"].get("controls", True) is not False
+        digest = hashlib.sha256(f"{circuit.digest}{drives}{self.steps}".encode()).hexdigest()
+        in_a_row = bool(selection and selection.method in ("range", "year"))
+        name = tables.top.name or self.file.stem
+        study = Study(
+            name=name,
+            seed=self.seed,
+            model=Model(circuit.script, circuit.feeder, drives, self.steps, controls, digest),
+            days=days,
+            series=series,
+            pv=tuple(pv),
+            wind=tuple(wind),
+            plan=plan,
+            candidates=candidates,
+            limits=limits,
+            economics=economics,
+            technologies=technologies,
+            carry_soc=in_a_row if self.time.carry_soc is None else self.time.carry_soc,
+            scenario={"format": schema.FORMAT, "name": name, "seed": self.seed} | self.data,
+            sources=tables.sources,
+            hashes={**circuit.script.hashes, **self.profiles.hashes, **tables.source_hashes()},
+            warnings=(*script_warnings(circuit.script), *circuit.feeder.warnings, *self.warnings),
+        )
+        self._check_sizes(study)
+        # A strategy's own check would only repeat a fault in the units it is given.
+        sound = not any(p.key.startswith(("battery", "candidates")) for p in problems.found)
+        for key, one in chosen.items():
+            if one and sound and (self.check or problems.found):
+                with problems.at(key), blaming(f'the strategy "{one.name}"'):
+                    one.strategy.check(study)
+        problems.raise_any()
+        strategy = planner.strategy if planner and isinstance(planner.strategy, Planner) else None
+        return Scenario(self.file, study, strategy, self.time.year_check, self.circuits)
+
+    def _circuit(self) -> LoadedCircuit | None:
+        if table := self.tables.single("circuit", schema.CircuitTable):
+            with self.problems.at("circuit"):
+                circuit = self.circuits.load(table, self.file)
+                self.data["circuit"]["model"] = circuit.model
+                return circuit
+        return None
+
+    def _generators(self, key: str) -> tuple[list[Generator], list[Generator]]:
+        """Those that exist, and those that are part of the plan."""
+        found: tuple[list[Generator], list[Generator]] = [], []
+        for index, table in self.tables.repeated(key, schema.GeneratorTable):
+            name = table.name or f"{key}{index + 1}"
+            found[table.planned].append(Generator(name, table.bus, table.kw, table.profile))
+        self._distinct(key, [unit.name for unit in found[0] + found[1]])
+        return found
+
+    def _batteries(self, technologies: Mapping[str, Any]) -> list[Battery]:
+        found = []
+        for index, table in self.tables.repeated("battery", schema.BatteryTable):
+            with self.problems.at(f"battery[{index}]"):
+                found.append(units.read_battery(table, table.name or f"b{index + 1}", technologies))
+        self._distinct("battery", [battery.name for battery in found])
+        return found
+
+    def _distinct(self, key: str, names: Sequence[str]) -> None:
+        for name, count in Counter(names).items():
+            if count > 1:
+                self.problems.add(key, f'{count} entries are named "{name}"', "Rename all but one.")
+
+    def _place(self, feeder: Feeder | None, pv: list[Generator]) -> tuple[str, ...]:
+        """Check every unit's bus, add the fleet to `pv`, and return the candidate buses."""
+        fleet = self.tables.single("pv_fleet", schema.FleetTable)
+        where = self.tables.single("candidates", schema.CandidatesTable)
+        if feeder is None:
+            return ()
+        for key in ("pv", "wind", "battery"):
+            for index, entry in enumerate(self.tables.entries(key)):
+                if isinstance(entry, dict) and isinstance(entry.get("bus"), str | int | float):
+                    with self.problems.at(f"{key}[{index}].bus"):
+                        feeder.legs(str(entry["bus"]))
+        if fleet:
+            with self.problems.at("pv_fleet"):
+                pv += units.draw_fleet(fleet, feeder, self.seed)
+        with self.problems.at("candidates"):
+            return units.candidate_buses(where or schema.CandidatesTable(), feeder)
+        return ()
+
+    def _series(self, holder: Data, key: str) -> dict[str, Series]:
+        """A faulty profile reads as flat, so that what uses it isn't reported too."""
+        read = {name: self.profiles.read(holder, name, f"{key}.{name}") for name in holder}
+        return {name: series or Series.of_day([1.0]) for name, series in read.items()}
+
+    def _actual(self, holder: Data, key: str) -> Actual:
+        found: dict[str, Series | schema.Deviation | None] = {}
+        for name, written in holder.items():
+            if isinstance(written, int | float):
+                fix = f"Write {{ factor = {written} }}, or [{written}] for a constant."
+                self.problems.add(f"{key}.{name}", "a bare number is ambiguous here", fix)
+            elif isinstance(written, dict) and written.keys() & schema.Deviation.model_fields:
+                found[name] = validate(schema.Deviation, written, f"{key}.{name}", self.problems)
+            else:
+                found[name] = self.profiles.read(holder, name, f"{key}.{name}")
+        return {name: change for name, change in found.items() if change is not None}
+
+    def _listed_days(self) -> list[DayChoice]:
+        choices = []
+        for index, table in self.tables.repeated("days", schema.DayTable):
+            key, raw = f"days[{index}]", self.data["days"][index]
+            own = self._series(raw["profiles"] if table.profiles else {}, f"{key}.profiles")
+            actual = self._actual(raw["actual"] if table.actual else {}, f"{key}.actual")
+            name = table.name or str(table.date or f"day{index + 1}")
+            choices.append(DayChoice(key, name, table.weight, table.date, own, actual))
+        self._distinct("days", [choice.name for choice in choices])
+        return choices
+
+    def _days(
+        self,
+        feeder: Feeder | None,
+        selection: DaySelection | None,
+        producers: Sequence[Generator],
+        needs: dict[str, str],
+    ) -> tuple[dict[str, Series], tuple[Drive, ...], tuple[Day, ...]]:
+        problems = self.problems
+        series = self._series(self.tables.open("profiles"), "profiles")
+        actual = self._actual(self.tables.open("actual"), "actual")
+        choices = self._listed_days()
+        groups = self.tables.repeated("load_groups", schema.LoadGroup)
+        if feeder is None:
+            return series, (), ()
+        named = set(series).union(*(choice.series for choice in choices))
+        keyed = [(f"load_groups[{index}]", group) for index, group in groups]
+        drives, own = assign_drives(feeder, keyed, named, problems, self.warnings)
+        load_kw, generation_kw = _totals_kw(feeder, drives, producers)
+        needs |= dict.fromkeys([*load_kw, *generation_kw], "profiles")
+        series |= own
+        self._fill_in(series, choices, needs)
+        for name in (load_kw.keys() | generation_kw.keys()) & named:
+            for one in [series, *(choice.series for choice in choices)]:
+                warning = unit_warning(one[name], name) if name in one else None
+                self.warnings += [warning] if warning and warning not in self.warnings else []
+
+        if selection and choices:
+            problems.add("select_days", "there are [[days]] too", "Keep one of the two.")
+        elif selection:
+            with problems.at("select_days"):
+                choices = pick_days(
+                    selection, series, load_kw, generation_kw, self.steps, self.seed
+                )
+        if self.time.year_check:
+            with problems.at("time.year_check"):
+                covered_dates(series)
+        choices = choices or [DayChoice("days", "day", 1.0, None)]
+        followed = {name for d in drives if d.element.startswith("load.") for name in d[1:]}
+        sunlit = [name for name in series if name == "pv" or name.startswith("pvsystem:")]
+        families = {"load": sorted(followed), "pv": sunlit}
+        days = cut_days(choices, series, actual, families, self.steps, problems, self.warnings)
+        return series, tuple(drives), days
+
+    def _fill_in(
+        self, series: dict[str, Series], choices: Sequence[DayChoice], needs: Mapping[str, str]
+    ) -> None:
+        """Make sure that every day has each profile that something follows or reads."""
+        for name, key in needs.items():
+            lacking = [choice.name for choice in choices if name not in choice.series]
+            if name in series or (choices and not lacking):
+                continue
+            known, series[name] = [n for n in series if ":" not in n], Series.of_day([1.0])
+            with self.problems.at(key):
+                if found := stand_in(name, self.warnings.append):
+                    series[name] = found
+                else:
+                    day = f' for the day "{lacking[0]}"' if len(lacking) < len(choices) else ""
+                    fix = f"Add it under [profiles]. {suggest(name, known) if known else ''}"
+                    self.problems.add(key, f'there is no profile "{name}"{day}', fix)
+
+    def _check_sizes(self, study: Study) -> None:
+        nodes, days = len(study.feeder.points.names), len(study.days)
+        if days > schema.MAX_DAYS or nodes * study.steps * days > schema.MAX_VOLTAGES:
+            self.problems.add(
+                "days",
+                f"{nodes:,} nodes × {study.steps} steps × {days:,} days is over the limit of"
+                f" {schema.MAX_DAYS:,} days or {schema.MAX_VOLTAGES:,} voltages",
+                "Take longer steps or fewer days.",
+            )
+        low, high = study.limits.v_min_pu, study.limits.v_max_pu
+        if isinstance(low, float) and isinstance(high, float) and low >= high:
+            self.problems.add("limits", "v_min_pu is not below v_max_pu", "Swap them.")
+
+
+def _totals_kw(
+    feeder: Feeder, drives: Sequence[Drive], producers: Sequence[Generator]
+) -> tuple[dict[str, float], dict[str, float]]:
+    """The load, and the generation, that follow each profile."""
+    load_kw: dict[str, float] = defaultdict(float)
+    generation_kw: dict[str, float] = defaultdict(float)
+    rated_kw = {f"load.{load.name}": load.kw for load in feeder.loads}
+    own_pv = [drive for drive in drives if drive.element.startswith("pvsystem.")]
+    for drive in drives:
+        if drive.element in rated_kw:
+            load_kw[drive.kw_profile] += rated_kw[drive.element]
+    for drive in own_pv:
+        generation_kw[drive.kw_profile] += feeder.own_pv_kw / len(own_pv)
+    for unit in producers:
+        if isinstance(unit.profile, str):
+            generation_kw[unit.profile] += unit.kw
+    return load_kw, generation_kw

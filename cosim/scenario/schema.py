@@ -1,0 +1,184 @@
+"""The tables of a scenario file. The reference in the docs is generated from these."""
+
+from __future__ import annotations
+
+import datetime as dt
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, StringConstraints, field_validator, model_validator
+
+from cosim.model.series import MINUTES_PER_DAY
+from cosim.model.settings import Options
+from cosim.readers.table import TableOptions
+from cosim.readers.weather import WeatherOptions
+
+FORMAT = 1
+MAX_DAYS = 3_660
+MAX_VOLTAGES = 20_000_000_000
+"""Nodes × steps × days. IEEE 8500 over a year of minutes has 4.5 billion."""
+MAX_UNIT_SIZE = 1e9
+
+Name = Annotated[str, StringConstraints(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
+Names = Annotated[
+    tuple[Name, ...], BeforeValidator(lambda v: v if isinstance(v, list | tuple) else [v])
+]
+Size = Annotated[float, Field(gt=0, le=MAX_UNIT_SIZE)]
+
+
+class Top(Options):
+    """The keys above the first table."""
+
+    format: int = Field(FORMAT, description="The version of this file format.")
+    name: Name | None = Field(None, description="The title; by default the file's name.")
+    seed: int = Field(1, ge=0, lt=2**32, description="One seed gives one result.")
+
+    @field_validator("format")
+    @classmethod
+    def _known(cls, number: int) -> int:
+        if number != FORMAT:
+            raise ValueError(f"this cosim reads format {FORMAT}; upgrade it to read a later one")
+        return number
+
+
+class CircuitTable(Options):
+    """The feeder. This is the only table that a scenario needs."""
+
+    model: str = Field(
+        min_length=1, description="A name from `cosim models`, or the path of a master .dss file."
+    )
+    commands: tuple[str, ...] = Field(
+        (), description="DSS commands run after the master, under the same rules as its own."
+    )
+    grid_element: Name | None = Field(
+        None,
+        description='The line or transformer at which grid power is measured, such as "line.f1". '
+        "By default, the sources.",
+    )
+    controls: bool = Field(True, description="Let regulators and capacitor controls act.")
+
+
+class TimeTable(Options):
+    """Steps and days."""
+
+    step_minutes: int = Field(15, ge=1, le=60, description="Any divisor of a day.")
+    carry_soc: bool | None = Field(
+        None,
+        description="Start each day with the charge that the last one ended on. By default only "
+        "over a range or a year from `[select_days]`.",
+    )
+    year_check: bool = Field(False, description="Replay the plan on every day of the profiles.")
+
+    @field_validator("step_minutes")
+    @classmethod
+    def _divides_the_day(cls, minutes: int) -> int:
+        if MINUTES_PER_DAY % minutes:
+            raise ValueError("it must divide a day, as 1, 5, 10, 15, 30 and 60 do")
+        return minutes
+
+
+class ProfileTable(TableOptions, Options):
+    """A profile written as a table. It has one of `file`, `builtin`, `values` and `weather`."""
+
+    file: str | None = Field(None, description="CSV, TSV, a bare list, xlsx or Parquet.")
+    builtin: str | None = Field(None, description="The name of a bundled profile.")
+    values: tuple[float, ...] | None = Field(
+        None, min_length=1, max_length=86_400, description="One day, evenly spaced."
+    )
+    weather: str | None = Field(None, description="A TMY3 or EPW file, turned into PV per kW.")
+    array: WeatherOptions = Field(WeatherOptions(), description="The PV array under `weather`.")
+    normalize: bool = Field(False, description="Divide by the largest value, before `scale`.")
+    scale: float = Field(1.0, description="Multiply by this.")
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if sum(v is not None for v in (self.file, self.builtin, self.values, self.weather)) != 1:
+            raise ValueError("a profile needs exactly one of file, builtin, values and weather")
+        return self
+
+
+class Deviation(Options):
+    """How a profile turns out, against its forecast. Any other series may stand here too."""
+
+    factor: float = Field(1.0, ge=0, le=100, description="Actual ÷ forecast.")
+    date: dt.date | None = Field(None, description="The day of the same series that happens.")
+
+
+class DayTable(Options):
+    """A day to solve. Without any there is one, named "day"."""
+
+    name: Name | None = Field(None, description="By default its date or its number.")
+    weight: float = Field(1.0, ge=0, description="Its share of the year; weights are normalised.")
+    date: dt.date | None = Field(
+        None, description="Picks the day from dated series; without it they give their mean day."
+    )
+    profiles: dict[str, Any] = Field({}, description="Profiles that replace `[profiles]` today.")
+    actual: dict[str, Any] = Field({}, description="Forecast errors that replace `[actual]` today.")
+
+
+class LoadGroup(Options):
+    """Loads that follow a profile of their own. The first group that matches a load has it."""
+
+    loads: Names = Field(description='Names of loads, or patterns such as "hp_*".')
+    profile: Names = Field(
+        description='A name under `[profiles]` or "builtin:NAME"; several are dealt out in turn.'
+    )
+
+
+class GeneratorTable(Options):
+    """PV or wind at unity power factor."""
+
+    name: Name | None = Field(None, description="By default its kind and number.")
+    bus: Name = Field(description='"6" for all the phases of bus 6, "6.1" for one.')
+    kw: float = Field(ge=0, le=MAX_UNIT_SIZE, description="Output when its profile is one.")
+    profile: Name | Annotated[tuple[float, ...], Field(min_length=1)] | None = Field(
+        None, description='A name under `[profiles]`, or one day; by default "pv" or "wind".'
+    )
+    planned: bool = Field(
+        False, description="Part of the plan: costed, and only in the `storage` case."
+    )
+
+
+class FleetTable(Options):
+    """Rooftop PV on loads drawn at random. Give `penetration` or `count`."""
+
+    penetration: float | None = Field(
+        None, ge=0, le=5, description="Total PV kW ÷ total kW of the loads it may go on."
+    )
+    count: int | None = Field(None, ge=0, description="The number of units.")
+    kw: tuple[Size, Size] | None = Field(
+        None, description="Sizes are drawn evenly from this range; by default each load's kW."
+    )
+    loads: Names = Field(("*",), description="Names or patterns of the loads it may go on.")
+    seed: int | None = Field(None, ge=0, description="For the draw; by default the scenario's.")
+
+    @model_validator(mode="after")
+    def _one_amount(self) -> Self:
+        if (self.penetration is None) == (self.count is None):
+            raise ValueError("the fleet needs exactly one of penetration and count")
+        return self
+
+
+class BatteryTable(Options):
+    """A battery. What is left out comes from its technology."""
+
+    name: Name | None = Field(None, description="By default b1, b2 and so on.")
+    bus: Name = Field(description='"18" for all the phases of bus 18, "18.1" for one.')
+    kw: Size = Field(description="The most it charges or discharges, at its terminals.")
+    kwh: Size = Field(description="Capacity, from empty to full.")
+    kva: Size | None = Field(None, description="The converter's rating; by default `kw`.")
+    technology: Name = Field("li-ion", description="li-ion, lead-acid, vanadium or your own.")
+    charge_efficiency: float | None = Field(None, gt=0, le=1, description="Stored ÷ drawn.")
+    discharge_efficiency: float | None = Field(None, gt=0, le=1, description="Delivered ÷ taken.")
+    soc_min: float | None = Field(None, ge=0, le=1, description="Lowest state of charge.")
+    soc_max: float | None = Field(None, ge=0, le=1, description="Highest state of charge.")
+    soc_initial: float | None = Field(None, ge=0, le=1, description="By default `soc_min`.")
+
+
+class CandidatesTable(Options):
+    """Where planners may build. By default, on every energised bus below the feeder head."""
+
+    buses: Names = Field(("*",), description='Buses, with or without phases, or patterns: "m10*".')
+    exclude: Names = Field((), description="Buses or patterns to leave out.")
+    kv_min: float = Field(0.0, ge=0, description="Lowest nominal line-to-line voltage.")
+    kv_max: float | None = Field(None, gt=0, description="Highest nominal line-to-line voltage.")
+    phases_min: int = Field(1, ge=1, le=3, description="The fewest phases that a bus must have.")

@@ -1,0 +1,1 @@
+"""Candidate evaluation, workers, checkpoints and the link to pymoo."""

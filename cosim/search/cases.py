@@ -1,0 +1,138 @@
+"""Solving whole cases on the workers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cosim.engine.session import session, version
+from cosim.engine.survey import survey
+from cosim.errors import SolveError
+from cosim.model.arrays import Floats, Ints
+from cosim.model.feeder import Feeder
+from cosim.model.limits import resolve_limits
+from cosim.model.plan import Plan
+from cosim.model.runs import DayRun
+from cosim.model.script import Script
+from cosim.model.solution import Solution
+from cosim.model.study import Day, Study
+from cosim.scenario.circuit import CircuitLoader
+from cosim.search.pool import Parcel, Pool
+from cosim.search.progress import Progress
+from cosim.simulation.baseline import Baseline, as_forecast
+from cosim.simulation.loop import Detail, solve_day, without_renewables
+
+VoltageSink = Callable[[str, Day, DayRun], None]
+
+
+def circuit_loader(pool: Pool) -> CircuitLoader:
+    """Loads circuits on a worker, so that a model which crashes OpenDSS gives a message."""
+    pool.warm_up(_start_engine)
+    return CircuitLoader(lambda *asked: next(pool.map(_survey, Parcel(None), [asked])))
+
+
+def engine_version(pool: Pool) -> str:
+    return next(pool.map(_start_engine, Parcel(None), [None]))
+
+
+def _start_engine(_: None, __: None) -> str:
+    session()
+    return version()
+
+
+def _survey(_: None, asked: tuple[Script, str | None, bool]) -> Feeder:
+    return survey(*asked)
+
+
+def _solve_idle(study: Study, asked: tuple[Day, Detail, Ints | None]) -> DayRun:
+    day, detail, watched = asked
+    return solve_day(study, day, Plan(), None, detail, watched)
+
+
+def _solve_planned(baseline: Baseline, asked: tuple[int, Plan, Detail, Floats | None]) -> DayRun:
+    index, plan, detail, soc_start = asked
+    return baseline.solve(index, plan, detail, soc_start=soc_start)
+
+
+class Cases:
+    """The three cases of one study. With a `sink`, it is handed each day's voltages."""
+
+    def __init__(
+        self, study: Study, pool: Pool, progress: Progress, sink: VoltageSink | None = None
+    ) -> None:
+        self.study, self._pool, self._progress, self._sink = study, pool, progress, sink
+        self._detail = Detail.VOLTAGES if sink else Detail.FIGURES
+        self._base: tuple[DayRun, ...] | None = None
+        if sink and (study.pv or study.wind):
+            self.base_runs()  # The cases reach the sink in their usual order.
+        names = ["renewables"] if study.pv or study.wind else ["base", "renewables"]
+        without = self._keep(names, self.idle(study, study.days, self._detail))
+        self._base = without if "base" in names else self._base
+        wrong = [as_forecast(day) for day in study.days if day.forecast is not day.profiles]
+        forecast = (_checked("forecast", run) for run in self.idle(study, wrong, Detail.LIMITS))
+        expected = tuple(
+            run if day.forecast is day.profiles else next(forecast)
+            for day, run in zip(study.days, without, strict=True)
+        )
+        self.baseline = Baseline(study, resolve_limits(study.limits, without), without, expected)
+
+    def idle(
+        self, study: Study, days: Iterable[Day], detail: Detail, watched: Ints | None = None
+    ) -> Iterator[DayRun]:
+        asked = ((day, detail, watched) for day in days)
+        return self._pool.map(_solve_idle, Parcel(study), asked)
+
+    def base_runs(self) -> tuple[DayRun, ...]:
+        if self._base is None:
+            runs = self.idle(without_renewables(self.study), self.study.days, self._detail)
+            self._base = self._keep(["base"], runs)
+        return self._base
+
+    def base(self) -> Solution:
+        return self._solution(Plan(), self.base_runs())
+
+    def renewables(self) -> Solution:
+        return self._solution(Plan(), self.baseline.without)
+
+    def storage(self, plan: Plan) -> Solution:
+        return self._solution(plan, self._keep(["storage"], self._planned(plan)))
+
+    def _solution(self, plan: Plan, runs: tuple[DayRun, ...]) -> Solution:
+        return Solution(self.study, self.baseline.limits, plan, runs, self.baseline.without)
+
+    def _planned(self, plan: Plan) -> Iterator[DayRun]:
+        parcel, indices = Parcel(self.baseline, self.study.sources), range(len(self.study.days))
+        if not (self.study.carry_soc and plan.batteries):
+            asked = ((index, plan, self._detail, None) for index in indices)
+            yield from self._pool.map(_solve_planned, parcel, asked)
+            return
+        soc: Floats | None = None
+        for index in indices:
+            run = next(self._pool.map(_solve_planned, parcel, [(index, plan, self._detail, soc)]))
+            soc = run.batteries.soc[:, -1]
+            yield run
+
+    def _keep(self, names: list[str], runs: Iterator[DayRun]) -> tuple[DayRun, ...]:
+        """Pass each day's voltages on, and keep only their range, on the last day."""
+        self._progress.stage(f"Solving {' and '.join(names)}", len(self.study.days))
+        kept, low, high = [], np.float32(np.inf), np.float32(-np.inf)
+        for day, run in zip(self.study.days, runs, strict=True):
+            span = _checked(names[0], run).voltage_range_pu
+            assert span is not None
+            low, high = np.minimum(low, span[0]), np.maximum(high, span[1])
+            for name in names if self._sink else ():
+                self._sink(name, day, run)  # type: ignore[misc]
+            kept.append(replace(run, voltages_pu=None, voltage_range_pu=None))
+            self._progress.advance()
+        return (*kept[:-1], replace(kept[-1], voltage_range_pu=np.array([low, high])))
+
+
+def _checked(case: str, run: DayRun) -> DayRun:
+    if run.failure:
+        raise SolveError(
+            f"The {case} case has no solution on {run.failure}. Look for a load, generator or"
+            " battery that is too large for its bus, or a profile that is in kW, not a multiplier."
+        )
+    return run

@@ -1,0 +1,245 @@
+"""The evaluator that planners are given."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+from cosim.errors import InputError, Problem, StrategyError
+from cosim.model.limits import Limits
+from cosim.model.linearisation import Linearisation
+from cosim.model.plan import Plan
+from cosim.model.solution import Solution
+from cosim.model.study import Study
+from cosim.scenario.load import Scenario
+from cosim.search import agreement, scoring
+from cosim.search.cases import Cases
+from cosim.search.checkpoint import Journal
+from cosim.search.ledger import Entry, Ledger
+from cosim.search.pool import Parcel, Pool
+from cosim.search.progress import Progress
+from cosim.search.scoring import Engine, Job, Score
+from cosim.simulation.dispatch import is_day_ahead
+from cosim.simulation.loop import Detail
+from cosim.simulation.planner import Candidate, Objective
+
+MAX_GENERATION = 1_000_000
+_FINALISTS = 5
+_RESERVES = 50
+"""Confirmed in turn when no finalist is feasible in OpenDSS."""
+_CHECKED_DAYS = 3
+_LANES = 4
+
+
+@dataclass
+class Search:
+    """What the evaluators of one run share."""
+
+    pool: Pool
+    progress: Progress
+    journal: Journal
+    engine: str = "auto"
+    ledger: Ledger = field(default_factory=Ledger)
+
+
+class PlanEvaluator:
+    """Implements `Evaluator`, which documents the methods."""
+
+    def __init__(self, scenario: Scenario, cases: Cases, search: Search) -> None:
+        self._scenario, self._cases, self._search = scenario, cases, search
+        self._parcel = Parcel(Job(cases.baseline, None), self.study.sources)
+        self._batch_fits: bool | None = None
+        self.objective: Objective | None = None
+
+    @property
+    def study(self) -> Study:
+        return self._cases.study
+
+    @property
+    def limits(self) -> Limits:
+        return self._cases.baseline.limits
+
+    def case(self, name: Literal["base", "renewables"]) -> Solution:
+        return {"base": self._cases.base, "renewables": self._cases.renewables}[name]()
+
+    def variant(self, settings: Mapping[str, Any]) -> PlanEvaluator:
+        scenario = self._scenario.variant(settings)
+        cases = Cases(scenario.study, self._search.pool, Progress())
+        return PlanEvaluator(scenario, cases, self._search)
+
+    def aim(self, objective: Objective, generations: int = 1) -> None:
+        if not objective.names:
+            raise StrategyError("An Objective needs a figure to maximise or minimise.")
+        job = Job(self._cases.baseline, objective)
+        if job.watched is not None:
+            runs = self._cases.idle(self.study, self.study.days, Detail.LIMITS, job.watched)
+            job.baseline = replace(job.baseline, without=tuple(runs))
+        self.objective, self._parcel = objective, Parcel(job, self.study.sources)
+        self._entries: dict[str, Entry] = {}
+        self._leaders: dict[str, Plan] = {}
+        self._top: dict[str, Candidate] = {}
+        self._generation = 0
+        self._search.ledger.searches.append(self._entries)
+        self._number = len(self._search.ledger.searches)
+        self._search.progress.stage(f"Searching for the best {objective.names[0]}", generations)
+
+    def evaluate(self, plans: Sequence[Plan]) -> list[Candidate]:
+        scored = self._score(plans, exact=False)
+        self._close_generation(scored)
+        return [candidate for _, candidate in scored]
+
+    def confirm(self, plans: Sequence[Plan]) -> list[Candidate]:
+        return [candidate for _, candidate in self._score(plans, exact=True)]
+
+    def best(self) -> Candidate:
+        if not (self.objective and self._top):
+            raise StrategyError("The planner asked for the best candidate before evaluating any.")
+        ranked = [candidate.plan for candidate in self._top.values()]
+        winner = min(self.confirm([*ranked[:_FINALISTS], *self._leaders.values()]), key=_rank)
+        hopeful = [candidate.plan for candidate in self._top.values() if candidate.feasible]
+        for first in range(_FINALISTS, len(hopeful), _FINALISTS):
+            if not winner.feasible:
+                winner = min(winner, *self.confirm(hopeful[first : first + _FINALISTS]), key=_rank)
+        return winner
+
+    def solve(self, plans: Sequence[Plan]) -> list[Solution]:
+        whole = [self.study.plan.plus(plan) for plan in plans]
+        solved = self._search.pool.map(scoring.solve_plan, self._parcel, whole)
+        return [self._parcel.content.solution(*pair) for pair in zip(whole, solved, strict=True)]
+
+    def linearise(self, plan: Plan, sites: Sequence[str]) -> list[Linearisation]:
+        study, whole = self.study, self.study.plan.plus(plan)
+        asked = [(index, whole, tuple(sites)) for index in range(len(study.days))]
+        days = list(self._search.pool.map(scoring.linearise_plan, self._parcel, asked))
+        as_it_happens = all(day.forecast is day.profiles for day in study.days)
+        if (
+            self.objective
+            and self.objective.watch is None
+            and as_it_happens
+            and not study.carry_soc
+        ):
+            # These are the very days that `confirm` would solve.
+            score = self._parcel.content.score(whole, [day.run for day in days], "opendss")
+            self._enter(_key(plan), plan, score)
+        return days
+
+    def _score(self, plans: Sequence[Plan], exact: bool) -> list[tuple[str, Candidate]]:
+        if self.objective is None:
+            raise StrategyError("The planner must call evaluator.aim before it evaluates plans.")
+        if len(plans) > MAX_GENERATION or not all(isinstance(plan, Plan) for plan in plans):
+            raise StrategyError(f"The evaluator takes a list of up to {MAX_GENERATION:,} Plans.")
+        keys, entries = [_key(plan) for plan in plans], self._entries
+        new = {
+            key: plan
+            for key, plan in zip(keys, plans, strict=True)
+            if key not in entries or (exact and entries[key].score.engine != "opendss")
+        }
+        if new:
+            for (key, plan), score in zip(new.items(), self._solve(new, exact), strict=True):
+                self._enter(key, plan, score)
+        scores = (entries[key].score for key in keys)
+        return [
+            (
+                key,
+                Candidate(plan, s.figures, self.objective.costs(s.figures), s.violation, s.engine),
+            )
+            for key, plan, s in zip(keys, plans, scores, strict=True)
+        ]
+
+    def _enter(self, key: str, plan: Plan, score: Score) -> None:
+        assert self.objective is not None
+        ledger, entry = self._search.ledger, self._entries.get(key)
+        if entry is None:
+            self._entries[key] = Entry(self._generation + 1, plan.describe(), score)
+            ledger.candidate_days += len(self.study.days)
+        elif entry.score.engine != score.engine:
+            ledger.note_confirmation(entry.score, score, self.objective.names[0])
+            self._entries[key] = entry._replace(score=score)
+
+    def _solve(self, new: Mapping[str, Plan], exact: bool) -> list[Score]:
+        search, whole = self._search, [self.study.plan.plus(plan) for plan in new.values()]
+        engine: Engine = "opendss" if exact or not self._use_batch(whole) else "batch"
+        keys = [engine, *new]
+        if (scores := search.journal.replay(keys)) is not None:
+            search.ledger.started = time.perf_counter()
+            return scores
+        chunks = [(engine, chunk) for chunk in self._chunks(whole, engine)]
+        answers = search.pool.map(scoring.score_plans, self._parcel, chunks)
+        scores = [score for answer in answers for score in answer]
+        seconds = search.journal.earlier_seconds + time.perf_counter() - search.ledger.started
+        search.journal.record(keys, scores, seconds)
+        return scores
+
+    def _chunks(self, plans: list[Plan], engine: Engine) -> list[list[Plan]]:
+        """Tasks large enough to pay for their trip, and many enough to keep every worker busy."""
+        study, workers = self.study, max(self._search.pool.size, 1)
+        size_each = (len(study.feeder.points.names) + 100) * study.steps * len(study.days)
+        worth = (2_000_000 if engine == "batch" else 100_000) / size_each
+        size = max(min(math.ceil(len(plans) / (2 * workers)), int(worth)), 1)
+        size = math.ceil(size / _LANES) * _LANES if engine == "batch" else size
+        return [plans[first : first + size] for first in range(0, len(plans), size)]
+
+    def _use_batch(self, plans: Sequence[Plan]) -> bool:
+        search, study = self._search, self.study
+        if search.engine == "opendss":
+            return False
+        if not all(is_day_ahead(study, plan) for plan in plans):
+            return self._decline("it doesn't model a closed-loop dispatcher")
+        if self._batch_fits is None:
+            days = sorted(range(len(study.days)), key=lambda index: -study.days[index].weight)
+            sample = sorted(plans, key=lambda plan: plan.is_empty)
+            asked = [(day, sample[n % len(sample)]) for n, day in enumerate(days[:_CHECKED_DAYS])]
+            check = agreement.worst(list(search.pool.map(agreement.check_day, self._parcel, asked)))
+            search.ledger.check = search.ledger.check or check
+            forced = search.engine == "batch" and not check.unsupported
+            self._batch_fits = forced or not check.objection or self._decline(check.objection)
+            if self._batch_fits:
+                search.ledger.engine = "batch"
+        return self._batch_fits
+
+    def _decline(self, reason: str) -> bool:
+        search = self._search
+        if search.engine == "batch":
+            message = f"the batch solver can't be used here: {reason}"
+            raise InputError(Problem(message, "Use --engine auto or opendss.", key="--engine"))
+        if not search.ledger.reason:
+            search.ledger.reason = f"The batch solver is not used: {reason}."
+            search.progress.say(f"{search.ledger.reason} Searching with OpenDSS.")
+        return False
+
+    def _close_generation(self, scored: Sequence[tuple[str, Candidate]]) -> None:
+        assert self.objective is not None
+        self._generation += 1
+        ranked = sorted((self._top | dict(scored)).items(), key=lambda pair: pair[1].rank)
+        self._top = dict(ranked[:_RESERVES])
+        if not ranked:
+            return
+        key, leader = ranked[0]
+        self._leaders[key] = leader.plan
+        name = self.objective.names[0]
+        self._search.ledger.convergence.append(
+            {
+                "search": self._number,
+                "generation": self._generation,
+                "candidates": len(self._entries),
+                "feasible": sum(candidate.feasible for _, candidate in scored),
+                "objective": name,
+                "best": leader.figures.get(name),
+                "violation": leader.violation,
+                "engine": leader.engine,
+            }
+        )
+        note = f"best {leader.figures[name]:,.6g}" if leader.feasible else "none feasible yet"
+        self._search.progress.advance(note)
+
+
+def _key(plan: Plan) -> str:
+    return hashlib.blake2b(repr(plan).encode(), digest_size=12).hexdigest()
+
+
+def _rank(candidate: Candidate) -> tuple[float, ...]:
+    return candidate.rank

@@ -1,0 +1,179 @@
+"""Workers: local processes, a Dask cluster, or this process."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import uuid
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import BrokenExecutor
+from functools import cached_property
+from itertools import islice
+from typing import Any, Generic, Self, TypeVar
+
+import cloudpickle
+import loky
+
+from cosim.errors import InputError, Problem, RunError, StrategyError
+from cosim.search import worker
+
+Content = TypeVar("Content")
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+MAX_WORKERS = 1024
+_ATTEMPTS = 3
+# Each worker is one core's worth of work; library threads would only fight over the cores.
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_CRASHED = (
+    f"A worker crashed {_ATTEMPTS} times on the same task, in OpenDSS or a strategy, or for lack"
+    " of memory. Earlier results are untouched. Check that the model solves in OpenDSS itself,"
+    " or try fewer --workers."
+)
+
+
+class Parcel(Generic[Content]):
+    """What many tasks share. Each worker is sent it once, with the strategy files it needs."""
+
+    def __init__(self, content: Content, sources: Mapping[str, str] | None = None) -> None:
+        self.content, self._sources, self.key = content, dict(sources or {}), uuid.uuid4().hex
+        self.sent = 0
+
+    @cached_property
+    def payload(self) -> bytes:
+        try:
+            return pickle.dumps((self._sources, cloudpickle.dumps(self.content)))
+        except (pickle.PicklingError, TypeError) as error:
+            raise StrategyError(
+                f"The objective can't be sent to the workers ({error}). Its score function must"
+                " not refer to the evaluator, open files or locks."
+            ) from error
+
+
+class Pool:
+    """`workers=0` works in this process, which suits debugging a strategy."""
+
+    def __init__(self, workers: int | None = None, scheduler: str | None = None) -> None:
+        if workers is not None and not 0 <= workers <= MAX_WORKERS:
+            fix = f"Give 0 to {MAX_WORKERS}."
+            raise InputError(Problem(f"{workers} workers are not allowed", fix, key="--workers"))
+        self.size: int = loky.cpu_count() if workers is None else workers
+        self.replaced = 0
+        self._executor: Any = None
+        self._client: Any = _connect(scheduler) if scheduler else None
+        if self._client:
+            self.size = max(sum(self._client.nthreads().values()), 1)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._client:
+            self._client.close()
+        self._stop()
+
+    def _stop(self) -> None:
+        if self._executor:
+            self._executor.shutdown(wait=True, kill_workers=True)
+            self._executor = None
+
+    def warm_up(self, task: Callable[[None, None], object]) -> None:
+        """Let local workers do their slow imports while this process reads files."""
+        for _ in range(0 if self._client else min(self.size, 4)):
+            self._submit(task, Parcel(None), None)
+
+    def map(
+        self,
+        task: Callable[[Content, Item], Answer],
+        parcel: Parcel[Content],
+        items: Iterable[Item],
+    ) -> Iterator[Answer]:
+        """The answers in order. Few tasks are under way at once, so answers never pile up."""
+        if not self.size:
+            yield from (task(parcel.content, item) for item in items)
+            return
+        waiting = iter(items)
+        pending: deque[tuple[Item, Any]] = deque()
+        crashes = 0
+        while True:
+            for item in islice(waiting, 3 * self.size - len(pending)):
+                pending.append((item, self._submit(task, parcel, item)))
+            if not pending:
+                return
+            item, future = pending[0]
+            try:
+                answer = self._result(future)
+            except BrokenExecutor:
+                crashes, self.replaced = crashes + 1, self.replaced + 1
+                if crashes == _ATTEMPTS:
+                    raise RunError(_CRASHED) from None
+                self._stop()
+                pending = deque((i, self._submit(task, parcel, i, True)) for i, _ in pending)
+                continue
+            if isinstance(answer, worker.NotHere):
+                pending[0] = item, self._submit(task, parcel, item, True)
+                continue
+            crashes = 0
+            pending.popleft()
+            yield answer
+
+    def _submit(self, task: Any, parcel: Parcel[Any], item: Any, enclose: bool = False) -> Any:
+        parcel.sent += 1
+        payload = parcel.payload if enclose or parcel.sent <= self.size else None
+        if self._client:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                # Dask would look inside lists and tuples for tasks, so the item goes as bytes.
+                sent = task, parcel.key, payload, pickle.dumps(item)
+                return self._client.submit(_call_packed, *sent, pure=False)
+        if self._executor is None:
+            self._executor = loky.ProcessPoolExecutor(
+                self.size, initializer=worker.start, initargs=(os.getpid(),), env=_ONE_THREAD
+            )
+        try:
+            return self._executor.submit(worker.call, task, parcel.key, payload, item)
+        except BrokenExecutor as error:
+            failed = loky.Future()
+            failed.set_exception(error)
+            return failed
+
+    def _result(self, future: Any) -> Any:
+        if not self._client:
+            return future.result()
+        from distributed import CancelledError, KilledWorker
+
+        try:
+            return future.result()
+        except KilledWorker:
+            raise RunError(_CRASHED) from None
+        except CancelledError:
+            raise RunError("The Dask scheduler went away. Start it and add --resume.") from None
+        except ModuleNotFoundError as error:
+            raise RunError(f"A Dask worker lacks {error.name}. Install it there too.") from None
+
+
+def _call_packed(task: Any, key: str, payload: bytes | None, item: bytes) -> Any:
+    return worker.call(task, key, payload, pickle.loads(item))
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        fix = "Install cosim with its `cluster` extra: pip install '.[cluster]'."
+        raise InputError(Problem("Dask is not installed", fix, key="--scheduler")) from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        fix = "Start `dask scheduler`, and give the address it prints."
+        message = f'no Dask scheduler answers at "{address}" ({error})'
+        raise InputError(Problem(message, fix, key="--scheduler")) from None
+    try:
+        client.wait_for_workers(1, timeout=60)
+    except TimeoutError:
+        client.close()
+        fix = f"Start `dask worker {address}`."
+        raise InputError(Problem("the cluster has no workers", fix, key="--scheduler")) from None
+    return client

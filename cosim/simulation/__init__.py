@@ -1,0 +1,1 @@
+"""The controller loop, the strategy interfaces and their registry."""

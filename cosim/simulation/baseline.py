@@ -1,0 +1,83 @@
+"""The days without a plan: what dispatchers forecast from and plans are valued against."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from cosim.model.arrays import Floats, Ints
+from cosim.model.limits import Limits, import_ceiling_kw
+from cosim.model.linearisation import Linearisation
+from cosim.model.plan import Plan
+from cosim.model.runs import DayRun
+from cosim.model.schedule import Schedule
+from cosim.model.study import Day, Study, generators, multiplier
+from cosim.simulation.dispatch import Controller, clip_schedule
+from cosim.simulation.linearise import linearise_day
+from cosim.simulation.loop import Detail, solve_day
+from cosim.simulation.strategy import Forecast
+
+
+def as_forecast(day: Day) -> Day:
+    return replace(day, profiles=day.forecast)
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    study: Study
+    limits: Limits
+    without: tuple[DayRun, ...]
+    """The `renewables` case as it happens."""
+    expected: tuple[DayRun, ...]
+    """The same as forecast."""
+
+    def controller(self, index: int, plan: Plan, soc_start: Floats | None = None) -> Controller:
+        """The plan's dispatcher, ready for a day."""
+        study, day, idle = self.study, self.study.days[index], self.expected[index]
+        feeder, grid_kw, phase_kw = study.feeder, idle.grid_kw.copy(), idle.phase_kw.copy()
+        net_load_kw = self.without[index].grid_kw.copy()
+        for unit in generators(plan.pv, plan.wind):
+            output_kw = unit.kw * multiplier(unit, day.forecast, study.steps)
+            grid_kw -= output_kw
+            phase_kw -= np.outer(feeder.phase_shares(unit.bus), output_kw)
+            net_load_kw -= unit.kw * multiplier(unit, day.profiles, study.steps)
+        if soc_start is None:
+            soc_start = np.array([battery.soc_initial for battery in plan.batteries])
+        forecast = Forecast(
+            study=study,
+            day=day.name,
+            date=day.date,
+            batteries=plan.batteries,
+            profiles=day.forecast,
+            grid_kw=grid_kw,
+            grid_kvar=idle.grid_kvar.copy(),
+            phase_kw=phase_kw,
+            phase_shares=np.array([feeder.phase_shares(b.bus) for b in plan.batteries]),
+            limits=self.limits,
+            ceiling_kw=import_ceiling_kw(self.limits, feeder.head_kva, idle.grid_kvar),
+            soc_start=soc_start.copy(),
+            free_start=not study.carry_soc,
+            linearise=partial(self._linearise, as_forecast(day), plan, soc_start),
+        )
+        return Controller(plan, day, forecast, net_load_kw)
+
+    def solve(
+        self,
+        index: int,
+        plan: Plan,
+        detail: Detail,
+        watched: Ints | None = None,
+        soc_start: Floats | None = None,
+    ) -> DayRun:
+        """The `storage` case of a day, in OpenDSS."""
+        batteries = self.controller(index, plan, soc_start).begin() if plan.batteries else None
+        return solve_day(self.study, self.study.days[index], plan, batteries, detail, watched)
+
+    def _linearise(
+        self, day: Day, plan: Plan, soc_start: Floats, schedule: Schedule
+    ) -> Linearisation:
+        done = clip_schedule(self.study, plan, soc_start, schedule, f'day "{day.name}": a schedule')
+        sites = [battery.bus for battery in plan.batteries]
+        return linearise_day(self.study, self.limits, day, plan, done, sites)

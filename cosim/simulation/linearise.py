@@ -1,0 +1,2 @@
+def linearise_day(*a):
+    raise NotImplementedError

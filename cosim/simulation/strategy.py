@@ -1,0 +1,111 @@
+"""What every strategy has, and the interface of those that run batteries."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from pydantic import BaseModel
+
+from cosim.model import settings
+from cosim.model.arrays import Floats
+from cosim.model.limits import Limits
+from cosim.model.linearisation import Linearisation
+from cosim.model.plan import Battery
+from cosim.model.schedule import Schedule, Setpoints
+from cosim.model.study import Study
+
+
+class Strategy:
+    """The first line of a strategy's docstring describes it in `cosim strategies`."""
+
+    Options: ClassVar[type[BaseModel]] = settings.Options
+    """The keys of its table in the scenario."""
+    needs: ClassVar[Sequence[str]] = ()
+    """The profiles it reads. A bundled one stands in for pv, wind, price, fee and co2."""
+    options: Any
+
+    def __init__(self, options: Any = None) -> None:
+        self.options = self.Options() if options is None else options
+
+    def check(self, study: Study) -> None:
+        """Raise `InputError` if the options don't fit the study. Called before any solving."""
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """What a dispatcher knows as a day begins. Every series has one value per step."""
+
+    study: Study
+    day: str
+    date: dt.date | None
+    batteries: tuple[Battery, ...]
+    profiles: Mapping[str, Floats]
+    grid_kw: Floats
+    """Import with the batteries idle, losses included."""
+    grid_kvar: Floats
+    phase_kw: Floats
+    """The same import on each phase, 3 × steps."""
+    phase_shares: Floats
+    """The share of each battery's power on each phase, batteries × 3."""
+    limits: Limits
+    ceiling_kw: Floats
+    """The import that reaches the import limit or the transformer's; infinite without either."""
+    soc_start: Floats
+    free_start: bool
+    """Whether a schedule may choose its starting charge; not when it is carried from yesterday."""
+    linearise: Callable[[Schedule], Linearisation]
+    """Solve the forecast day under a schedule, with sensitivities to each battery's power.
+
+    Call it from `schedule` or `start_day` only.
+    """
+
+    @property
+    def steps(self) -> int:
+        return self.study.steps
+
+    @property
+    def step_hours(self) -> float:
+        return self.study.step_hours
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """What a dispatcher measures as a step begins. At step 0 the last step is an idle one."""
+
+    step: int
+    soc: Floats
+    net_load_kw: float
+    """The import that this step has with the batteries idle: a meter shows it within seconds."""
+    profiles: Mapping[str, float]
+    """The actual value of each profile in this step."""
+    grid_kw: float
+    """In the last solved step, like all below."""
+    grid_kvar: float
+    battery_kw: Floats
+    battery_kvar: Floats
+    battery_v_pu: Floats
+    """The mean voltage at each battery's terminals."""
+    voltages_pu: Floats
+    """At each of `Feeder.points`."""
+
+
+class Dispatcher(Strategy):
+    """Runs batteries step by step. A new one is made for each day."""
+
+    forecast: Forecast
+
+    def start_day(self, forecast: Forecast) -> None:
+        """Look at the day ahead. `self.forecast` holds it from here on."""
+
+    def step(self, state: State) -> Setpoints:
+        raise NotImplementedError("write `step`, or derive from DayAhead and write `schedule`")
+
+
+class DayAhead(Dispatcher):
+    """Fixes the whole day in advance, which lets searches use the batch solver."""
+
+    def schedule(self, forecast: Forecast) -> Schedule:
+        raise NotImplementedError("write `schedule`")

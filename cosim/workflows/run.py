@@ -1,0 +1,138 @@
+"""From a scenario to a run folder."""
+
+from __future__ import annotations
+
+import platform
+import shutil
+import tempfile
+import weakref
+from collections.abc import Mapping
+from contextlib import closing
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+from cosim.errors import InputError, Problem
+from cosim.model.plan import Plan
+from cosim.report import write_report
+from cosim.results import writer
+from cosim.results.csv_file import write_csv
+from cosim.results.folder import check_target, new_folder
+from cosim.results.result import SUMMARY, Result
+from cosim.results.summary import feeder_map, summarise
+from cosim.results.voltages import VoltageFile
+from cosim.scenario.load import Scenario, load_scenario
+from cosim.search.cases import Cases, circuit_loader, engine_version
+from cosim.search.checkpoint import Journal
+from cosim.search.evaluator import Search
+from cosim.search.pool import Pool
+from cosim.search.progress import Progress
+from cosim.workflows.planning import run_planner, write_search
+from cosim.workflows.year_check import check_year
+
+_PACKAGES = ("OpenDSSDirect.py", "numpy", "numba", "pymoo", "highspy")
+
+
+def run(
+    scenario: str | PathLike[str],
+    out: str | PathLike[str] | None = None,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    engine: Literal["auto", "opendss", "batch"] = "auto",
+    scheduler: str | None = None,
+    resume: bool = False,
+) -> Result:
+    """Run a scenario file, as `cosim run` does; `settings` are its `--set` keys and values.
+
+    Without `out`, the results go to a temporary folder that lasts as long as the Result.
+    """
+    if engine not in ("auto", "opendss", "batch"):
+        fix = 'Choose from "auto", "opendss" and "batch".'
+        raise InputError(Problem(f'there is no engine "{engine}"', fix, key="engine"))
+    if out is not None:
+        return run_file(Path(scenario), Path(out), settings, workers, engine, scheduler, resume)
+    scratch = Path(tempfile.mkdtemp(prefix="cosim-"))
+    try:
+        result = run_file(Path(scenario), scratch / "run", settings, workers, engine, scheduler)
+    except BaseException:
+        shutil.rmtree(scratch, ignore_errors=True)
+        raise
+    weakref.finalize(result, shutil.rmtree, scratch, ignore_errors=True)
+    return result
+
+
+def run_file(
+    file: Path,
+    out: Path,
+    settings: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    engine: str = "auto",
+    scheduler: str | None = None,
+    resume: bool = False,
+    progress: Progress | None = None,
+) -> Result:
+    check_target(out.resolve(), SUMMARY)
+    with Pool(workers, scheduler) as pool:
+        scenario = load_scenario(file, settings, circuit_loader(pool))
+        return run_scenario(scenario, out, pool, progress or Progress(), engine, resume)
+
+
+def run_scenario(
+    scenario: Scenario,
+    out: Path,
+    pool: Pool,
+    progress: Progress,
+    engine: str = "auto",
+    resume: bool = False,
+) -> Result:
+    study, target = scenario.study, out.resolve()
+    for warning in study.warnings:
+        progress.say(f"Warning: {warning}")
+    with new_folder(target, SUMMARY, progress.say) as folder:
+        checkpoint = target.with_name(f"{target.name}.checkpoint") if scenario.planner else None
+        journal = Journal(checkpoint, study, engine, resume)
+        if resume or journal.found:
+            found = "Resuming from" if resume else "Starting again without --resume, which clears"
+            progress.say(f"{found} {checkpoint}." if journal.found else "Nothing to resume yet.")
+        with closing(VoltageFile(folder / "voltages.parquet", study)) as voltages:
+            cases, planned = Cases(study, pool, progress, voltages.add), None
+            if scenario.planner:
+                planned = run_planner(scenario, cases, Search(pool, progress, journal, engine))
+            added = planned.outcome.plan if planned else Plan()
+            storage = cases.storage(study.plan.plus(added))
+        solved = {"base": cases.base(), "renewables": cases.renewables(), "storage": storage}
+
+        names = {unit.name for units in (added.batteries, added.pv, added.wind) for unit in units}
+        summary = summarise(solved, names, _versions(pool))
+        if planned:
+            summary["feasible"] &= planned.search.pop("feasible")
+            summary |= {"search": planned.search, "notes": planned.outcome.notes}
+        if scenario.year_check:
+            summary["year_check"], days = check_year(scenario, storage, pool, progress)
+            write_csv(days, folder / "year.csv")
+        if pool.replaced:
+            summary["warnings"].append("A worker died. It was replaced, and its work done again.")
+        for warning in summary["warnings"]:
+            if warning not in study.warnings:
+                progress.say(f"Warning: {warning}")
+
+        writer.write_steps(solved, folder / "steps.csv")
+        writer.write_batteries(storage, folder / "batteries.csv")
+        writer.write_scenario(study.scenario, folder / "scenario.toml")
+        write_search(planned, study, folder)
+        feeder = feeder_map(solved, study.model.script.coordinates)
+        writer.write_json(feeder, folder / "feeder.json", indent=None)
+        writer.write_json(summary, folder / SUMMARY)
+        write_report(Result(folder))
+    journal.remove()
+    return Result(out)
+
+
+def _versions(pool: Pool) -> dict[str, str]:
+    return {
+        "cosim": version("opendss-cosim"),
+        "opendss": engine_version(pool),
+        "python": platform.python_version(),
+    } | {name.lower(): version(name) for name in _PACKAGES}

@@ -1,0 +1,76 @@
+"""What several of the built-in strategies share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+import cosim
+
+Floats: TypeAlias = NDArray[np.float64]
+
+MAX_POPULATION = 100_000
+MAX_GENERATIONS = 100_000
+
+
+def refuse(key: str, message: str, fix: str) -> cosim.InputError:
+    return cosim.InputError(cosim.Problem(message, fix, key=key))
+
+
+def check_technologies(study: cosim.Study, names: Iterable[str], key: str = "technology") -> None:
+    for name in names:
+        if name not in study.technologies:
+            known = ", ".join(study.technologies)
+            raise refuse(key, f'there is no technology "{name}"', f"Choose from {known}.")
+
+
+def unknown_batteries(study: cosim.Study, names: Iterable[str], key: str) -> list[cosim.Problem]:
+    known = [battery.name for battery in study.plan.batteries]
+    fix = f"The batteries are {', '.join(known)}." if known else "Add a [[battery]] of that name."
+    planned = "plan" in study.scenario  # A planner adds batteries of its own.
+    return [
+        cosim.Problem(f'there is no battery "{name}"', fix, key=f"{key}.{name}")
+        for name in names
+        if name not in known and not (planned and name.startswith("new"))
+    ]
+
+
+def new_names(study: cosim.Study, count: int, stem: str = "new") -> list[str]:
+    """new1, new2 and so on, passing over names that the scenario uses."""
+    plan = study.plan
+    taken = {unit.name for units in (plan.batteries, plan.pv, plan.wind) for unit in units}
+    names = (f"{stem}{number}" for number in range(1, count + len(taken) + 1))
+    return [name for name in names if name not in taken][:count]
+
+
+def in_feeder_order(study: cosim.Study, specs: Sequence[str]) -> list[str]:
+    """Buses depth first, so that neighbours in the list are mostly neighbours on the feeder."""
+    children: dict[str, list[str]] = {}
+    for bus in study.feeder.buses.values():
+        children.setdefault(bus.parent, []).append(bus.name)
+    place: dict[str, int] = {}
+    stack = children.get("", [])[::-1]
+    while stack:
+        place[name := stack.pop()] = len(place)
+        stack += children.get(name, [])[::-1]
+    return sorted(specs, key=lambda spec: place.get(study.feeder.bus(spec).name, 0))
+
+
+def pick(choices: Sequence[str], gene: float) -> str:
+    """The choice that a gene between 0 and 1 stands for."""
+    return choices[min(int(gene * len(choices)), len(choices) - 1)]
+
+
+def peak_kw(case: cosim.Solution) -> float:
+    """The largest flow through the grid connection, either way."""
+    return max(case.figures["peak_import_kw"], case.figures["peak_reverse_kw"], 1e-3)
+
+
+def nothing_needed(best: cosim.Candidate) -> list[str]:
+    """The note for a search whose winner is to build nothing."""
+    if best.plan.is_empty and best.feasible:
+        return ["No battery pays and none is needed to meet the limits, so none is planned."]
+    return []

@@ -1,0 +1,53 @@
+"""Model predictive control."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+import cosim
+from cosim_strategies.arbitrage import TradeOptions, trade
+from cosim_strategies.peak_shave import shave
+
+
+class Mpc(cosim.Dispatcher):
+    """Solve the peak-shave or arbitrage LP again at each step, from the measured state."""
+
+    class Options(TradeOptions):
+        objective: Literal["peak-shave", "arbitrage"] = Field(
+            "peak-shave", description="The dispatcher whose LP is solved."
+        )
+        persistence_hours: float = Field(
+            6.0, gt=0, description="The time in which the present forecast error fades to 1/e."
+        )
+
+    options: Options
+
+    def check(self, study: cosim.Study) -> None:
+        lacking = any("price" not in day.forecast for day in study.days)
+        if self.options.objective == "arbitrage" and lacking:
+            fix = 'Add price = "builtin:price", or your own, under [profiles].'
+            raise cosim.InputError(cosim.Problem("there is no price", fix, key="objective"))
+
+    def start_day(self, forecast: cosim.Forecast) -> None:
+        self._peak_kw = -np.inf
+
+    def step(self, state: cosim.State) -> cosim.Setpoints:
+        forecast, options, now = self.forecast, self.options, state.step
+        hours_ahead = np.maximum(np.arange(forecast.steps) - now, 0) * forecast.step_hours
+        error_kw = state.net_load_kw - forecast.grid_kw[now]
+        shift_kw = error_kw * np.exp(-hours_ahead / options.persistence_hours)
+        updated = replace(
+            forecast,
+            grid_kw=forecast.grid_kw + shift_kw,
+            phase_kw=forecast.phase_kw + shift_kw / 3,
+            soc_start=state.soc,
+        )
+        if options.objective == "arbitrage":
+            return cosim.Setpoints(trade(updated, options, now).kw[:, 0])
+        kw = shave(updated, options.margin, now, self._peak_kw).kw[:, 0]
+        self._peak_kw = max(self._peak_kw, state.net_load_kw - kw.sum())
+        return cosim.Setpoints(kw)
