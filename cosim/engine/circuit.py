@@ -27,7 +27,7 @@ _RESTORABLE = frozenset(
     {"vsource", "isource", "line", "transformer", "reactor", "capacitor", "load", "generator"}
     | {"regcontrol", "capcontrol", "monitor", "energymeter", "sensor"}
 )
-_REUSE_SYMBOLIC_FACTORS = 2
+_REUSE_NOTHING, _REUSE_SYMBOLIC_FACTORS = 0, 2
 _TOO_MANY_CONTROL_ITERATIONS = 485
 
 
@@ -67,7 +67,6 @@ class Circuit:
         dss.Solution.MaxIterations(max(dss.Solution.MaxIterations(), MOST_ITERATIONS))
         dss.Solution.MaxControlIterations(MOST_CONTROL_ITERATIONS)
         dss.Solution.Convergence(TOLERANCE_PU)
-        dss.YMatrix.SolverOptions(_REUSE_SYMBOLIC_FACTORS)
         self._slots: list[str] = []
         self._unit_shapes = 0
         self._build_matrix()
@@ -92,6 +91,8 @@ class Circuit:
     def start_day(self, profiles: Mapping[str, Floats], units: Sequence[Injection]) -> None:
         """Go back to the circuit as compiled, at midnight, with these profiles and units."""
         dss = self.dss
+        # With reuse on, a restored tap would only patch yesterday's matrix, rounding and all.
+        dss.YMatrix.SolverOptions(_REUSE_NOTHING)
         if self._used and not self._restorable:
             self._load()
         elif self._used:
@@ -106,6 +107,12 @@ class Circuit:
         seconds = 86400 // self.model.steps
         dss.Text.Command(f"set mode=daily stepsize={seconds} number=1 controlmode={controls}")
         dss.Solution.DblHour(0.0)
+        dss.YMatrix.SolverOptions(_REUSE_SYMBOLIC_FACTORS)
+
+    def start_flat(self) -> None:
+        """Start a day with every profile at one and no added units."""
+        flat = np.ones(self.model.steps)
+        self.start_day({name: flat for names in self._drives for name in names}, ())
 
     def set_unit(self, index: int, kw: Floats, kvar: Floats) -> None:
         """Replace the day's series of a unit that was started with `kvar`."""
@@ -116,12 +123,12 @@ class Circuit:
         try:
             self.dss.Solution.Solve()
         except session().error as error:
-            self._restorable = False  # An aborted solve leaves the engine refusing the next.
+            self.spoil()  # An aborted solve leaves the engine refusing the next.
             if error.args[0] == _TOO_MANY_CONTROL_ITERATIONS:
                 return f"the controls still hunt after {MOST_CONTROL_ITERATIONS} rounds"
             return f"OpenDSS stopped: {explain(error)}"
         if not self.dss.Solution.Converged():
-            self._restorable = False
+            self.spoil()
             return (
                 f"the power flow did not converge in {self.dss.Solution.MaxIterations()} iterations"
             )
@@ -131,6 +138,10 @@ class Circuit:
         """The generator slots that hold a run of the day's units."""
         first, last, _ = units.indices(len(self._first_slot) - 1)
         return range(self._first_slot[first], self._first_slot[last])
+
+    def spoil(self) -> None:
+        """Have the circuit loaded afresh before the next day."""
+        self._restorable = False
 
     def _restore_controls(self) -> None:
         dss = self.dss

@@ -18,7 +18,7 @@ class Gauges:
 
     def __init__(self, dss: Any, feeder: Feeder) -> None:
         self._dss, self._feeder = dss, feeder
-        self._volts: Complexes = np.zeros(dss.Circuit.NumNodes() + 1, dtype=np.complex128)
+        self.volts: Complexes = np.zeros(dss.Circuit.NumNodes() + 1, dtype=np.complex128)
         self._grid = [self._wire(meter) for meter in feeder.grid_meters]
         self._phases = [self._wire(meter) for meter in feeder.phase_meters]
         tapped = [(reg.Transformer().lower(), reg.TapWinding()) for reg in each(dss.RegControls)]
@@ -80,7 +80,7 @@ class Gauges:
             self._select(*pair).Tap(tap)
 
     def voltages_pu(self) -> Floats:
-        volts, points = self._volts, self._feeder.points
+        volts, points = self.volts, self._feeder.points
         volts[1:] = self._dss.Circuit.YNodeVArray().view(np.complex128)
         return np.abs(volts[points.node] - volts[points.other]) / points.base_v
 

@@ -15,6 +15,9 @@ TOLERANCE_PU = 1e-6
 MOST_ITERATIONS = 200
 MOST_CONTROL_ITERATIONS = 100
 
+LANES = 8
+"""How many candidates the batch solver takes through each instruction."""
+
 
 class Injection(NamedTuple):
     """Power into the network at each step: `scale` × (`kw` + j`kvar`), shared among the legs."""

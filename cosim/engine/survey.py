@@ -39,7 +39,7 @@ def survey(script: Script, grid_element: str | None = None, controls: bool = Tru
 
 def _survey(dss: Any, grid_element: str | None, controls: bool) -> Feeder:
     was_static = dss.Solution.ControlMode() == _STATIC
-    volts, index = _solve_without_load(dss)
+    volts = _solve_without_load(dss)
     branches, sources = read_branches(dss), read_sources(dss)
     connections = topology.edges(branches)
     tree = topology.walk(connections, [source.terminal.bus for source in sources.values()])
@@ -82,11 +82,15 @@ def _survey(dss: Any, grid_element: str | None, controls: bool) -> Feeder:
         )
     # Meters and monitors only record, and would fill memory over a year.
     recorders = [name for name in elements if name.startswith(("monitor.", "energymeter."))]
+    setup = (*consumers.setup, *(f"edit {quoted(name)} enabled=no" for name in recorders))
+    # Disabling an element can take nodes out of the matrix, so they are numbered afterwards.
+    session().run(setup)
+    dss.Solution.BuildYMatrix(2, True)
     series = [b for b in branches if not b.shunt and b.terminals[0].bus in buses]
     return Feeder(
         buses=buses,
         dead_buses=frozenset(dead),
-        points=voltage_points(buses, index),
+        points=voltage_points(buses, node_index(dss)),
         loads=tuple(consumers.loads),
         lines=tuple(b.name for b in series if b.name.startswith("line.")),
         transformers=tuple(b.name for b in series if b.name.startswith("transformer.")),
@@ -99,14 +103,12 @@ def _survey(dss: Any, grid_element: str | None, controls: bool) -> Feeder:
         shapes={name: (s.kw, s.kvar) for name, s in consumers.shapes.items() if s},
         own_pv_kw=consumers.pv_kw,
         counts=dict(counts),
-        setup=(*consumers.setup, *(f"edit {quoted(name)} enabled=no" for name in recorders)),
+        setup=setup,
         warnings=tuple(warnings),
     )
 
 
-def _solve_without_load(
-    dss: Any,
-) -> tuple[dict[str, dict[int, complex]], dict[tuple[str, int], int]]:
+def _solve_without_load(dss: Any) -> dict[str, dict[int, complex]]:
     solution = dss.Solution
     load_scale, generation_scale = solution.LoadMult(), solution.GenMult()
     # A trace of load stays, to hold nodes that only a load connects.
@@ -121,7 +123,7 @@ def _solve_without_load(
         volts[bus][node] = complex(solved[row - 1])
     solution.LoadMult(load_scale)
     solution.GenMult(generation_scale)
-    return dict(volts), index
+    return dict(volts)
 
 
 def _base_frequency_hz(dss: Any) -> float:

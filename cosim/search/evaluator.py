@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+from cosim.engine.injections import LANES
 from cosim.errors import InputError, Problem, StrategyError
 from cosim.model.limits import Limits
 from cosim.model.linearisation import Linearisation
@@ -32,7 +33,6 @@ _FINALISTS = 5
 _RESERVES = 50
 """Confirmed in turn when no finalist is feasible in OpenDSS."""
 _CHECKED_DAYS = 3
-_LANES = 4
 
 
 @dataclass
@@ -180,7 +180,7 @@ class PlanEvaluator:
         size_each = (len(study.feeder.points.names) + 100) * study.steps * len(study.days)
         worth = (2_000_000 if engine == "batch" else 100_000) / size_each
         size = max(min(math.ceil(len(plans) / (2 * workers)), int(worth)), 1)
-        size = math.ceil(size / _LANES) * _LANES if engine == "batch" else size
+        size = math.ceil(size / LANES) * LANES if engine == "batch" else size
         return [plans[first : first + size] for first in range(0, len(plans), size)]
 
     def _use_batch(self, plans: Sequence[Plan]) -> bool:

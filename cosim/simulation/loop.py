@@ -43,6 +43,10 @@ def limits_loading(study: Study) -> bool:
     return not (study.limits.line_loading is None and study.limits.transformer_loading is None)
 
 
+def failure(study: Study, day: Day, step: int, reason: str) -> str:
+    return f'day "{day.name}", step {step} ({clock(step, study.step_minutes)}): {reason}'
+
+
 def generator_injections(
     study: Study, profiles: Mapping[str, Floats], units: Sequence[Generator]
 ) -> list[Injection]:
@@ -84,8 +88,7 @@ def solve_day(
         taps = np.zeros((steps + 1, len(gauges.regulators)))
 
         def failed(step: int, reason: str) -> DayRun:
-            when = f'day "{day.name}", step {step} ({clock(step, study.step_minutes)})'
-            return DayRun(table.T, record, taps[1:], failure=f"{when}: {reason}")
+            return DayRun(table.T, record, taps[1:], failure=failure(study, day, step, reason))
 
         circuit.start_day(day.profiles, units)
         last = table[0]

@@ -1,0 +1,148 @@
+"""Regulators and capacitor controls as in OpenDSS's static mode, compiled, lane by lane.
+
+After each power flow every control looks at its voltage and queues an action at its delay. Only
+the earliest actions are carried out, and the power flow is solved again, until none is queued.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cosim.engine.batch.flow import current, voltage
+from cosim.engine.batch.lanes import inner, put
+from cosim.engine.batch.layout import (
+    BY_CURRENT,
+    BY_KVAR,
+    BY_VOLTAGE,
+    HIGHEST,
+    MEAN,
+    REGULATOR,
+    UNSETTLED,
+    Elements,
+    Shared,
+    Work,
+)
+from cosim.engine.injections import LANES
+
+_IDLE = math.inf
+
+
+@inner
+def act(shared: Shared, elements: Elements, work: Work, now_s: float) -> bool:
+    """One round of the controls. Lanes with nothing queued become settled. True if any acted."""
+    controls, unsettled = shared.controls, work.flags[UNSETTLED]
+    for index in range(len(controls)):
+        control = controls[index]
+        for phase in range(control.count):
+            re, im = current(elements, work, control.element, control.conductor + phase)
+            put(work.scratch, 2 * phase, re)
+            put(work.scratch, 2 * phase + 1, im)
+        for lane in range(LANES):
+            if unsettled[lane] and control.kind == REGULATOR:
+                _sample_regulator(control, index, shared, work, lane)
+            elif unsettled[lane]:
+                _sample_capacitor(control, index, shared, elements, work, lane, now_s)
+    acted = False
+    for lane in range(LANES):
+        earliest = _IDLE
+        for index in range(len(controls)):
+            if work.due_s[index, lane] < earliest:
+                earliest = work.due_s[index, lane]
+        if earliest == _IDLE:
+            unsettled[lane] = 0.0
+        for index in range(len(controls) if unsettled[lane] else 0):
+            if work.due_s[index, lane] <= earliest:
+                _carry_out(controls[index], work, work.pending[index, lane], lane, now_s)
+                work.due_s[index, lane], work.pending[index, lane], acted = _IDLE, 0.0, True
+    return acted
+
+
+@inner
+def _sense(control: Any, shared: Shared, work: Work, lane: int, amps: bool) -> tuple[int, float]:
+    """The phase that a control goes by, and the size of its voltage or current."""
+    chosen, found, total = 0, 0.0, 0.0
+    for phase in range(control.count):
+        if amps:
+            value = complex(work.scratch[2 * phase, lane], work.scratch[2 * phase + 1, lane])
+        else:
+            pair = control.first + phase
+            value = voltage(work.volts, shared.sensed[pair, 0], shared.sensed[pair, 1], lane)
+        size = math.sqrt(value.real**2 + value.imag**2)
+        total += size
+        further = size > found if control.phase == HIGHEST else size < found
+        if phase == 0 or (phase == control.phase if control.phase >= 0 else further):
+            chosen, found = phase, size
+    return chosen, total / control.count if control.phase == MEAN else found
+
+
+@inner
+def _sample_regulator(control: Any, index: int, shared: Shared, work: Work, lane: int) -> None:
+    phase, size_v = _sense(control, shared, work, lane, False)
+    pair = control.first + phase
+    seen = voltage(work.volts, shared.sensed[pair, 0], shared.sensed[pair, 1], lane)
+    amps = complex(work.scratch[2 * phase, lane], work.scratch[2 * phase + 1, lane])
+    amps, local_v = amps * (1 / control.ct_ratio), size_v / control.pt_ratio
+    if control.z:
+        actual_v = abs(local_v - abs(amps) * control.z)
+    else:  # The current is into the winding, so adding the drop takes it off.
+        actual_v = abs(seen * (1 / control.pt_ratio) + complex(control.r, control.x) * amps)
+    target_v, over = (control.low + control.high) / 2, local_v > control.v_limit
+    if control.low <= actual_v <= control.high and not over:
+        work.due_s[index, lane], work.pending[index, lane] = _IDLE, 0.0
+        return
+    wanted_v = control.v_limit - local_v if over else target_v - actual_v
+    taps = work.pending[index, lane] = np.rint(wanted_v * control.boost / control.tap_step)
+    tap = work.tap[control.device, lane]
+    room = (taps > 0 and tap < control.tap_max) or (taps < 0 and tap > control.tap_min)
+    if room and work.due_s[index, lane] == _IDLE:
+        urgency = 2 * abs(target_v - actual_v) / (control.high - control.low)
+        urgency = 10.0 if urgency > 10 else urgency
+        work.due_s[index, lane] = control.delay_s / (urgency if control.inverse else 1.0)
+
+
+@inner
+def _sample_capacitor(
+    control: Any, index: int, shared: Shared, elements: Elements, work: Work, lane: int, now_s: float
+) -> None:
+    closed = work.setting[control.device, lane] > 0
+    size_v = _sense(control, shared, work, lane, False)[1] / control.pt_ratio
+    if control.kind == BY_VOLTAGE:
+        switch = size_v > control.high if closed else size_v < control.low
+    else:
+        value = _sense(control, shared, work, lane, True)[1] / control.ct_ratio
+        value = value if control.kind == BY_CURRENT else 0.0
+        for phase in range(control.count if control.kind == BY_KVAR else 0):
+            node = elements.node[elements.table[control.element].first + control.conductor + phase]
+            value += work.volts[node, 1, lane] * work.scratch[2 * phase, lane] / 1000
+            value -= work.volts[node, 0, lane] * work.scratch[2 * phase + 1, lane] / 1000
+        overridden = size_v > control.v_max if closed else size_v < control.v_min
+        switch = overridden or (value < control.high if closed else value > control.low)
+    work.pending[index, lane] = (-1.0 if closed else 1.0) if switch else 0.0
+    if not switch:
+        work.due_s[index, lane] = _IDLE
+    elif work.due_s[index, lane] == _IDLE:
+        discharging_s = control.dead_s - (now_s - work.opened_s[control.device, lane])
+        on_delay_s = control.delay_s + (discharging_s if discharging_s > 0 else 0.0)
+        work.due_s[index, lane] = control.off_delay_s if closed else on_delay_s
+
+
+@inner
+def _carry_out(control: Any, work: Work, pending: float, lane: int, now_s: float) -> None:
+    device = control.device
+    if pending == 0:
+        return
+    if control.kind != REGULATOR:
+        work.setting[device, lane] = 1.0 if pending > 0 else 0.0
+        if pending < 0:
+            work.opened_s[device, lane] = now_s
+        return
+    # 70 % of the way, and at least one tap. The order of operations is OpenDSS's, for its rounding.
+    taps = np.trunc(0.7 * abs(pending * control.tap_step) / control.tap_step)
+    taps = 1.0 if taps < 1 else control.most_taps if taps > control.most_taps else taps
+    tap = work.tap[device, lane] + math.copysign(taps * control.tap_step, pending)
+    tap = control.tap_min if tap < control.tap_min else tap
+    work.tap[device, lane] = tap = control.tap_max if tap > control.tap_max else tap
+    work.setting[device, lane] = control.compiled_tap / tap

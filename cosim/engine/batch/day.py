@@ -1,0 +1,147 @@
+"""A day of steps for one vector of candidates, compiled."""
+
+from __future__ import annotations
+
+from cosim.engine.batch import flow
+from cosim.engine.batch.acting import act
+from cosim.engine.batch.factor import Factors
+from cosim.engine.batch.lanes import any_less, compiled, get, if_less, inner, least, most, put, splat, sqrt
+from cosim.engine.batch.layout import (
+    ALIVE,
+    CHANGE,
+    DRAWN,
+    FAILED_AT,
+    FAILURE,
+    GRID,
+    HUNTING,
+    ITERATING,
+    LINE,
+    NOT_CONVERGED,
+    PHASE,
+    SHUNT,
+    SOURCE,
+    UNSETTLED,
+    Elements,
+    Shared,
+    Units,
+    Work,
+)
+from cosim.engine.injections import LANES, MOST_CONTROL_ITERATIONS, MOST_ITERATIONS, TOLERANCE_PU
+from cosim.model.arrays import Floats, Ints
+from cosim.model.runs import Row
+
+# Plain numbers compile faster than an enum's members.
+_GRID_KW, _PHASE_A_KW, _LOSS_KW = int(Row.GRID_KW), int(Row.PHASE_A_KW), int(Row.LOSS_KW)
+_V_MIN, _V_MAX, _WATCHED = int(Row.V_MIN_PU), int(Row.V_MAX_PU), int(Row.WATCHED_MEAN_PU)
+_LINE, _TRANSFORMER = int(Row.LINE_LOADING), int(Row.TRANSFORMER_LOADING)
+_V_MIN_AT, _V_MAX_AT = int(Row.V_MIN_AT), int(Row.V_MAX_AT)
+
+
+@compiled
+def run_day(
+    factors: Factors,
+    elements: Elements,
+    shared: Shared,
+    units: Units,
+    work: Work,
+    profiles: Floats,
+    active: Ints,
+    passive: Ints,
+    table: Floats,
+    taps: Floats,
+    voltages: Floats,
+) -> None:
+    """Fill `table` (steps × rows × lanes), `taps`, and `voltages` if it has room for them.
+
+    `work.volts` starts at zero, where no load draws, so the first iteration is the no-load state.
+    """
+    flags, steps = work.flags, len(table)
+    flow.refactor(factors, elements, work)
+    for step in range(steps):
+        put(flags, UNSETTLED, get(flags, ALIVE))
+        for _ in range(MOST_CONTROL_ITERATIONS):
+            put(flags, ITERATING, get(flags, UNSETTLED))
+            for _ in range(MOST_ITERATIONS):
+                flow.inject(shared, units, work, profiles, step)
+                flow.solve(factors, shared, units, work, active)
+                still = if_less(get(flags, CHANGE), TOLERANCE_PU**2, 0.0, get(flags, ITERATING))
+                put(flags, ITERATING, still)
+                if not any_less(0.0, still):
+                    break
+            _give_up(flags, ITERATING, NOT_CONVERGED, step)
+            if not act(shared, elements, work, (step + 1) * 86400 / steps):
+                break
+            flow.refactor(factors, elements, work)
+        _give_up(flags, UNSETTLED, HUNTING, step)
+        flow.complete(factors, work.volts, passive)
+        _read_flows(shared, elements, work, table[step])
+        _read_voltages(shared, work.volts, table[step], voltages, step)
+        for device in range(taps.shape[1]):
+            put(taps[step], device, get(work.tap, device))
+
+
+@inner
+def _give_up(flags: Floats, row: int, reason: int, step: int) -> None:
+    for lane in range(LANES):
+        if flags[row, lane]:
+            flags[FAILURE, lane], flags[FAILED_AT, lane] = reason, step
+            flags[ALIVE, lane] = flags[UNSETTLED, lane] = 0.0
+
+
+@inner
+def _read_flows(shared: Shared, elements: Elements, work: Work, column: Floats) -> None:
+    # What the sources deliver and nothing draws is lost.
+    loss = 0.0 - get(work.flags, DRAWN)
+    for index in range(len(shared.gauges)):
+        gauge = shared.gauges[index]
+        watts = reactive = amps2 = splat(0.0)
+        for conductor in range(gauge.first, gauge.first + gauge.count):
+            re, im = flow.current(elements, work, gauge.element, conductor)
+            at = elements.table[gauge.element].first + conductor
+            a, b = get(work.volts, 2 * elements.node[at]), get(work.volts, 2 * elements.node[at] + 1)
+            own = a * re + b * im
+            watts, reactive = watts + own, reactive + b * re - a * im
+            amps2 = most(amps2, re * re + im * im)
+            if gauge.kind == PHASE and 1 <= elements.phase[at] <= 3:
+                row = _PHASE_A_KW + elements.phase[at] - 1
+                put(column, row, get(column, row) + own * gauge.scale)
+        if gauge.kind == GRID:
+            put(column, _GRID_KW, get(column, _GRID_KW) + watts * gauge.scale)
+            put(column, _GRID_KW + 1, get(column, _GRID_KW + 1) + reactive * gauge.scale)
+        elif gauge.kind == SOURCE or gauge.kind == SHUNT:
+            loss = loss - watts
+        elif gauge.kind != PHASE:
+            row = _LINE if gauge.kind == LINE else _TRANSFORMER
+            size2 = amps2 if gauge.kind == LINE else watts * watts + reactive * reactive
+            loading, worst = sqrt(size2) * gauge.scale, get(column, row)
+            put(column, row + 1, if_less(worst, loading, gauge.index, get(column, row + 1)))
+            put(column, row, most(loading, worst))
+    put(column, _LOSS_KW, loss / 1000.0)
+
+
+@inner
+def _read_voltages(
+    shared: Shared, volts: Floats, column: Floats, voltages: Floats, step: int
+) -> None:
+    low, high, points = splat(1e30), splat(0.0), len(shared.points)
+    low_at = high_at = total = total2 = splat(0.0)
+    count = 0
+    for point in range(points):
+        one, other = 2 * shared.points[point, 0], 2 * shared.points[point, 1]
+        re, im = get(volts, one) - get(volts, other), get(volts, one + 1) - get(volts, other + 1)
+        pu2 = (re * re + im * im) * shared.point_weight[point]
+        low_at, low = if_less(pu2, low, point, low_at), least(pu2, low)
+        high_at, high = if_less(high, pu2, point, high_at), most(pu2, high)
+        times = shared.watched[point]
+        if times:
+            off = sqrt(pu2) - 1.0
+            total, total2, count = total + off * times, total2 + off * off * times, count + times
+        if len(voltages):
+            put(voltages, step * points + point, sqrt(pu2))
+    put(column, _V_MIN, sqrt(low))
+    put(column, _V_MAX, sqrt(high))
+    put(column, _V_MIN_AT, low_at)
+    put(column, _V_MAX_AT, high_at)
+    if count:
+        put(column, _WATCHED, total / count)
+        put(column, _WATCHED + 1, total2 / count)

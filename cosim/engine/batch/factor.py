@@ -1,0 +1,90 @@
+"""Factoring the admittance matrix once, as L·D·Lᵀ, with what candidates change left for last."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.engine.injections import Unsupported
+from cosim.engine.network import Element
+from cosim.model.arrays import Complexes, Floats, Ints
+
+# A node that nothing is injected at drops out of the iteration if it goes before its neighbours.
+# Up to this degree, that of a three-phase bus in a chain, doing so adds little fill.
+_PASSIVE_DEGREE = 8
+
+
+class Factors(NamedTuple):
+    """Rows are in elimination order: the sparse ones, then the dense block, then earth."""
+
+    start: Ints
+    """Where each sparse column begins in `row` and `lower`."""
+    row: Ints
+    lower: Complexes
+    inverse: Complexes
+    """1 ÷ D."""
+    schur: Complexes
+    """What the sparse part leaves on the dense block."""
+
+
+def factorise(
+    elements: Iterable[Element], base_v: Floats, injected: Collection[int], last: Sequence[int]
+) -> tuple[Factors, Ints]:
+    """Eliminate in minimum-degree order without pivoting. Also gives each node's new row."""
+    matrix = _assemble(elements, base_v)
+    diagonal = {node: entries.pop(node, 0j) for node, entries in matrix.items()}
+    kept = set(last)
+
+    def priority(node: int) -> tuple[bool, int, int]:
+        degree = len(matrix[node])
+        return node in injected or degree > _PASSIVE_DEGREE, degree, node
+
+    queue = [priority(node) for node in matrix if node not in kept]
+    heapq.heapify(queue)
+    columns: dict[int, dict[int, complex]] = {}
+    while queue:
+        node = (entry := heapq.heappop(queue))[-1]
+        if node in columns or entry != priority(node):
+            continue
+        neighbours, pivot = matrix.pop(node), diagonal[node]
+        if abs(pivot) < 1e-11:
+            raise Unsupported("a node that only loads connect, such as a floating neutral")
+        column = columns[node] = {other: value / pivot for other, value in neighbours.items()}
+        for one, factor in column.items():
+            entries = matrix[one]
+            del entries[node]
+            diagonal[one] -= factor * neighbours[one]
+            for other, value in neighbours.items():
+                if other != one:
+                    entries[other] = entries.get(other, 0j) - factor * value
+            if one not in kept:
+                heapq.heappush(queue, priority(one))
+
+    place = np.full(len(base_v), len(columns) + len(last))
+    place[[*columns, *last]] = np.arange(len(columns) + len(last))
+    schur = [[diagonal[a] if a == b else matrix[a].get(b, 0j) for b in last] for a in last]
+    factors = Factors(
+        np.cumsum([0, *map(len, columns.values())]),
+        place[[other for column in columns.values() for other in column]],
+        np.array([value for column in columns.values() for value in column.values()], complex),
+        np.array([1 / diagonal[node] for node in columns], complex),
+        np.array(schur, complex).reshape(len(last), len(last)),
+    )
+    return factors, place
+
+
+def _assemble(elements: Iterable[Element], base_v: Floats) -> dict[int, dict[int, complex]]:
+    """Nodes without supply count as earth."""
+    matrix: dict[int, dict[int, complex]] = {int(node): {} for node in np.flatnonzero(base_v)}
+    for element in elements:
+        admittance, nodes = element.admittance, element.nodes.tolist()
+        if np.abs(admittance - admittance.T).max() > 1e-9 * np.abs(admittance).max():
+            raise Unsupported("an element whose negative-sequence impedance is its own")
+        for a, values in zip(nodes, ((admittance + admittance.T) / 2).tolist(), strict=True):
+            for b, value in zip(nodes, values, strict=True):
+                if value and a in matrix and b in matrix:
+                    matrix[a][b] = matrix[a].get(b, 0j) + value
+    return matrix

@@ -1,0 +1,248 @@
+"""The current-injection power flow, compiled, with one candidate in each lane."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from cosim.engine.batch.factor import Factors
+from cosim.engine.batch.lanes import any_less, get, if_less, inner, least, most, put, splat
+from cosim.engine.batch.layout import (
+    CHANGE,
+    DRAWN,
+    DRAWN_NOW,
+    ITERATING,
+    Elements,
+    Shared,
+    Units,
+    Work,
+)
+from cosim.engine.injections import LANES, UNIT_V_MAX_PU, UNIT_V_MIN_PU
+from cosim.model.arrays import Floats, Ints
+
+
+@inner
+def load_curve(model: int, v: float, curve: Floats) -> tuple[float, float]:
+    """A load's conductance and susceptance at v pu ÷ their nominal values, by OpenDSS's models."""
+    low, floor, ceiling = curve[0], curve[1], curve[2]
+    if v <= low:
+        return 1.0, 1.0
+    inside = floor < v <= ceiling
+    if v <= floor:  # The current falls in a straight line to that of an impedance at vlowpu.
+        along = (v - low) / (floor - low)
+        power, current = (low + (1 / floor - low) * along) / v, (low + (1 - low) * along) / v
+    else:
+        current = 1 / (v if inside else ceiling)
+        power = current * current
+    if model == 3 and inside:
+        return power, 1.0
+    if model == 4 and inside:
+        return power * v ** curve[3], power * v ** curve[4]
+    if model == 5:
+        return current, current
+    if model == 6 or model == 7:
+        return 1 / floor**2 if v <= floor else power, power if inside and model == 6 else 1.0
+    if model == 8:
+        on = 0.5 * (1 + math.tanh(500 * (v - curve[9]))) if curve[9] > 0 else 1.0
+        active = curve[3] + curve[4] * current + curve[5] * power
+        return on * active, on * (curve[6] + curve[7] * current + curve[8] * power)
+    return power, power
+
+
+@inner
+def inject(shared: Shared, units: Units, work: Work, profiles: Floats, step: int) -> None:
+    """Add the currents that sources, loads and units inject at the present voltages."""
+    volts, amps, scratch, ports = work.volts, work.amps, work.scratch, shared.ports
+    for index in range(len(shared.sources)):
+        row, source = 2 * shared.sources[index], shared.source_amps[index]
+        put(amps, row, get(amps, row) + source.real)
+        put(amps, row + 1, get(amps, row + 1) + source.imag)
+    drawn, earth = splat(0.0), 2 * (len(volts) - 1)
+    for index in range(len(ports)):
+        port = ports[index]
+        g = port.watts * profiles[step, port.watts_row] * port.per_v2
+        b = port.vars * profiles[step, port.vars_row] * port.per_v2
+        if g == 0 and b == 0:
+            continue
+        one, other = 2 * port.node, 2 * port.other
+        re, im = get(volts, one) - get(volts, other), get(volts, one + 1) - get(volts, other + 1)
+        size2 = re * re + im * im
+        pu2 = size2 * port.per_v2
+        active = reactive = 1.0 / least(most(pu2, port.floor2), port.ceiling2)
+        if any_less(pu2, port.plain2):
+            put(scratch, 0, pu2)
+            for lane in range(LANES):
+                found = load_curve(port.model, math.sqrt(scratch[0, lane]), shared.curves[index])
+                scratch[1, lane], scratch[2, lane] = found
+            active = if_less(pu2, port.plain2, get(scratch, 1), active)
+            reactive = if_less(pu2, port.plain2, get(scratch, 2), reactive)
+        conductance, susceptance = active * g, reactive * b
+        drawn = drawn + conductance * size2
+        re, im = conductance * re + susceptance * im, conductance * im - susceptance * re
+        put(amps, one, get(amps, one) - re)
+        put(amps, one + 1, get(amps, one + 1) - im)
+        if other != earth:
+            put(amps, other, get(amps, other) + re)
+            put(amps, other + 1, get(amps, other + 1) + im)
+    put(work.flags, DRAWN_NOW, drawn)
+    for leg in range(len(units.lane)):
+        lane, one, other = units.lane[leg], units.nodes[leg, 0], units.nodes[leg, 1]
+        across = units.across[leg] = voltage(volts, one, other, lane)
+        pu2 = (across.real**2 + across.imag**2) * units.per_v2[leg]
+        held2 = UNIT_V_MIN_PU**2 if pu2 < UNIT_V_MIN_PU**2 else pu2
+        held2 = UNIT_V_MAX_PU**2 if pu2 > UNIT_V_MAX_PU**2 else held2
+        current = units.power[step, leg].conjugate() * across * (units.per_v2[leg] / held2)
+        work.flags[DRAWN_NOW, lane] += units.power[step, leg].real * pu2 / held2
+        amps[one, 0, lane] -= current.real
+        amps[one, 1, lane] -= current.imag
+        amps[other, 0, lane] += current.real
+        amps[other, 1, lane] += current.imag
+
+
+@inner
+def voltage(volts: Floats, one: int, other: int, lane: int) -> complex:
+    re = volts[one, 0, lane] - volts[other, 0, lane]
+    return complex(re, volts[one, 1, lane] - volts[other, 1, lane])
+
+
+@inner
+def solve(factors: Factors, shared: Shared, units: Units, work: Work, active: Ints) -> None:
+    """Solve for the injected currents on the `active` columns and the dense block.
+
+    A lane that isn't iterating keeps its voltages, so it never depends on how long others take.
+    """
+    volts, amps, block, flags = work.volts, work.amps, work.block, work.flags
+    start, rows, lower = factors.start, factors.row, factors.lower
+    sparse, dense = len(factors.inverse), len(factors.schur)
+    for position in range(len(active)):
+        column = active[position]
+        re, im = get(amps, 2 * column), get(amps, 2 * column + 1)
+        for entry in range(start[column], start[column + 1]):
+            row, value = 2 * rows[entry], lower[entry]
+            put(amps, row, get(amps, row) - re * value.real + im * value.imag)
+            put(amps, row + 1, get(amps, row + 1) - im * value.real - re * value.imag)
+    for i in range(dense):
+        re, im = get(amps, 2 * (sparse + i)), get(amps, 2 * (sparse + i) + 1)
+        for j in range(i):
+            a, b = get(block, 2 * (i * dense + j)), get(block, 2 * (i * dense + j) + 1)
+            c, d = get(amps, 2 * (sparse + j)), get(amps, 2 * (sparse + j) + 1)
+            re, im = re - a * c + b * d, im - a * d - b * c
+        put(amps, 2 * (sparse + i), re)
+        put(amps, 2 * (sparse + i) + 1, im)
+
+    iterating, change = get(flags, ITERATING), splat(0.0)
+    for position in range(len(active) + dense - 1, -1, -1):
+        i = position - len(active)
+        column = sparse + i if i >= 0 else active[position]
+        c, d = get(amps, 2 * column), get(amps, 2 * column + 1)
+        if i >= 0:
+            a, b = get(block, 2 * (i * dense + i)), get(block, 2 * (i * dense + i) + 1)
+            re, im = a * c - b * d, a * d + b * c
+            for j in range(i + 1, dense):
+                a, b = get(block, 2 * (j * dense + i)), get(block, 2 * (j * dense + i) + 1)
+                c, d = get(volts, 2 * (sparse + j)), get(volts, 2 * (sparse + j) + 1)
+                re, im = re - a * c + b * d, im - a * d - b * c
+        else:
+            value = factors.inverse[column]
+            re, im = c * value.real - d * value.imag, d * value.real + c * value.imag
+            re, im = substitute(start, rows, lower, volts, column, re, im)
+        c, d = get(volts, 2 * column), get(volts, 2 * column + 1)
+        change = most(change, ((re - c) * (re - c) + (im - d) * (im - d)) * shared.weight[column])
+        put(volts, 2 * column, if_less(0.0, iterating, re, c))
+        put(volts, 2 * column + 1, if_less(0.0, iterating, im, d))
+        put(amps, 2 * column, 0.0)
+        put(amps, 2 * column + 1, 0.0)
+    put(flags, CHANGE, change)
+    put(flags, DRAWN, if_less(0.0, iterating, get(flags, DRAWN_NOW), get(flags, DRAWN)))
+    for leg in range(len(units.lane)):
+        lane = units.lane[leg]
+        moved = voltage(volts, units.nodes[leg, 0], units.nodes[leg, 1], lane) - units.across[leg]
+        moved2 = (moved.real**2 + moved.imag**2) * units.per_v2[leg]
+        if moved2 > flags[CHANGE, lane]:
+            flags[CHANGE, lane] = moved2
+
+
+@inner
+def substitute(
+    start: Ints, rows: Ints, lower: Any, volts: Floats, column: int, re: Any, im: Any
+) -> tuple[Any, Any]:
+    for entry in range(start[column], start[column + 1]):
+        row, value = 2 * rows[entry], lower[entry]
+        c, d = get(volts, row), get(volts, row + 1)
+        re, im = re - c * value.real + d * value.imag, im - d * value.real - c * value.imag
+    return re, im
+
+
+@inner
+def complete(factors: Factors, volts: Floats, passive: Ints) -> None:
+    """The voltages of the nodes that the iteration leaves out."""
+    for position in range(len(passive) - 1, -1, -1):
+        column, zero = passive[position], splat(0.0)
+        re, im = substitute(factors.start, factors.row, factors.lower, volts, column, zero, zero)
+        put(volts, 2 * column, re)
+        put(volts, 2 * column + 1, im)
+
+
+@inner
+def scale(elements: Elements, setting: Floats, index: int, conductor: int) -> Any:
+    """An element's admittance is scale[i] × scale[j] × its compiled one."""
+    element = elements.table[index]
+    if element.device >= 0 and (element.switched or elements.tapped[element.first + conductor]):
+        return get(setting, element.device)
+    return splat(1.0)
+
+
+@inner
+def current(elements: Elements, work: Work, index: int, conductor: int) -> tuple[Any, Any]:
+    """Into a conductor of an element."""
+    element, re, im = elements.table[index], splat(0.0), splat(0.0)
+    for other in range(element.count):
+        value = elements.admittance[element.matrix + conductor * element.count + other]
+        row = 2 * elements.node[element.first + other]
+        factor = scale(elements, work.setting, index, other)
+        c, d = get(work.volts, row) * factor, get(work.volts, row + 1) * factor
+        re, im = re + c * value.real - d * value.imag, im + d * value.real + c * value.imag
+    factor = scale(elements, work.setting, index, conductor)
+    norton = elements.norton[element.first + conductor]
+    return re * factor - norton.real, im * factor - norton.imag
+
+
+@inner
+def refactor(factors: Factors, elements: Elements, work: Work) -> None:
+    """L·D·Lᵀ of the dense block at each lane's taps and switches: L below, 1 ÷ D on the diagonal."""
+    block, sparse, dense = work.block, len(factors.inverse), len(factors.schur)
+    for i in range(dense):
+        for j in range(i + 1):
+            put(block, 2 * (i * dense + j), factors.schur[i, j].real)
+            put(block, 2 * (i * dense + j) + 1, factors.schur[i, j].imag)
+    for position in range(len(elements.variable)):
+        index = elements.variable[position]
+        element = elements.table[index]
+        for one in range(element.count):
+            for other in range(element.count):
+                i = elements.node[element.first + one] - sparse
+                j = elements.node[element.first + other] - sparse
+                if j <= i < dense:
+                    factor = scale(elements, work.setting, index, one)
+                    factor = factor * scale(elements, work.setting, index, other)
+                    value = elements.admittance[element.matrix + one * element.count + other]
+                    at = 2 * (i * dense + j)
+                    put(block, at, get(block, at) + factor * value.real)
+                    put(block, at + 1, get(block, at + 1) + factor * value.imag)
+    for k in range(dense):
+        a, b = get(block, 2 * (k * dense + k)), get(block, 2 * (k * dense + k) + 1)
+        size2 = a * a + b * b
+        a, b = a / size2, (0.0 - b) / size2
+        put(block, 2 * (k * dense + k), a)
+        put(block, 2 * (k * dense + k) + 1, b)
+        # From the last row up, so that the rows above still hold their undivided entries.
+        for i in range(dense - 1, k, -1):
+            c, d = get(block, 2 * (i * dense + k)), get(block, 2 * (i * dense + k) + 1)
+            re, im = a * c - b * d, a * d + b * c
+            for j in range(k + 1, i + 1):
+                at = 2 * (i * dense + j)
+                c, d = get(block, 2 * (j * dense + k)), get(block, 2 * (j * dense + k) + 1)
+                put(block, at, get(block, at) - re * c + im * d)
+                put(block, at + 1, get(block, at + 1) - re * d - im * c)
+            put(block, 2 * (i * dense + k), re)
+            put(block, 2 * (i * dense + k) + 1, im)

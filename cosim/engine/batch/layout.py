@@ -1,0 +1,113 @@
+"""The arrays that compiled code works on. Node rows are in elimination order."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.model.arrays import Complexes, Floats, Ints
+
+PORT = np.dtype(
+    [(name, np.int64) for name in ("node", "other", "watts_row", "vars_row", "model")]
+    + [(name, np.float64) for name in ("watts", "vars", "per_v2", "floor2", "ceiling2", "plain2")]
+)
+"""A load or generator that all candidates share. Its power follows two rows of the day's
+profiles. Above `plain2`, its admittance is the nominal one ÷ (v² held within floor2 … ceiling2)."""
+
+ELEMENT = np.dtype(
+    [(name, np.int64) for name in ("first", "count", "matrix", "device", "switched")]
+)
+"""Where an element's conductors and admittances begin. `device` is the row of `setting` that
+scales it, or −1: a capacitor as a whole, a transformer on the conductors marked `tapped`."""
+
+GAUGE = np.dtype(
+    [(name, np.int64) for name in ("element", "first", "count", "kind", "index")]
+    + [("scale", np.float64)]
+)
+"""A run of an element's conductors to read at each step."""
+GRID, PHASE, SOURCE, SHUNT, LINE, TRANSFORMER = range(6)
+
+CONTROL = np.dtype(
+    [
+        (name, np.int64)
+        for name in ("kind", "device", "element", "conductor", "first", "count", "phase", "inverse")
+    ]
+    + [
+        (name, np.float64)
+        for name in (
+            *("pt_ratio", "ct_ratio", "delay_s", "low", "high"),
+            *("r", "x", "z", "v_limit", "boost", "tap_step", "tap_min", "tap_max", "most_taps"),
+            *("compiled_tap", "v_min", "v_max", "off_delay_s", "dead_s"),
+        )
+    ]
+)
+"""A regulator or capacitor control. It senses voltage across `count` node pairs from `first`,
+and current from `conductor` on. `low` … `high` is a regulator's band, or the on and off values."""
+REGULATOR, BY_CURRENT, BY_VOLTAGE, BY_KVAR = range(4)
+MEAN, HIGHEST, LOWEST = -1, -2, -3
+
+NOT_CONVERGED, HUNTING = 1, 2
+
+
+class Elements(NamedTuple):
+    table: np.ndarray
+    node: Ints
+    phase: Ints
+    tapped: Ints
+    norton: Complexes
+    admittance: Complexes
+    variable: Ints
+    """The elements that belong to the dense block."""
+
+
+class Shared(NamedTuple):
+    """What is the same for every candidate."""
+
+    ports: np.ndarray
+    curves: Floats
+    """Each port's vlowpu, vminpu and vmaxpu, then its model's terms."""
+    sources: Ints
+    source_amps: Complexes
+    weight: Floats
+    """1 ÷ base² for the rows that decide convergence, else zero."""
+    gauges: np.ndarray
+    controls: np.ndarray
+    sensed: Ints
+    """Node pairs."""
+    points: Ints
+    """Node pairs."""
+    point_weight: Floats
+    watched: Ints
+
+
+class Units(NamedTuple):
+    """The legs of what the candidates add."""
+
+    lane: Ints
+    nodes: Ints
+    per_v2: Floats
+    power: Complexes
+    """Steps × legs, drawn."""
+    across: Complexes
+    """The voltage in the last iteration."""
+
+
+class Work(NamedTuple):
+    """Every array ends in an axis of lanes; complex ones have real and imaginary before it."""
+
+    volts: Floats
+    amps: Floats
+    block: Floats
+    setting: Floats
+    """By device: compiled tap ÷ present tap, or one for a closed capacitor and zero for an open."""
+    tap: Floats
+    due_s: Floats
+    pending: Floats
+    opened_s: Floats
+    flags: Floats
+    scratch: Floats
+
+
+# The rows of `Work.flags`.
+ALIVE, UNSETTLED, ITERATING, CHANGE, DRAWN, DRAWN_NOW, FAILURE, FAILED_AT = range(8)

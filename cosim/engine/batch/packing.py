@@ -1,0 +1,89 @@
+"""From a network's records to the arrays of `layout`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from cosim.engine.batch import layout
+from cosim.engine.batch.controls import Control
+from cosim.engine.network import GENERATOR, Network, Port
+from cosim.model.arrays import Floats, Ints
+from cosim.model.feeder import Feeder
+
+_IMPEDANCE = 2
+
+
+def pack_ports(
+    ports: Sequence[Port], rows: Sequence[tuple[int, int]], place: Ints
+) -> tuple[np.ndarray, Floats]:
+    """`rows` are the profiles that each port's watts and vars follow."""
+    table, curves = np.zeros(len(ports), layout.PORT), np.zeros((len(ports), 10))
+    for index, (port, followed) in enumerate(zip(ports, rows, strict=True)):
+        floor, ceiling = (1.0, 1.0) if port.model == _IMPEDANCE else port.band_pu[1:]
+        plain2 = {GENERATOR: -1.0, _IMPEDANCE: -1.0, 1: floor**2}.get(port.model, math.inf)
+        where = place[port.node], place[port.other], *followed, port.model
+        band = max(floor**2, 1e-12), ceiling**2, plain2
+        table[index] = *where, port.watts, port.vars, port.base_v**-2, *band
+        curves[index, : 3 + len(port.terms)] = *port.band_pu, *port.terms
+    order = np.argsort(table["node"], kind="stable")  # Memory is then read in one sweep.
+    return table[order], curves[order]
+
+
+def list_gauges(
+    network: Network, feeder: Feeder, loading: bool
+) -> list[tuple[str, int, int, int, int, float]]:
+    """The fields of `layout.GAUGE`, with each element by name."""
+    gauges, elements = [], network.elements
+    for kind, meters in ((layout.GRID, feeder.grid_meters), (layout.PHASE, feeder.phase_meters)):
+        for name, terminal, sign in meters:
+            count = elements[name].per_terminal
+            gauges.append((name, (terminal - 1) * count, count, kind, 0, sign / 1000))
+    for name, element in elements.items():
+        # OpenDSS leaves what shunt elements take out of its losses.
+        if element.norton is not None or (element.shunt and element.admittance.real.any()):
+            kind = layout.SHUNT if element.shunt else layout.SOURCE
+            gauges.append((name, 0, len(element.nodes), kind, 0, 1.0))
+    for index, name in enumerate(feeder.lines if loading else ()):
+        if (line := elements[name]).rating:
+            gauges.append((name, 0, line.phases, layout.LINE, index, 1 / line.rating))
+    for index, name in enumerate(feeder.transformers if loading else ()):
+        count, rating = elements[name].per_terminal, elements[name].rating
+        gauges.append((name, 0, count, layout.TRANSFORMER, index, 1 / rating))
+    return gauges
+
+
+def pack_elements(network: Network, numbers: Mapping[str, int], place: Ints) -> layout.Elements:
+    devices = [*(name for name, _ in network.regulated), *network.switched]
+    windings = dict(network.regulated.keys())
+    chosen = [network.elements[name] for name in numbers]
+    table, counts = np.zeros(len(chosen), layout.ELEMENT), np.array([len(e.nodes) for e in chosen])
+    table["count"], table["first"] = counts, counts.cumsum() - counts
+    table["matrix"] = (counts**2).cumsum() - counts**2
+    table["device"] = [devices.index(name) if name in devices else -1 for name in numbers]
+    table["switched"] = [name in network.switched for name in numbers]
+    tapped = [network.tapped(name, windings.get(name, 0)) for name in numbers]
+    norton = [np.zeros(len(e.nodes), complex) if e.norton is None else e.norton for e in chosen]
+    return layout.Elements(
+        table,
+        place[np.concatenate([element.nodes for element in chosen])],
+        np.concatenate([element.numbers for element in chosen]).astype(np.int64),
+        np.concatenate(tapped).astype(np.int64),
+        np.concatenate(norton),
+        np.concatenate([element.admittance.ravel() for element in chosen]),
+        np.array([numbers[name] for name in devices], dtype=np.int64),
+    )
+
+
+def pack_controls(
+    controls: Sequence[Control], numbers: Mapping[str, int], place: Ints
+) -> tuple[np.ndarray, Ints]:
+    table, sensed = np.zeros(len(controls), layout.CONTROL), list[tuple[int, int]]()
+    for row, control in zip(table, controls, strict=True):
+        where = {"element": numbers[control.element], "first": len(sensed)}
+        for name, value in (control.fields | where | {"count": len(control.sensed)}).items():
+            row[name] = value
+        sensed += control.sensed
+    return table, place[np.array(sensed, dtype=np.int64).reshape(-1, 2)]

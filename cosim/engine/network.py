@@ -1,0 +1,212 @@
+"""A circuit as admittances and loads, read from OpenDSS for the solvers that are our own."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from cosim.engine.circuit import Circuit
+from cosim.engine.elements import active_terminals, numbers
+from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU, Injection
+from cosim.engine.session import each, text
+from cosim.engine.survey import node_index
+from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.model.feeder import SQRT3, Leg
+
+GENERATOR = 0
+"""The `Port.model` of what is constant power within a band of voltage, and an impedance beyond."""
+_PRODUCERS = ("generator.", "pvsystem.", "storage.")
+
+
+class Element(NamedTuple):
+    """The currents into its conductors are `admittance` × their voltages − `norton`."""
+
+    nodes: Ints
+    """Each conductor's row in the admittance matrix; 0 is earth."""
+    numbers: tuple[int, ...]
+    """Each conductor's node number on its bus."""
+    per_terminal: int
+    phases: int
+    admittance: Complexes
+    norton: Complexes | None
+    rating: float
+    """Amperes for a line, VA for a transformer."""
+    shunt: bool
+
+
+class Port(NamedTuple):
+    """A pair of nodes across which a load or generator draws power."""
+
+    element: str
+    node: int
+    other: int
+    base_v: float
+    watts: float
+    """At a multiplier of one; for a generator, its share of the element's power."""
+    vars: float
+    model: int
+    band_pu: tuple[float, float, float]
+    """OpenDSS's vlowpu, vminpu and vmaxpu."""
+    terms: tuple[float, ...] = ()
+    """The exponents of model 4, or the coefficients of model 8."""
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    index: dict[tuple[str, int], int]
+    base_v: Floats
+    """Of each row; zero for earth and for nodes without supply."""
+    elements: dict[str, Element]
+    """At the compiled taps, and with every controlled capacitor closed."""
+    regulated: dict[tuple[str, int], float]
+    """The compiled tap of each transformer and winding that a regulator moves."""
+    switched: dict[str, bool]
+    """Whether each controlled capacitor starts the day closed."""
+    loads: list[Port]
+    producers: list[Port]
+
+    def rows(self, leg: Leg) -> tuple[int, int]:
+        return self.index[leg.bus, leg.node], self.index.get((leg.bus, leg.other), 0)
+
+    def tapped(self, name: str, winding: int) -> Floats:
+        """One for the conductors of a winding, zero for the others."""
+        element = self.elements[name]
+        return 1.0 * (np.arange(len(element.nodes)) // element.per_terminal == winding - 1)
+
+
+_networks: WeakKeyDictionary[Circuit, Network] = WeakKeyDictionary()
+
+
+def read_network(circuit: Circuit) -> Network:
+    """This restarts the circuit's day the first time."""
+    if circuit not in _networks:
+        circuit.start_flat()
+        _networks[circuit] = _read(circuit)
+    return _networks[circuit]
+
+
+def unit_ports(network: Network, unit: Injection) -> list[Port]:
+    """An added unit, at a multiplier of one."""
+    watts, band = -1000 * unit.scale / len(unit.legs), (0.0, UNIT_V_MIN_PU, UNIT_V_MAX_PU)
+    return [
+        Port("", *network.rows(leg), abs(leg.phasor_v), watts, 0.0, GENERATOR, band)
+        for leg in unit.legs
+    ]
+
+
+def nominal_power_va(circuit: Circuit, network: Network) -> Complexes:
+    """What each of the circuit's own generators would draw now if it were within its band."""
+    volts, factors = circuit.gauges.volts, dict[str, float]()
+    for port in network.producers:
+        v_pu = abs(volts[port.node] - volts[port.other]) / port.base_v
+        held = min(max(v_pu, port.band_pu[1]), port.band_pu[2])
+        factors[port.element] = factors.get(port.element, 0.0) + port.watts * (v_pu / held) ** 2
+    drawn_va = np.zeros(len(factors), dtype=complex)
+    for index, (name, factor) in enumerate(factors.items()):
+        circuit.dss.Circuit.SetActiveElement(name)
+        drawn_va[index] = 1000 * circuit.dss.CktElement.Powers().view(complex).sum() / factor
+    return drawn_va
+
+
+def is_closed(dss: Any, capacitor: str) -> bool:
+    dss.Capacitors.Name(capacitor.partition(".")[2])
+    return bool(dss.Capacitors.States().any()) and not dss.CktElement.IsOpen(1, 0)
+
+
+def _read(circuit: Circuit) -> Network:
+    dss, feeder, index = circuit.dss, circuit.model.feeder, node_index(circuit.dss)
+    base_v = np.zeros(len(index) + 1)
+    for (bus, _), row in index.items():
+        base_v[row] = 1000 * feeder.buses[bus].kv / SQRT3 if bus in feeder.buses else 0.0
+    dss.YMatrix.SolverOptions(0)  # Or closing a capacitor would leave its admittance stale.
+    names = [f"capacitor.{control.Capacitor().lower()}" for control in each(dss.CapControls)]
+    switched = {name: is_closed(dss, name) for name in names if circuit.model.controls}
+    for name in [name for name, closed in switched.items() if not closed]:
+        dss.Capacitors.Name(name.partition(".")[2])
+        dss.Capacitors.Close()
+        dss.CktElement.Close(1, 0)
+        circuit.spoil()
+    dss.Solution.BuildYMatrix(2, True)
+
+    elements = {}
+    for branch in each(dss.PDElements):
+        rating = dss.CktElement.NormalAmps()
+        elements[branch.Name().lower()] = _element(dss, index, rating, bool(branch.IsShunt()))
+    for name, kva in zip(feeder.transformers, circuit.gauges.nameplate_kva, strict=True):
+        elements[name] = elements[name]._replace(rating=1000 * kva)
+    for source in each(dss.Vsources):
+        element = _element(dss, index, 0.0, False)
+        norton = element.admittance[:, : element.phases] @ _source_volts(dss)
+        elements[f"vsource.{source.Name().lower()}"] = element._replace(norton=norton)
+    taps = zip(circuit.gauges.regulators, circuit.gauges.taps(), strict=True)
+    regulated = {(f"transformer.{name}", winding): float(tap) for (name, winding), tap in taps}
+    loads = [port for load in feeder.loads for port in _load(dss, index, *load[:4])]
+    producers = [port for name in _producers(dss) for port in _producer(dss, index, name)]
+    return Network(
+        index, base_v, elements, regulated if circuit.model.controls else {}, switched, loads, producers
+    )
+
+
+def _rows(dss: Any, index: dict[tuple[str, int], int]) -> list[int]:
+    return [index.get((bus, node), 0) for bus, nodes in active_terminals(dss) for node in nodes]
+
+
+def _element(dss: Any, index: dict[tuple[str, int], int], rating: float, shunt: bool) -> Element:
+    active, nodes = dss.CktElement, np.array(_rows(dss, index))
+    admittance = np.array(active.YPrim()).view(np.complex128).reshape(len(nodes), -1).T
+    order = tuple(active.NodeOrder().tolist())
+    return Element(
+        nodes, order, active.NumConductors(), active.NumPhases(), admittance, None, rating, shunt
+    )
+
+
+def _source_volts(dss: Any) -> Complexes:
+    source, phases = dss.Vsources, dss.Vsources.Phases()
+    size_v = 1000 * source.BasekV() * source.PU()
+    size_v /= 2 * math.sin(math.pi / phases) if phases > 1 else 1
+    turn = {"n": 1, "z": 0}.get(text(dss, "sequence")[:1], -1)
+    degrees = source.AngleDeg() + turn * 360 / phases * np.arange(phases)
+    return np.asarray(size_v * np.exp(1j * np.radians(degrees)))
+
+
+def _pairs(
+    dss: Any, index: dict[tuple[str, int], int], kv: float, delta: bool
+) -> list[tuple[int, int, float]]:
+    rows, phases = _rows(dss, index), dss.CktElement.NumPhases()
+    base_v = 1000 * kv / (SQRT3 if phases in (2, 3) and not delta else 1)
+    return [(rows[i], rows[(i + 1) % len(rows) if delta else -1], base_v) for i in range(phases)]
+
+
+def _load(
+    dss: Any, index: dict[tuple[str, int], int], name: str, _: str, kw: float, kvar: float
+) -> list[Port]:
+    load = dss.Loads
+    load.Name(name)
+    model, pairs = load.Model(), _pairs(dss, index, load.kV(), load.IsDelta())
+    band = float(text(dss, "vlowpu")), load.Vminpu(), load.Vmaxpu()
+    terms = (load.CVRwatts(), load.CVRvars()) if model == 4 else ()
+    terms = tuple(numbers(text(dss, "zipv"))) if model == 8 else terms
+    kvar = load.kvar() if model in (6, 7) else kvar
+    power = 1000 * kw / len(pairs), 1000 * kvar / len(pairs)
+    return [Port(f"load.{name}", *pair, *power, model, band, terms) for pair in pairs]
+
+
+def _producers(dss: Any) -> list[str]:
+    names = (name.lower() for name in dss.Circuit.AllElementNames())
+    return [n for n in names if n.startswith(_PRODUCERS) and not n.startswith("generator.cosim_slot")]
+
+
+def _producer(dss: Any, index: dict[tuple[str, int], int], name: str) -> list[Port]:
+    dss.Circuit.SetActiveElement(name)
+    if not dss.CktElement.Enabled():
+        return []
+    pairs = _pairs(dss, index, float(text(dss, "kv")), text(dss, "conn") == "delta")
+    model = int(text(dss, "model"))
+    band = (0.0, float(text(dss, "vminpu")), float(text(dss, "vmaxpu")))
+    band = (0.0, 1.0, 1.0) if model == 2 else band
+    share = 1 / len(pairs)
+    return [Port(name, *pair, share, share, GENERATOR if model < 3 else -model, band) for pair in pairs]

@@ -1,0 +1,86 @@
+"""A study's days on the batch solver, for many plans at once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim.engine.batch.solver import BatchSolver
+from cosim.engine.buses import DEAD_PU
+from cosim.engine.circuit import Circuit
+from cosim.engine.injections import Injection
+from cosim.engine.network import nominal_power_va
+from cosim.model.arrays import Floats, Ints
+from cosim.model.plan import Plan
+from cosim.model.runs import BatteryRun, DayRun, Row
+from cosim.model.study import generators
+from cosim.simulation import loop
+from cosim.simulation.baseline import Baseline
+
+
+class BatchDays:
+    def __init__(self, baseline: Baseline, watched: Ints | None = None) -> None:
+        self._baseline, self._study = baseline, baseline.study
+        loading = loop.limits_loading(self._study)
+        self.solver = BatchSolver(self._study.model, self._fixed(0), watched, loading)
+        self._profiles: dict[int, Floats] = {}
+
+    def solve(self, plans: Sequence[Plan]) -> list[list[DayRun]]:
+        """Each plan's days."""
+        days: list[list[DayRun]] = []
+        for index in range(len(self._study.days)):
+            carried = days and self._study.carry_soc
+            socs = [run.batteries.soc[:, -1] for run in days[-1]] if carried else None
+            days.append(self.solve_day(index, plans, socs))
+        return [list(runs) for runs in zip(*days, strict=True)]
+
+    def solve_day(
+        self,
+        index: int,
+        plans: Sequence[Plan],
+        socs: Sequence[Floats] | None = None,
+        voltages: bool = False,
+    ) -> list[DayRun]:
+        study, day = self._study, self._study.days[index]
+        records = [
+            self._dispatch(index, plan, socs[position] if socs else None)
+            for position, plan in enumerate(plans)
+        ]
+        added = [loop.plan_injections(study, day, *pair) for pair in zip(plans, records, strict=True)]
+        runs = []
+        for record, solved in zip(records, self.solver.solve(self.profiles(index), added, voltages), strict=True):
+            reason, step = solved.failure, solved.failed_at
+            if not reason and not (alive := solved.table[Row.V_MIN_PU] > DEAD_PU).all():
+                reason, step = "the voltage collapsed", int(alive.argmin())
+            kept = None if solved.voltages_pu is None else solved.voltages_pu.astype(np.float32)
+            failure = reason and loop.failure(study, day, step, reason)
+            runs.append(DayRun(solved.table, record, solved.taps, kept, failure=failure))
+        return runs
+
+    def _dispatch(self, index: int, plan: Plan, soc_start: Floats | None) -> BatteryRun:
+        if not plan.batteries:
+            return BatteryRun.idle(0, self._study.steps)
+        record = self._baseline.controller(index, plan, soc_start).begin()
+        assert isinstance(record, BatteryRun), "closed-loop dispatchers run in OpenDSS"
+        return record
+
+    def _fixed(self, index: int) -> list[Injection]:
+        study = self._study
+        units = generators(study.pv, study.wind)
+        return loop.generator_injections(study, study.days[index].profiles, units)
+
+    def profiles(self, index: int) -> Floats:
+        if index not in self._profiles:
+            study, day, network = self._study, self._study.days[index], self.solver.network
+            drawn_va = np.zeros((len(self.solver.producers), study.steps), dtype=complex)
+
+            def record(circuit: Circuit, step: int, _: Floats) -> None:
+                drawn_va[:, step] = nominal_power_va(circuit, network)
+
+            # No plan changes what the circuit's own generators try to deliver, so one day in
+            # OpenDSS gives it, with their efficiency curves, cut-outs and kVA limits.
+            if len(drawn_va):
+                loop.solve_day(study, day, Plan(), observe=record)
+            self._profiles[index] = self.solver.profiles(day.profiles, self._fixed(index), drawn_va)
+        return self._profiles[index]
