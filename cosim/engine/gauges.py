@@ -100,17 +100,27 @@ class Gauges:
             total += matrix @ self._dss.CktElement.Powers().reshape(-1, 2)
         return total
 
+    def line_loading(self) -> Floats:
+        return np.asarray(self._dss.PDElements.AllPctNorm()[self._lines] / 100)
+
+    def transformer_loading(self) -> Floats:
+        kva = self._dss.PDElements.AllPowers().view(np.complex128)[self._primary]
+        return np.asarray(np.abs(np.add.reduceat(kva, self._primary_starts)) / self.nameplate_kva)
+
     def read_loading(self, column: Floats) -> None:
-        branches = self._dss.PDElements
-        if len(self._lines):
-            loading = branches.AllPctNorm()[self._lines]
-            column[Row.LINE_AT] = worst = loading.argmax()
-            column[Row.LINE_LOADING] = loading[worst] / 100
-        if len(self.nameplate_kva):
-            kva = branches.AllPowers().view(np.complex128)[self._primary]
-            loading = np.abs(np.add.reduceat(kva, self._primary_starts)) / self.nameplate_kva
-            column[Row.TRANSFORMER_AT] = worst = loading.argmax()
-            column[Row.TRANSFORMER_LOADING] = loading[worst]
+        for row, at, names, read in (
+            (Row.LINE_LOADING, Row.LINE_AT, self._feeder.lines, self.line_loading),
+            (
+                Row.TRANSFORMER_LOADING,
+                Row.TRANSFORMER_AT,
+                self._feeder.transformers,
+                self.transformer_loading,
+            ),
+        ):
+            if names:
+                loading = read()
+                column[at] = worst = loading.argmax()
+                column[row] = loading[worst]
 
     def read_balance(self, column: Floats, generators: range, batteries: range) -> Floats:
         """Write what sources, loads and the units in these slots delivered. Returns each load's kW."""

@@ -147,7 +147,13 @@ def _read(circuit: Circuit) -> Network:
     loads = [port for load in feeder.loads for port in _load(dss, index, *load[:4])]
     producers = [port for name in _producers(dss) for port in _producer(dss, index, name)]
     return Network(
-        index, base_v, elements, regulated if circuit.model.controls else {}, switched, loads, producers
+        index,
+        base_v,
+        elements,
+        regulated if circuit.model.controls else {},
+        switched,
+        loads,
+        producers,
     )
 
 
@@ -197,7 +203,9 @@ def _load(
 
 def _producers(dss: Any) -> list[str]:
     names = (name.lower() for name in dss.Circuit.AllElementNames())
-    return [n for n in names if n.startswith(_PRODUCERS) and not n.startswith("generator.cosim_slot")]
+    return [
+        n for n in names if n.startswith(_PRODUCERS) and not n.startswith("generator.cosim_slot")
+    ]
 
 
 def _producer(dss: Any, index: dict[tuple[str, int], int], name: str) -> list[Port]:
@@ -209,4 +217,6 @@ def _producer(dss: Any, index: dict[tuple[str, int], int], name: str) -> list[Po
     band = (0.0, float(text(dss, "vminpu")), float(text(dss, "vmaxpu")))
     band = (0.0, 1.0, 1.0) if model == 2 else band
     share = 1 / len(pairs)
-    return [Port(name, *pair, share, share, GENERATOR if model < 3 else -model, band) for pair in pairs]
+    return [
+        Port(name, *pair, share, share, GENERATOR if model < 3 else -model, band) for pair in pairs
+    ]

@@ -115,6 +115,18 @@ class Feeder:
     def load_kw(self) -> float:
         return sum(load.kw for load in self.loads)
 
+    @cached_property
+    def depth_first(self) -> tuple[str, ...]:
+        """The buses in an order in which neighbours are mostly neighbours on the feeder."""
+        children: dict[str, list[str]] = {}
+        for bus in self.buses.values():
+            children.setdefault(bus.parent if bus.parent in self.buses else "", []).append(bus.name)
+        order, stack = [], children.get("", [])[::-1]
+        while stack:
+            order.append(stack.pop())
+            stack += children.get(order[-1], [])[::-1]
+        return tuple(order)
+
     def bus(self, spec: str) -> Bus:
         """The bus that "name" or "name.1.2" refers to."""
         name = spec.strip().lower().partition(".")[0]

@@ -80,6 +80,12 @@ class LinearProgram:
         )
         return np.arange(first, first + count, dtype=np.int64)
 
+    def cap_columns(self, columns: Ints, upper: ArrayLike) -> None:
+        """Hold variables between zero and `upper`."""
+        count = len(columns)
+        bounds = np.zeros(count), _spread(upper, count)
+        self._check(self._highs.changeColsBounds(count, columns.astype(np.int32), *bounds))
+
     def solve(self) -> Optimum:
         self._highs.run()
         solution, info = self._highs.getSolution(), self._highs.getInfo()

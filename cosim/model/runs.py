@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -65,8 +66,8 @@ class DayRun:
     """Each regulator's ratio, steps × regulators."""
     voltages_pu: NDArray[np.float32] | None = None
     """Steps × `Feeder.points`, when asked for."""
-    voltage_range_pu: NDArray[np.float32] | None = None
-    """Read it through `Solution.voltage_range_pu`: one day may hold the range of several."""
+    voltage_summary_pu: NDArray[np.float32] | None = None
+    """Each point's lowest, highest and weight × mean. One day may hold those of several."""
     failure: str = ""
     """Why the day has no result; its series then mean nothing."""
     warnings: tuple[str, ...] = field(default=())
@@ -117,6 +118,12 @@ class DayRun:
     def watched_square_pu2(self) -> Floats:
         """Mean of (V − 1)² over the points that the objective watches."""
         return self._row(Row.WATCHED_SQUARE_PU2)
+
+
+def merge_summaries(summaries: Sequence[NDArray[np.float32]]) -> NDArray[np.float32]:
+    """The `voltage_summary_pu` of several days together."""
+    lowest, highest, mean = np.array(summaries).transpose(1, 0, 2)
+    return np.array([lowest.min(axis=0), highest.max(axis=0), mean.sum(axis=0)])
 
 
 def clock(step: int, step_minutes: int) -> str:

@@ -13,7 +13,7 @@ from cosim.model.feeder import Feeder
 from cosim.model.figures import Figures, day_figures, earned_share, weighted_figures
 from cosim.model.limits import Check, Limits, checks
 from cosim.model.plan import Plan
-from cosim.model.runs import DayRun, Row, clock
+from cosim.model.runs import DayRun, Row, clock, merge_summaries
 from cosim.model.study import Study
 
 _WORDS = {
@@ -115,13 +115,19 @@ class Solution:
         return found
 
     @cached_property
-    def voltage_range_pu(self) -> Floats:
-        """The lowest and highest voltage of each of `Feeder.points` on any day, 2 × points.
+    def _voltage_summary_pu(self) -> Floats:
+        days = [run.voltage_summary_pu for run in self.days if run.voltage_summary_pu is not None]
+        return merge_summaries(days).astype(np.float64)
 
-        Candidates in a search don't have it.
-        """
-        ranges = np.array([r.voltage_range_pu for r in self.days if r.voltage_range_pu is not None])
-        return np.array([ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)], dtype=np.float64)
+    @property
+    def voltage_range_pu(self) -> Floats:
+        """The lowest and highest voltage of each of `Feeder.points`, 2 × points. Not in `score`."""
+        return self._voltage_summary_pu[:2]
+
+    @property
+    def voltage_mean_pu(self) -> Floats:
+        """The weighted mean voltage of each of `Feeder.points`. Not in `score`."""
+        return np.asarray(self._voltage_summary_pu[2])
 
     @cached_property
     def economics(self) -> Appraisal:

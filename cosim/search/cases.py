@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cosim.engine.session import session, version
 from cosim.engine.survey import survey
@@ -14,7 +15,7 @@ from cosim.model.arrays import Floats, Ints
 from cosim.model.feeder import Feeder
 from cosim.model.limits import resolve_limits
 from cosim.model.plan import Plan
-from cosim.model.runs import DayRun
+from cosim.model.runs import DayRun, merge_summaries
 from cosim.model.script import Script
 from cosim.model.solution import Solution
 from cosim.model.study import Day, Study
@@ -115,18 +116,19 @@ class Cases:
             yield run
 
     def _keep(self, names: list[str], runs: Iterator[DayRun]) -> tuple[DayRun, ...]:
-        """Pass each day's voltages on, and keep only their range, on the last day."""
+        """Pass each day's voltages on, and keep only their summary, on the last day."""
         self._progress.stage(f"Solving {' and '.join(names)}", len(self.study.days))
-        kept, low, high = [], np.float32(np.inf), np.float32(-np.inf)
+        kept, so_far = [], list[NDArray[np.float32]]()
         for day, run in zip(self.study.days, runs, strict=True):
-            span = _checked(names[0], run).voltage_range_pu
-            assert span is not None
-            low, high = np.minimum(low, span[0]), np.maximum(high, span[1])
-            for name in names if self._sink else ():
-                self._sink(name, day, run)  # type: ignore[misc]
-            kept.append(replace(run, voltages_pu=None, voltage_range_pu=None))
+            summary = _checked(names[0], run).voltage_summary_pu
+            assert summary is not None
+            so_far = [merge_summaries([*so_far, summary])]
+            if self._sink:
+                for name in names:
+                    self._sink(name, day, run)
+            kept.append(replace(run, voltages_pu=None, voltage_summary_pu=None))
             self._progress.advance()
-        return (*kept[:-1], replace(kept[-1], voltage_range_pu=np.array([low, high])))
+        return (*kept[:-1], replace(kept[-1], voltage_summary_pu=so_far[0]))
 
 
 def _checked(case: str, run: DayRun) -> DayRun:

@@ -47,9 +47,13 @@ class BatchDays:
             self._dispatch(index, plan, socs[position] if socs else None)
             for position, plan in enumerate(plans)
         ]
-        added = [loop.plan_injections(study, day, *pair) for pair in zip(plans, records, strict=True)]
+        added = [
+            loop.plan_injections(study, day, *pair) for pair in zip(plans, records, strict=True)
+        ]
         runs = []
-        for record, solved in zip(records, self.solver.solve(self.profiles(index), added, voltages), strict=True):
+        for record, solved in zip(
+            records, self.solver.solve(self.profiles(index), added, voltages), strict=True
+        ):
             reason, step = solved.failure, solved.failed_at
             if not reason and not (alive := solved.table[Row.V_MIN_PU] > DEAD_PU).all():
                 reason, step = "the voltage collapsed", int(alive.argmin())

@@ -1,2 +1,153 @@
-def linearise_day(*a):
-    raise NotImplementedError
+"""Solving a day while taking the slopes of its loss, its grid power and its tightest limits."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cosim.engine.circuit import Circuit, open_circuit
+from cosim.engine.network import Network, read_network
+from cosim.model.arrays import Floats, Ints
+from cosim.model.feeder import Feeder, Meter
+from cosim.model.limits import Limits
+from cosim.model.linearisation import Linearisation, Sensitivity
+from cosim.model.plan import Plan
+from cosim.model.runs import BatteryRun, Row
+from cosim.model.study import Day, Study, generators
+from cosim.simulation import loop
+from cosim.simulation.dispatch import Controller
+
+if TYPE_CHECKING:
+    from cosim.engine.sensitivity import Gradient, Slopes
+
+_ZONES = 8
+_TIGHTEST = 6
+_NEAR_PU = 0.02
+"""Beyond the tightest place, a voltage is followed only if it is this near its limit."""
+_FLOWS = {
+    "loss_kw": (Row.LOSS_KW, "the network"),
+    "grid_kw": (Row.GRID_KW, "the grid connection"),
+    **{
+        f"phase_{p}_kw": (Row.PHASE_A_KW + i, f"phase {p} of the feeder head")
+        for i, p in enumerate("abc")
+    },
+}
+
+
+def linearise_day(
+    study: Study,
+    limits: Limits,
+    day: Day,
+    plan: Plan,
+    batteries: BatteryRun | Controller | None,
+    sites: Sequence[str],
+) -> Linearisation:
+    from cosim.engine.sensitivity import Slopes, loss_curvature  # scipy is slow to import
+
+    feeder, legs = study.feeder, tuple(study.feeder.legs(site) for site in sites)
+    with open_circuit(study.model) as circuit:
+        network = read_network(circuit)
+    record = batteries.record if isinstance(batteries, Controller) else batteries
+    units = loop.generator_injections(study, day.profiles, generators(study.pv, study.wind))
+    units += loop.plan_injections(study, day, plan, record or BatteryRun.idle(0, study.steps))
+    slopes = Slopes(study.model, network, day.profiles, units, legs)
+    terminals = [point for battery in plan.batteries for point in feeder.points_at(battery.bus)]
+    groups = _groups(feeder)
+    rows: dict[str, list[tuple[Any, ...]]] = defaultdict(list)
+
+    def observe(circuit: Circuit, step: int, v_pu: Floats) -> None:
+        slopes.update(circuit, step)
+        found = [
+            *_flows(feeder, network, slopes),
+            *_voltages(feeder, limits, slopes, v_pu, groups, terminals),
+            *_loadings(feeder, limits, slopes, circuit),
+        ]
+        per_kw, per_kvar = slopes.of([gradient for *_, gradient in found])
+        for (name, where, value, _), kw, kvar in zip(found, per_kw, per_kvar, strict=True):
+            rows[name].append((step, where, value, kw, kvar))
+
+    run = loop.solve_day(study, day, plan, batteries, observe=observe)
+    quantities = {}
+    for name, listed in rows.items() if not run.failure else ():
+        steps, where, values, per_kw, per_kvar = zip(*listed, strict=True)
+        value = run.table[_FLOWS[name][0]] if name in _FLOWS else np.array(values)
+        quantities[name] = Sensitivity(
+            np.array(steps), where, value, np.array(per_kw), np.array(per_kvar)
+        )
+    curvature = loss_curvature(network, legs) if legs else np.zeros(0)
+    return Linearisation(run, tuple(sites), quantities, curvature)
+
+
+Found = Iterator[tuple[str, str, float, "Gradient"]]
+
+
+def _flows(feeder: Feeder, network: Network, slopes: Slopes) -> Found:
+    def metered(meters: Sequence[Meter], phase: int | None) -> Gradient:
+        parts = []
+        for name, terminal, sign in meters:
+            weights = network.tapped(name, terminal) * sign / 1000
+            if phase:
+                weights *= np.array(network.elements[name].numbers) == phase
+            parts.append(slopes.power(name, weights))
+        return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
+
+    gradients = [slopes.loss_kw(), metered(feeder.grid_meters, None)]
+    gradients += [metered(feeder.phase_meters, phase) for phase in (1, 2, 3)]
+    for (name, (_, where)), gradient in zip(_FLOWS.items(), gradients, strict=True):
+        yield name, where, math.nan, gradient
+
+
+def _groups(feeder: Feeder) -> list[Ints]:
+    """Points by stretch of feeder and phase, since the worst few are otherwise all neighbours."""
+    place = {name: index for index, name in enumerate(feeder.depth_first)}
+    members = defaultdict(list)
+    for index, name in enumerate(feeder.points.names):
+        bus, _, phase = name.partition(".")
+        members[place.get(bus, 0) * _ZONES // len(place), phase].append(index)
+    return [np.array(group) for group in members.values()]
+
+
+def _voltages(
+    feeder: Feeder,
+    limits: Limits,
+    slopes: Slopes,
+    v_pu: Floats,
+    groups: Sequence[Ints],
+    terminals: Sequence[int],
+) -> Found:
+    points = feeder.points
+    for name, excess in (
+        ("v_min_pu", limits.v_min_pu - v_pu),
+        ("v_max_pu", v_pu - limits.v_max_pu),
+    ):
+        worst = sorted(
+            (group[excess[group].argmax()] for group in groups), key=lambda p: -excess[p]
+        )
+        near = [point for point in (*worst[:_TIGHTEST], *terminals) if excess[point] > -_NEAR_PU]
+        for point in dict.fromkeys([worst[0], *near]):
+            gradient = slopes.voltage_pu(
+                points.node[point], points.other[point], points.base_v[point]
+            )
+            yield name, points.names[point], v_pu[point], gradient
+
+
+def _loadings(feeder: Feeder, limits: Limits, slopes: Slopes, circuit: Circuit) -> Found:
+    gauges = circuit.gauges
+    for name, bound, names, read in (
+        ("line_loading", limits.line_loading, feeder.lines, gauges.line_loading),
+        (
+            "transformer_loading",
+            limits.transformer_loading,
+            feeder.transformers,
+            gauges.transformer_loading,
+        ),
+    ):
+        if names and bound < math.inf:
+            loading = read()
+            for index in np.argsort(-loading, kind="stable")[:_TIGHTEST]:
+                if loading[index]:
+                    yield name, names[index], loading[index], slopes.loading(names[index])

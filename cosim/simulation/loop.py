@@ -130,7 +130,9 @@ def solve_day(
     return replace(
         run,
         voltages_pu=voltages if detail == Detail.VOLTAGES else None,
-        voltage_range_pu=np.array([voltages.min(axis=0), voltages.max(axis=0)]),
+        voltage_summary_pu=np.array(
+            [voltages.min(0), voltages.max(0), day.weight * voltages.mean(0)]
+        ),
         warnings=(*_unserved(study, day, served_kw), *_undelivered(run)),
     )
 

@@ -48,14 +48,7 @@ def new_names(study: cosim.Study, count: int, stem: str = "new") -> list[str]:
 
 def in_feeder_order(study: cosim.Study, specs: Sequence[str]) -> list[str]:
     """Buses depth first, so that neighbours in the list are mostly neighbours on the feeder."""
-    children: dict[str, list[str]] = {}
-    for bus in study.feeder.buses.values():
-        children.setdefault(bus.parent, []).append(bus.name)
-    place: dict[str, int] = {}
-    stack = children.get("", [])[::-1]
-    while stack:
-        place[name := stack.pop()] = len(place)
-        stack += children.get(name, [])[::-1]
+    place = {name: index for index, name in enumerate(study.feeder.depth_first)}
     return sorted(specs, key=lambda spec: place.get(study.feeder.bus(spec).name, 0))
 
 

@@ -16,12 +16,15 @@ from cosim_strategies.common import check_technologies, new_names, nothing_neede
 MAX_DESIGNS = 1_000_000
 _GENERATION = 64
 Sizes = Annotated[tuple[Annotated[float, Field(gt=0, le=1e9)], ...], Field(min_length=1)]
-Figure = Literal["loss_kwh", "peak_import_kw", "reverse_kwh", "import_kwh", "capital_cost", "npv"]
+Figure = Literal[
+    "loss_kwh", "peak_import_kw", "reverse_kwh", "import_kwh", "capital_cost", "npv", "fitness"
+]
 _LABELS = {
     "loss_kwh": "Loss (kWh a day)",
     "peak_import_kw": "Peak import (kW)",
     "reverse_kwh": "Reverse flow (kWh a day)",
     "import_kwh": "Import (kWh a day)",
+    "fitness": "Fitness (no unit)",
 }
 
 
@@ -29,7 +32,10 @@ class GridSearch(cosim.Planner):
     """Try every bus and size in a given set."""
 
     class Options(cosim.Options):
-        objective: Figure = Field("loss_kwh", description="`npv` is maximised, the rest minimised.")
+        objective: Figure = Field(
+            "loss_kwh",
+            description="`npv` and ga-weighted's `fitness` are maximised, the rest minimised.",
+        )
         buses: tuple[str, ...] | None = Field(
             None, min_length=1, description="By default, the scenario's candidates."
         )
@@ -69,9 +75,7 @@ class GridSearch(cosim.Planner):
 
     def plan(self, study: cosim.Study, evaluator: cosim.Evaluator) -> cosim.Outcome:
         name = self.options.objective
-        direction = {"maximise" if name == "npv" else "minimise": [name]}
-        objective = cosim.Objective(partial(_score, name), **direction)  # type: ignore[arg-type]
-        evaluator.aim(objective, math.ceil(self.size(study) / _GENERATION))
+        evaluator.aim(_objective(name, evaluator), math.ceil(self.size(study) / _GENERATION))
         designs = self._designs(study, peak_kw(evaluator.case("renewables")))
         by_size: dict[float, cosim.Candidate] = {}
         while generation := list(itertools.islice(designs, _GENERATION)):
@@ -116,6 +120,16 @@ class GridSearch(cosim.Planner):
                             for name, bus, size in zip(names, buses, chosen, strict=False)
                         )
                     )
+
+
+def _objective(name: str, evaluator: cosim.Evaluator) -> cosim.Objective:
+    if name == "fitness":
+        from cosim_strategies.ga_weighted import fitness  # It brings in pymoo, which is slow.
+
+        return fitness.objective(fitness.FitnessOptions(), evaluator)
+    if name == "npv":
+        return cosim.Objective(partial(_score, name), maximise=[name])
+    return cosim.Objective(partial(_score, name), minimise=[name])
 
 
 def _score(name: str, solution: cosim.Solution) -> dict[str, float]:

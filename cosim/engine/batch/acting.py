@@ -105,7 +105,13 @@ def _sample_regulator(control: Any, index: int, shared: Shared, work: Work, lane
 
 @inner
 def _sample_capacitor(
-    control: Any, index: int, shared: Shared, elements: Elements, work: Work, lane: int, now_s: float
+    control: Any,
+    index: int,
+    shared: Shared,
+    elements: Elements,
+    work: Work,
+    lane: int,
+    now_s: float,
 ) -> None:
     closed = work.setting[control.device, lane] > 0
     size_v = _sense(control, shared, work, lane, False)[1] / control.pt_ratio

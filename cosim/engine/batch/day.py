@@ -5,7 +5,18 @@ from __future__ import annotations
 from cosim.engine.batch import flow
 from cosim.engine.batch.acting import act
 from cosim.engine.batch.factor import Factors
-from cosim.engine.batch.lanes import any_less, compiled, get, if_less, inner, least, most, put, splat, sqrt
+from cosim.engine.batch.lanes import (
+    any_less,
+    compiled,
+    get,
+    if_less,
+    inner,
+    least,
+    most,
+    put,
+    splat,
+    sqrt,
+)
 from cosim.engine.batch.layout import (
     ALIVE,
     CHANGE,
@@ -98,7 +109,10 @@ def _read_flows(shared: Shared, elements: Elements, work: Work, column: Floats) 
         for conductor in range(gauge.first, gauge.first + gauge.count):
             re, im = flow.current(elements, work, gauge.element, conductor)
             at = elements.table[gauge.element].first + conductor
-            a, b = get(work.volts, 2 * elements.node[at]), get(work.volts, 2 * elements.node[at] + 1)
+            a, b = (
+                get(work.volts, 2 * elements.node[at]),
+                get(work.volts, 2 * elements.node[at] + 1),
+            )
             own = a * re + b * im
             watts, reactive = watts + own, reactive + b * re - a * im
             amps2 = most(amps2, re * re + im * im)

@@ -52,7 +52,9 @@ def _vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
         return value
     number = context.cast(builder, value, kind, types.float64)
     first = builder.insert_element(ir.Constant(_VECTOR, None), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+    return builder.shuffle_vector(
+        first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+    )
 
 
 def _llvm(builder: Any, name: str, *values: Any) -> Any:
@@ -96,7 +98,9 @@ if_less = intrinsic(lambda _, a, b, yes, no: _typed(Lanes, (a, b, yes, no), _cho
 
 def _overload(symbol: Any, instruction: str) -> None:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        a, b = (_vector(context, builder, *pair) for pair in zip(signature.args, values, strict=True))
+        a, b = (
+            _vector(context, builder, *pair) for pair in zip(signature.args, values, strict=True)
+        )
         # "contract" lets a product and a sum fuse into one instruction.
         return getattr(builder, instruction)(a, b, flags=("contract",))
 

@@ -71,7 +71,9 @@ class BatchSolver:
         sources = [e for e in network.elements.values() if e.norton is not None]
         injected = {node for port in ports for node in (port.node, port.other)}
         injected |= {int(node) for source in sources for node in source.nodes}
-        injected |= {int(n) for control in controls for n in network.elements[control.element].nodes}
+        injected |= {
+            int(n) for control in controls for n in network.elements[control.element].nodes
+        }
         constant = (element for name, element in network.elements.items() if name not in devices)
         self._factors, place = factorise(constant, network.base_v, injected, last)
         self._place = place
@@ -97,7 +99,9 @@ class BatchSolver:
             *packing.pack_controls(controls, numbers, place),
             np.column_stack([place[points.node], place[points.other]]),
             points.base_v**-2.0,
-            np.bincount(np.zeros(0, int) if watched is None else watched, minlength=len(points.names)),
+            np.bincount(
+                np.zeros(0, int) if watched is None else watched, minlength=len(points.names)
+            ),
         )
 
     def _list_ports(self, fixed: Sequence[Injection]) -> tuple[list[Port], list[tuple[int, int]]]:
@@ -187,7 +191,10 @@ class BatchSolver:
 
     def _work(self, used: int) -> layout.Work:
         network, nodes, dense = self.network, self._place[0] + 1, len(self._factors.schur)
-        devices, controls = len(network.regulated) + len(network.switched), len(self._shared.controls)
+        devices, controls = (
+            len(network.regulated) + len(network.switched),
+            len(self._shared.controls),
+        )
         work = layout.Work(
             volts=rows(nodes, 2),
             amps=rows(nodes, 2),

@@ -1,0 +1,195 @@
+"""How a solved step would change with injected power, from the power flow's Jacobian.
+
+A quantity is given by its gradient c, with d(quantity) = Re(cᴴ·dV). One solve with the transposed
+Jacobian then gives its slope for an injection at every site at once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from cosim.engine.circuit import Circuit
+from cosim.engine.injections import Injection
+from cosim.engine.network import Network, is_closed, unit_ports
+from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.model.feeder import Leg
+from cosim.model.study import Model
+
+Gradient = tuple[Ints, Complexes]
+"""Nodes, and the gradient's entry at each."""
+
+# OpenDSS's load models as the exponent of voltage in their power; the others count as constant.
+_EXPONENTS = {2: 2.0, 4: 1.0, 5: 1.0, 8: 1.0}
+_NODES_PER_REFACTOR = 1500
+"""A large network keeps its factors for a few steps: factoring costs more than all the rest."""
+
+
+def _incidence(pairs: Sequence[tuple[int, int]], size: int) -> Any:
+    nodes = np.array(pairs, dtype=np.int64).reshape(-1, 2)
+    where = np.repeat(np.arange(len(nodes)), 2), nodes.ravel()
+    return sparse.csr_array((np.tile([1.0, -1.0], len(nodes)), where), shape=(len(nodes), size))
+
+
+def _stamp(network: Network, blocks: Mapping[str, Complexes]) -> Any:
+    nodes, size = [network.elements[name].nodes for name in blocks], len(network.base_v)
+    none = [np.zeros(0, dtype=np.int64)]
+    rows = np.concatenate([np.repeat(own, len(own)) for own in nodes] + none)
+    columns = np.concatenate([np.tile(own, len(own)) for own in nodes] + none)
+    values = np.concatenate([block.ravel() for block in blocks.values()] + none)
+    return sparse.csr_array((values, (rows, columns)), shape=(size, size), dtype=complex)
+
+
+@lru_cache(maxsize=2)
+def _constant(network: Network) -> tuple[Any, Any]:
+    """The admittance that no control changes, and the conductance that makes its losses."""
+    devices = {*(name for name, _ in network.regulated), *network.switched}
+    fixed = {name: e for name, e in network.elements.items() if name not in devices}
+    lossy = {name: e.admittance for name, e in fixed.items() if not e.shunt and e.norton is None}
+    return _stamp(network, {n: e.admittance for n, e in fixed.items()}), _stamp(network, lossy).real
+
+
+def _factor(matrix: Any) -> Any:
+    return splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+
+
+@lru_cache(maxsize=4)
+def loss_curvature(network: Network, sites: tuple[tuple[Leg, ...], ...]) -> Floats:
+    """kW of loss per kW² at each site: the resistance it sees ÷ its voltage squared."""
+    live = np.flatnonzero(network.base_v)
+    matrix = _stamp(network, {name: e.admittance for name, e in network.elements.items()})
+    factors = _factor(matrix[live][:, live] + 1e-9 * sparse.eye_array(len(live)))
+    legs = [leg for site in sites for leg in site]
+    amps = [1000 / len(site) / leg.phasor_v.conjugate() for site in sites for leg in site]
+    owner = np.repeat(np.arange(len(sites)), list(map(len, sites)))
+    shares = sparse.csr_array((amps, (owner, np.arange(len(legs)))))
+    currents = (shares @ _incidence(list(map(network.rows, legs)), len(network.base_v)))[:, live]
+    blocks = (currents[first : first + 64].toarray().T for first in range(0, len(sites), 64))
+    watts = [(block.conj() * factors.solve(block)).real.sum(axis=0) for block in blocks]
+    return np.maximum(np.concatenate(watts), 0) / 1000
+
+
+class Slopes:
+    """Call `update` after each solved step, then `of` with gradients from the other methods."""
+
+    def __init__(
+        self,
+        model: Model,
+        network: Network,
+        profiles: Mapping[str, Floats],
+        units: Sequence[Injection],
+        sites: Sequence[tuple[Leg, ...]],
+    ) -> None:
+        self._network, size = network, len(network.base_v)
+        self._live = np.flatnonzero(network.base_v)
+        self._profiles, self._units = profiles, units
+        drives = {drive.element: drive[1:] for drive in model.drives}
+        self._followed = [drives.get(port.element, ("", "")) for port in network.loads]
+        ports = network.loads + [port for unit in units for port in unit_ports(network, unit)]
+        self._ports = _incidence([(port.node, port.other) for port in ports], size)
+        self._base_v = np.array([port.base_v for port in ports])
+        self._band_pu = np.array([port.band_pu[1:] for port in ports]).reshape(-1, 2).T
+        self._exponents = np.array([_EXPONENTS.get(port.model, 0.0) for port in ports])
+        legs = [leg for site in sites for leg in site]
+        self._legs = _incidence(list(map(network.rows, legs)), size)
+        owner = np.repeat(np.arange(len(sites)), list(map(len, sites)))
+        shares = [1000 / len(site) for site in sites for _ in site]
+        self._by_site = sparse.csr_array(
+            (shares, (owner, np.arange(len(legs)))), shape=(len(sites), len(legs))
+        )
+        self._age = 0
+
+    def update(self, circuit: Circuit, step: int) -> None:
+        network, self._volts = self._network, circuit.gauges.volts
+        self._varying = {}
+        for (name, winding), tap in zip(network.regulated, circuit.gauges.taps(), strict=False):
+            ratio = np.where(
+                network.tapped(name, winding), network.regulated[name, winding] / tap, 1
+            )
+            self._varying[name] = network.elements[name].admittance * np.outer(ratio, ratio)
+        for name in network.switched:
+            self._varying[name] = network.elements[name].admittance * is_closed(circuit.dss, name)
+        if self._age % (1 + len(self._live) // _NODES_PER_REFACTOR) == 0:
+            self._refactor(step)
+        self._age += 1
+
+    def _drawn_va(self, step: int) -> Complexes:
+        now = {name: values[step] for name, values in self._profiles.items()}
+        drawn = [
+            complex(port.watts * now.get(active, 1), port.vars * now.get(reactive, 1))
+            for port, (active, reactive) in zip(self._network.loads, self._followed, strict=True)
+        ]
+        for unit in self._units:
+            kva = complex(unit.kw[step], 0 if unit.kvar is None else unit.kvar[step])
+            drawn += [-1000 * kva * unit.scale / len(unit.legs)] * len(unit.legs)
+        return np.array(drawn, dtype=complex)
+
+    def _refactor(self, step: int) -> None:
+        """A port draws I = y·u with y ∝ |u|ⁿ⁻², so dI = y·(n/2)·du + y·(n/2 − 1)·(u/ū)·dū."""
+        across = self._ports @ self._volts + 1e-9
+        v_pu = np.abs(across) / self._base_v
+        held = np.clip(v_pu, *self._band_pu)
+        y = self._drawn_va(step).conj() / self._base_v**2 * held ** (self._exponents - 2)
+        half = np.where(held == v_pu, self._exponents, 2) / 2
+
+        def ports(values: Complexes) -> Any:
+            return self._ports.T @ (self._ports * values[:, None])
+
+        plain = _constant(self._network)[0] + ports(y * half)
+        plain = plain + _stamp(self._network, self._varying) if self._varying else plain
+        mirrored = ports(y * (half - 1) * across / across.conj())
+        live = self._live
+        total, difference = (plain + mirrored)[live][:, live], (plain - mirrored)[live][:, live]
+        blocks = [[total.real, -difference.imag], [total.imag, difference.real]]
+        self._factors = _factor(sparse.block_array(blocks).T)
+
+    def of(self, gradients: Sequence[Gradient]) -> tuple[Floats, Floats]:
+        """Each quantity's change per kW, and per kvar, injected at each site."""
+        columns = np.zeros((len(self._volts), len(gradients)), dtype=complex)
+        for index, (nodes, values) in enumerate(gradients):
+            np.add.at(columns[:, index], nodes, values)
+        live = self._live
+        solved = self._factors.solve(np.vstack([columns[live].real, columns[live].imag]))
+        columns[:], columns[live] = 0, solved[: len(live)] + 1j * solved[len(live) :]
+        slopes = self._by_site @ ((self._legs @ columns) / (self._legs @ self._volts)[:, None])
+        return slopes.real.T, -slopes.imag.T
+
+    def _flow(self, name: str) -> tuple[Ints, Complexes, Complexes]:
+        element = self._network.elements[name]
+        admittance = self._varying.get(name, element.admittance)
+        amps = admittance @ self._volts[element.nodes]
+        return element.nodes, admittance, amps if element.norton is None else amps - element.norton
+
+    def power(self, name: str, weights: Complexes | Floats) -> Gradient:
+        """Of Re(Σ weight × the complex power into each conductor), in watts."""
+        nodes, admittance, amps = self._flow(name)
+        return nodes, weights.conj() * amps + (weights * self._volts[nodes]) @ admittance.conj()
+
+    def loss_kw(self) -> Gradient:
+        gradient = _constant(self._network)[1] @ self._volts
+        for name, _ in self._network.regulated:
+            nodes = self._network.elements[name].nodes
+            np.add.at(gradient, nodes, self._varying[name].real @ self._volts[nodes])
+        return np.arange(len(gradient)), gradient / 500
+
+    def voltage_pu(self, node: int, other: int, base_v: float) -> Gradient:
+        across = self._volts[node] - self._volts[other]
+        return np.array([node, other]), np.array([1, -1]) * across / abs(across) / base_v
+
+    def loading(self, name: str) -> Gradient:
+        """Of a line's most loaded phase, or of a transformer's kVA, as a share of its rating."""
+        element = self._network.elements[name]
+        nodes, admittance, amps = self._flow(name)
+        if name.startswith("line."):
+            phase = int(np.abs(amps[: element.phases]).argmax())
+            return nodes, np.exp(1j * np.angle(amps[phase])) * admittance[
+                phase
+            ].conj() / element.rating
+        first = self._network.tapped(name, 1)
+        total_va = first @ (self._volts[nodes] * amps.conj())
+        return self.power(name, first * np.exp(-1j * np.angle(total_va)) / element.rating)
