@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -58,9 +59,9 @@ def _factor(matrix: Any) -> Any:
     return splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
 
 
-@lru_cache(maxsize=4)
-def loss_curvature(network: Network, sites: tuple[tuple[Leg, ...], ...]) -> Floats:
-    """kW of loss per kW² at each site: the resistance it sees ÷ its voltage squared."""
+@lru_cache(maxsize=8)
+def loss_curvature(network: Network, sites: tuple[tuple[Leg, ...], ...]) -> NDArray[np.float32]:
+    """kW of loss per kW² for each pair of sites: the resistance they share ÷ voltage squared."""
     live = np.flatnonzero(network.base_v)
     matrix = _stamp(network, {name: e.admittance for name, e in network.elements.items()})
     factors = _factor(matrix[live][:, live] + 1e-9 * sparse.eye_array(len(live)))
@@ -70,8 +71,10 @@ def loss_curvature(network: Network, sites: tuple[tuple[Leg, ...], ...]) -> Floa
     shares = sparse.csr_array((amps, (owner, np.arange(len(legs)))))
     currents = (shares @ _incidence(list(map(network.rows, legs)), len(network.base_v)))[:, live]
     blocks = (currents[first : first + 64].toarray().T for first in range(0, len(sites), 64))
-    watts = [(block.conj() * factors.solve(block)).real.sum(axis=0) for block in blocks]
-    return np.maximum(np.concatenate(watts), 0) / 1000
+    watts = np.hstack(
+        [(currents.conj() @ factors.solve(b)).real.astype(np.float32) for b in blocks]
+    )
+    return np.asarray((watts + watts.T) / 2000)
 
 
 class Slopes:

@@ -86,7 +86,9 @@ class LinearProgram:
         bounds = np.zeros(count), _spread(upper, count)
         self._check(self._highs.changeColsBounds(count, columns.astype(np.int32), *bounds))
 
-    def solve(self) -> Optimum:
+    def solve(self, interior_point: bool = False) -> Optimum:
+        """The interior point method is quicker on a large LP, but can't start from a basis."""
+        self._highs.setOptionValue("solver", "ipm" if interior_point else "choose")
         self._highs.run()
         solution, info = self._highs.getSolution(), self._highs.getInfo()
         status = self._highs.getModelStatus()

@@ -6,6 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from cosim.model.arrays import Floats, Ints
 from cosim.model.runs import DayRun
 
@@ -33,5 +36,5 @@ class Linearisation:
     `v_min_pu`, `v_max_pu`, `line_loading` and `transformer_loading` have rows for the few places
     that are nearest to that limit at each step.
     """
-    loss_curvature: Floats
-    """kW of loss per kW² (or kvar²) injected at each site, beyond the slope."""
+    loss_curvature: NDArray[np.float32]
+    """M, sites × sites: changes p in kW (or kvar) add pᵀ·M·p kW of loss beyond the slope."""

@@ -78,7 +78,7 @@ def linearise_day(
         quantities[name] = Sensitivity(
             np.array(steps), where, value, np.array(per_kw), np.array(per_kvar)
         )
-    curvature = loss_curvature(network, legs) if legs else np.zeros(0)
+    curvature = loss_curvature(network, legs) if legs else np.zeros((0, 0), np.float32)
     return Linearisation(run, tuple(sites), quantities, curvature)
 
 

@@ -1,0 +1,89 @@
+"""The `network-lp` dispatcher."""
+
+from __future__ import annotations
+
+import numpy as np
+from pydantic import Field
+
+import cosim
+from cosim_strategies.common import Floats
+from cosim_strategies.network_lp.feeder_model import FeederModel, rules
+from cosim_strategies.network_lp.options import LpOptions
+from cosim_strategies.network_lp.problem import Point, Problem, Rates, Site, penalty
+from cosim_strategies.network_lp.program import Program
+from cosim_strategies.network_lp.refine import first_margins, refine
+from cosim_strategies.schedule import DaySchedule, by_battery
+
+
+class SolvedDay(DaySchedule):
+    fingerprint: tuple[float, ...] = Field(description="Of the day and batteries it was made for.")
+
+
+def fingerprint(grid_kw: Floats, batteries: tuple[cosim.Battery, ...]) -> tuple[float, ...]:
+    sizes = sum(battery.kw + battery.kwh for battery in batteries)
+    return float(np.abs(grid_kw).sum()), float(np.abs(grid_kw) @ np.arange(len(grid_kw))), sizes
+
+
+class NetworkDispatch(cosim.DayAhead):
+    """Earn the most while holding every limit in the full power flow, with a repeated LP."""
+
+    class Options(LpOptions):
+        solved: dict[str, SolvedDay] = Field(
+            {},
+            description="By day, schedules that the planner found. One is replayed while its "
+            "day and batteries are unchanged.",
+        )
+
+    needs = ("price",)
+    options: Options
+
+    def schedule(self, forecast: cosim.Forecast) -> cosim.Schedule:
+        batteries, known = forecast.batteries, self.options.solved.get(forecast.day)
+        present = fingerprint(forecast.grid_kw, batteries)
+        if (
+            known
+            and len(known.fingerprint) == 3
+            and np.allclose(known.fingerprint, present, rtol=1e-6)
+        ):
+            starts = np.array([known.soc_start.get(b.name, b.soc_initial) for b in batteries])
+            if forecast.free_start or np.allclose(starts, forecast.soc_start, atol=1e-6):
+                kw, kvar = by_battery(known.kw, forecast), by_battery(known.kvar, forecast)
+                return cosim.Schedule(kw, kvar, starts)
+        return self._optimise(forecast)
+
+    def _optimise(self, forecast: cosim.Forecast) -> cosim.Schedule:
+        study, batteries = forecast.study, forecast.batteries
+        sites = [Site(battery, new=False) for battery in batteries]
+        held = rules(forecast.limits, study.feeder.load_kw)
+        overload_kw = np.maximum(forecast.grid_kw - forecast.ceiling_kw, 0)
+        rates = Rates.of(
+            study.economics or cosim.Economics(), [(1, forecast.profiles)], overload_kw
+        )
+        starts = dict(zip((b.name for b in batteries), forecast.soc_start, strict=True))
+        problem = Problem(
+            weights=[1.0],
+            steps=forecast.steps,
+            rates=rates,
+            penalty=penalty(study, float(np.abs(rates.charge).sum()) + 1),
+            reactive=self.options.reactive_power,
+            per_phase=forecast.limits.reverse_flow == "forbidden-per-phase",
+            soc_start=None if forecast.free_start else starts,
+        )
+
+        def as_schedule(point: Point) -> cosim.Schedule:
+            return cosim.Schedule(
+                point.power_kw, point.power_kvar, point.start_kwh[:, 0] / point.kwh
+            )
+
+        def solve(point: Point) -> FeederModel | None:
+            day = forecast.linearise(as_schedule(point))
+            return None if day.run.failure else FeederModel.of([day], held)
+
+        idle = Point.idle(sites, 1, forecast.steps)
+        if (model := solve(idle)) is None:
+            return as_schedule(idle)
+        margins = first_margins(model)
+        radius_kw = np.outer([b.rated_kva for b in batteries], np.ones(forecast.steps))
+        first = Program(problem, sites, model, idle, radius_kw, margins).solve().point
+        best = refine(problem, sites, first, margins, solve, self.options.iterations)
+        return as_schedule(best.point if best else idle)

@@ -1,0 +1,39 @@
+"""The options of `network-lp`."""
+
+from typing import Literal
+
+from pydantic import Field
+
+import cosim
+
+
+class LpOptions(cosim.Options):
+    reactive_power: bool = Field(True, description="Use the converters' spare kVA for kvar.")
+    iterations: int = Field(25, ge=1, le=500, description="The most linearisations in a row.")
+
+
+class PlanOptions(LpOptions):
+    objective: Literal["npv", "cost"] = Field(
+        "npv", description="The highest NPV, or the least capital that meets the limits."
+    )
+    technology: str = Field("li-ion", description="Of every new battery.")
+    sites: int = Field(5, ge=1, le=100, description="The most new sites.")
+    site_cost: float | None = Field(
+        None, ge=0, description="Fixed cost of each; sets `economics.site_cost`."
+    )
+    unit_kw: float | None = Field(None, gt=0, description="Power comes in multiples of this.")
+    unit_kwh: float | None = Field(None, gt=0, description="Capacity comes in multiples of this.")
+    most_kw: float | None = Field(
+        None, gt=0, description="At a site; by default the feeder's peak."
+    )
+    most_kwh: float | None = Field(
+        None, gt=0, description="At a site; by default 24 h of `most_kw`."
+    )
+    budget: float | None = Field(None, ge=0, description="The most capital for new batteries.")
+    single_phase: bool | None = Field(
+        None,
+        description="Also try each phase of a bus alone. By default, when reverse flow is "
+        "forbidden per phase.",
+    )
+    shortlist: int = Field(12, ge=1, le=200, description="Sites that pass the screening.")
+    rounds: int = Field(2, ge=1, le=20, description="How often sites are chosen afresh.")

@@ -1,0 +1,211 @@
+"""From a study to sites, sizes and schedules, a round at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+import cosim
+from cosim_strategies import common
+from cosim_strategies.network_lp import siting
+from cosim_strategies.network_lp.dispatcher import fingerprint
+from cosim_strategies.network_lp.feeder_model import FeederModel, rules
+from cosim_strategies.network_lp.options import PlanOptions
+from cosim_strategies.network_lp.problem import Costs, Point, Problem, Rates, Site, penalty
+from cosim_strategies.network_lp.refine import Solved, first_margins, judge, refine
+
+_MOST_SLOPES = 1_000_000
+"""Sites × steps × days. Beyond it the candidates are thinned out evenly along the feeder."""
+_MOST_REGIMES = 6
+_MOST_SWING_PU = 0.15
+"""No site gets a battery that would move its own voltage further."""
+_RUNNING_COST_SHARE = 1e-3
+"""How much running costs count beside capital, to break ties when cost is the objective."""
+
+
+class Search:
+    def __init__(
+        self, options: PlanOptions, study: cosim.Study, evaluator: cosim.Evaluator
+    ) -> None:
+        self._options, self._study, self._evaluator = options, study, evaluator
+        self._rules = rules(evaluator.limits, study.feeder.load_kw)
+        self._per_phase = evaluator.limits.reverse_flow == "forbidden-per-phase"
+        self._tried: list[list[int]] = []
+        self._best: tuple[list[int], Solved] | None = None
+        self.seen: list[tuple[cosim.Plan, Problem, Sequence[Site], Solved]] = []
+
+        self._buses = [battery.bus for battery in study.plan.batteries] + self._candidates()
+        resting = (
+            cosim.Plan(dispatch=cosim.Dispatch("schedule"))
+            if study.plan.batteries
+            else cosim.Plan()
+        )
+        days = evaluator.linearise(resting, self._buses)
+        if failure := next((day.run.failure for day in days if day.run.failure), ""):
+            raise cosim.RunError(f"With the batteries idle there is no solution on {failure}.")
+        evaluator.evaluate([resting])
+        self._idle = FeederModel.of(days, self._rules)
+        self._idle_runs = [day.run for day in days]
+        self._margins = first_margins(self._idle)
+        self._sites = self._size_up()
+        self._regimes = [self._pose(life) for life in self._lives()]
+        self._problem = self._regimes[0]
+
+    def _candidates(self) -> list[str]:
+        study, single = self._study, self._options.single_phase
+        specs = []
+        for spec in common.in_feeder_order(study, study.candidates):
+            bus = study.feeder.bus(spec)
+            split = (self._per_phase if single is None else single) and "." not in spec
+            phases = bus.phases if split and len(bus.phases) > 1 and not bus.line_to_line else ()
+            specs.append([spec, *(f"{spec}.{phase}" for phase in phases)])
+        every = math.ceil(
+            sum(map(len, specs)) * max(study.steps * len(study.days), 288) / _MOST_SLOPES
+        )
+        # Services take only small batteries, so they are the first to go.
+        primary = [own for own in specs if study.feeder.bus(own[0]).kv > 1]
+        if every > 1 and primary:
+            specs, every = primary, math.ceil(every * len(primary) / len(specs))
+        return [spec for own in specs[::every] for spec in own]
+
+    def _size_up(self) -> list[Site]:
+        study, options, existing = self._study, self._options, self._study.plan.batteries
+        peak_kw = float(np.abs(self._idle.flows["grid_kw"].value).max())
+        sites = [Site(battery, new=False) for battery in existing]
+        for bus, curvature in list(
+            zip(self._buses, self._idle.curvature.diagonal().tolist(), strict=True)
+        )[len(sites) :]:
+            kw = min(
+                options.most_kw or max(peak_kw, options.unit_kw or 1),
+                _MOST_SWING_PU / (curvature + 1e-15),
+            )
+            battery = study.battery("", bus, kw, options.most_kwh or 24 * kw, options.technology)
+            sites.append(Site(battery, new=True))
+        return sites
+
+    def _lives(self) -> list[float]:
+        """Cycling harder earns more and brings replacements forward: the lives worth aiming at."""
+        years = (self._study.economics or cosim.Economics()).years
+        longest = min(self._study.technologies[self._options.technology].calendar_years, years)
+        shorter = [years / count for count in range(1, 100) if years / count < longest]
+        return [longest, *shorter[: _MOST_REGIMES * (self._options.objective == "npv")]]
+
+    def _pose(self, life_years: float) -> Problem:
+        study, options, limits = self._study, self._options, self._evaluator.limits
+        money, kind = study.economics or cosim.Economics(), study.technologies[options.technology]
+        rates = money.discount_rate, money.inflation_rate
+        yearly = cosim.present_value_factor(money.years, *rates)
+        bought = np.bincount(
+            np.ceil(np.arange(0, money.years - 1e-9, life_years) - 1e-9).astype(int)
+        )
+        times = cosim.net_present_value(bought.tolist(), *rates) + yearly * kind.upkeep_fraction
+        capital = Costs(kind.cost_per_kw, kind.cost_per_kwh, money.site_cost)
+        upkeep = yearly * kind.upkeep_per_kw_year
+        lifetime = Costs(capital.per_kw * times + upkeep, capital.per_kwh * times, money.site_cost)
+        for_npv, depth = options.objective == "npv", kind.soc_max - kind.soc_min
+        throughput = (
+            0.999 * cosim.cycle_life(depth, kind) * depth / life_years / money.days_per_year
+        )
+
+        grid_kw = self._idle.flows["grid_kw"].value
+        grid_kvar = np.concatenate([run.grid_kvar for run in self._idle_runs])
+        most_kva = limits.transformer_loading * (study.feeder.head_kva or math.inf)
+        ceiling_kw = np.minimum(
+            limits.import_kw, np.sqrt(np.maximum(most_kva**2 - grid_kvar**2, 0))
+        )
+        days = [(day.weight, day.forecast) for day in study.days]
+        overload_kw = np.maximum(grid_kw - ceiling_kw, 0)
+        return Problem(
+            weights=[weight for weight, _ in days],
+            steps=study.steps,
+            rates=Rates.of(money, days, overload_kw, 1.0 if for_npv else _RUNNING_COST_SHARE),
+            penalty=penalty(study, lifetime.per_kw + 4 * lifetime.per_kwh + 1),
+            reactive=options.reactive_power,
+            per_phase=self._per_phase,
+            soc_start={} if study.carry_soc else None,
+            lifetime=lifetime if for_npv else capital,
+            capital=capital,
+            budget=options.budget,
+            most_sites=options.sites,
+            unit_kw=options.unit_kw,
+            unit_kwh=options.unit_kwh,
+            most_throughput=throughput if for_npv else math.inf,
+        )
+
+    def site_and_refine(self) -> bool:
+        """Choose sites from the slopes at the best plan so far. False once nothing new comes."""
+        model, known = self._idle, list[int]()
+        if self._best:
+            known, solved = self._best
+            plan = self._plan([self._sites[index] for index in known], solved.point)
+            here = FeederModel.of(self._evaluator.linearise(plan, self._buses), self._rules)
+            kw, kvar = np.zeros((2, len(self._sites), solved.point.power_kw.shape[1]))
+            kw[known], kvar[known] = solved.point.power_kw, solved.point.power_kvar
+            model = here.without(kw, kvar, self._idle)
+        self._problem, chosen, point = siting.choose(
+            self._regimes, self._sites, model, self._margins, self._options.shortlist, known
+        )
+        if not chosen or sorted(chosen) in self._tried:
+            return False
+        self._tried.append(sorted(chosen))
+        sites = [self._sites[index] for index in chosen]
+        solve = partial(self._solve, sites)
+        best = refine(self._problem, sites, point, self._margins, solve, self._options.iterations)
+        if best and (self._best is None or best[:2] < self._best[1][:2]):
+            self._best = chosen, best
+        return best is not None
+
+    def _solve(self, sites: Sequence[Site], point: Point) -> FeederModel | None:
+        plan = self._plan(sites, point)
+        days = self._evaluator.linearise(plan, [site.battery.bus for site in sites])
+        self._evaluator.evaluate([plan])
+        if any(day.run.failure for day in days):
+            return None
+        model = FeederModel.of(days, self._rules)
+        self.seen.append((plan, self._problem, sites, judge(self._problem, sites, point, model)))
+        return model
+
+    def _plan(self, sites: Sequence[Site], point: Point) -> cosim.Plan:
+        study, names = self._study, iter(common.new_names(self._study, len(sites)))
+        batteries: dict[int, cosim.Battery] = {}
+        for index, (battery, new) in enumerate(sites):
+            if not new:
+                batteries[index] = battery
+            elif point.kw[index] > 1e-6:
+                # A converter that only gives kvar still has a token of storage.
+                kw, kwh = _round_up(point.kw[index]), _round_up(max(point.kwh[index], 1e-3))
+                batteries[index] = replace(battery, name=next(names), kw=kw, kwh=kwh)
+        if not batteries:
+            return cosim.Plan()
+        solved = {}
+        for number, (day, idle) in enumerate(zip(study.days, self._idle_runs, strict=True)):
+            steps = slice(number * study.steps, (number + 1) * study.steps)
+            starts = point.start_kwh[:, number] / np.maximum(point.kwh, 1e-12)
+            solved[day.name] = {
+                "fingerprint": fingerprint(idle.grid_kw, tuple(batteries.values())),
+                "kw": {
+                    b.name: point.power_kw[i, steps].round(7).tolist() for i, b in batteries.items()
+                },
+                "kvar": {
+                    b.name: point.power_kvar[i, steps].round(7).tolist()
+                    for i, b in batteries.items()
+                    if self._problem.reactive
+                },
+                "soc_start": {
+                    b.name: float(np.clip(starts[i], b.soc_min, b.soc_max))
+                    for i, b in batteries.items()
+                },
+            }
+        shared = self._options.model_dump(include={"reactive_power", "iterations"})
+        added = tuple(battery for index, battery in batteries.items() if sites[index].new)
+        return cosim.Plan(added, dispatch=cosim.Dispatch("network-lp", shared | {"solved": solved}))
+
+
+def _round_up(size: float) -> float:
+    """To six digits, forgiving the LP's own error so that whole units stay whole."""
+    step = 10.0 ** (math.floor(math.log10(size)) - 5)
+    return float(f"{math.ceil(size / step - 0.05) * step:.6g}")

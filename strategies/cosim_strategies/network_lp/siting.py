@@ -1,0 +1,115 @@
+"""Choosing sites: screen every candidate by the LP's prices, then decide among a short list."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim_strategies.common import Floats
+from cosim_strategies.network_lp.feeder_model import FeederModel
+from cosim_strategies.network_lp.problem import Point, Problem, Site
+from cosim_strategies.network_lp.program import Answer, Program
+
+_PER_ROUND = 3
+_SMALL = 24
+_ALIKE = 0.995
+_NEGLIGIBLE = 1e-3
+
+
+def choose(
+    regimes: Sequence[Problem],
+    sites: Sequence[Site],
+    model: FeederModel,
+    margins: Floats,
+    shortlist: int,
+    begin_with: Sequence[int] = (),
+) -> tuple[Problem, list[int], Point]:
+    """The best of the regimes, the sites to use with the existing ones, and an hourly schedule."""
+    problem = regimes[0]
+    block = max(n for n in range(1, problem.steps // 24 + 1) if problem.steps % n == 0)
+
+    def program(chosen: Sequence[int], regime: Problem | None = None) -> Program:
+        some = [sites[index] for index in chosen]
+        idle = Point.idle(some, problem.days, problem.steps)
+        radius_kw = np.outer(
+            [site.battery.rated_kva for site in some], np.ones(idle.power_kw.shape[1])
+        )
+        return Program(regime or problem, some, model.at(chosen), idle, radius_kw, margins, block)
+
+    existing = [index for index, site in enumerate(sites) if not site.new]
+    few = len(sites) - len(existing) <= shortlist
+    chosen = list(range(len(sites))) if few else list(dict.fromkeys([*existing, *begin_with]))
+
+    def used(answer: Answer) -> list[int]:
+        least_kw = _NEGLIGIBLE * answer.point.kw.max(initial=0.0) + 1e-6
+        sizes = zip(chosen, answer.point.kw, strict=True)
+        return [index for index, kw in sizes if index in existing or kw > least_kw]
+
+    answer, screened = program(chosen).solve(), list(chosen)
+    while len(screened) < len(existing) + len(begin_with) + shortlist:
+        if not (more := _promising(problem, sites, model, answer, screened)):
+            break
+        chosen, screened = used(answer) + more, screened + more
+        answer = program(chosen).solve()
+
+    for regime in regimes[1:]:
+        harder = program(chosen, regime).solve()
+        if harder.cost >= answer.cost:
+            break
+        problem, answer = regime, harder
+
+    count = len(used(answer)) - len(existing)
+    discrete = problem.unit_kw or problem.unit_kwh or problem.capital.per_site
+    if count > problem.most_sites or (count and discrete):
+        # A site that the LP passes over may still be the best one alone, if there is time for it.
+        small = len(screened) * problem.days <= _SMALL or count > 2 * problem.most_sites
+        chosen = screened if small else used(answer)
+        deciding = program(chosen)
+        deciding.solve()  # It finds the rows that bind far sooner than the MILP would.
+        deciding.choose_sites()
+        deciding.use_unit_sizes()
+        answer = deciding.solve()
+    return problem, used(answer), answer.point.at([chosen.index(index) for index in used(answer)])
+
+
+def _promising(
+    problem: Problem,
+    sites: Sequence[Site],
+    model: FeederModel,
+    answer: Answer,
+    chosen: Sequence[int],
+) -> list[int]:
+    """The few sites, unlike each other, at which one kW of battery would earn the most."""
+    rates, loss = problem.rates, model.flows["loss_kw"]
+    worth_kw, worth_kvar = -rates.loss[:, None] * loss.per_kw, -rates.loss[:, None] * loss.per_kvar
+    # At the size of battery in question a weak bus loses what it seems to gain.
+    typical_kw = answer.point.kw.max(initial=0.0) or min(site.battery.kw for site in sites)
+    drag = np.outer(np.maximum(rates.loss, 0), model.curvature.diagonal()) * typical_kw / 2
+    for rows, prices in zip(model.excess, answer.prices, strict=True):
+        binding = np.flatnonzero(prices)
+        np.add.at(worth_kw, rows.step[binding], -prices[binding, None] * rows.per_kw[binding])
+        np.add.at(worth_kvar, rows.step[binding], -prices[binding, None] * rows.per_kvar[binding])
+
+    battery, shape = sites[-1].battery, (problem.days, problem.steps, len(sites))
+    dearest = -np.sort(-(worth_kw + rates.discharge[:, None] - drag).reshape(shape), axis=1)
+    cheapest = np.sort((worth_kw + rates.charge[:, None] + drag).reshape(shape), axis=1)
+    round_trip = battery.charge_efficiency * battery.discharge_efficiency
+    half = problem.steps // 2
+    by_length = np.maximum(dearest * round_trip - cheapest, 0)[:, :half].sum(axis=0).cumsum(axis=0)
+    kwh = np.arange(1, half + 1) * problem.step_hours * battery.charge_efficiency
+    kwh /= battery.soc_max - battery.soc_min
+    profit = np.maximum(by_length - problem.lifetime.per_kwh * kwh[:, None], 0).max(axis=0)
+    profit += problem.reactive * np.maximum(np.abs(worth_kvar) - drag, 0).sum(axis=0)
+    # A site that can take only a little of the battery can earn only that much.
+    share = np.minimum([site.battery.kw / typical_kw for site in sites], 1)
+    profit = (profit - problem.lifetime.per_kw) * share
+    profit[list(chosen)] = -np.inf
+
+    signs = np.vstack([worth_kw, worth_kvar * problem.reactive])
+    signs /= np.linalg.norm(signs, axis=0) + 1e-30
+    found: list[int] = []
+    while len(found) < _PER_ROUND and profit.max() > 0:
+        found.append(int(profit.argmax()))
+        profit[signs[:, found[-1]] @ signs > _ALIKE] = profit[found[-1]] = -np.inf
+    return found
