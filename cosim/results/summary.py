@@ -44,7 +44,7 @@ def summarise(
             for day in study.days
         ],
         "limits": {k: None if v == math.inf else v for k, v in asdict(storage.limits).items()},
-        "warnings": _warnings(cases),
+        "warnings": run_warnings(cases),
         "notes": [],
         "feasible": not storage.violations,
         "violations": violations(storage),
@@ -76,8 +76,8 @@ def _unit(unit: Any) -> dict[str, Any]:
     return fields | ({"kva": unit.rated_kva} if "kva" in fields else {})
 
 
-def _warnings(cases: Mapping[str, Solution]) -> list[str]:
-    storage = cases["storage"]
+def run_warnings(cases: Mapping[str, Solution]) -> list[str]:
+    *_, storage = cases.values()
     # The first of each kind stands for the others, which differ only in their details.
     kinds: dict[str, str] = {}
     for name, case in cases.items():

@@ -18,6 +18,14 @@ from cosim.simulation.strategy import Strategy
 
 Kind = TypeVar("Kind", bound=Strategy)
 GROUP = "cosim.strategies"
+_by_hand: dict[str, type[Strategy]] = {}
+
+
+def register(strategy: type[Strategy]) -> str:
+    """Give a class a name in this process only, for testing it before it is installed."""
+    name = f"{strategy.__module__}.{strategy.__qualname__}"
+    _by_hand[name] = strategy
+    return name
 
 
 @cache
@@ -52,6 +60,8 @@ def file_of(name: str) -> str | None:
 def find(name: str, kind: type[Kind], sources: Mapping[str, str]) -> type[Kind]:
     """The strategy of this kind that goes by `name`."""
     noun = kind.__name__.lower()
+    if name in _by_hand and issubclass(known_class := _by_hand[name], kind):
+        return known_class
     if file := file_of(name):
         classes = vars(import_source(file, sources[file]))
         fitting = {

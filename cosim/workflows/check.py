@@ -1,0 +1,133 @@
+"""Checking a scenario: what its feeder is like, and how long a run will take."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from cosim.engine.consumers import some
+from cosim.model.plan import Plan
+from cosim.model.solution import Solution
+from cosim.model.study import Study
+from cosim.results.summary import run_warnings
+from cosim.scenario.load import Scenario, load_scenario
+from cosim.search.cases import Cases, circuit_loader
+from cosim.search.pool import Pool
+from cosim.search.progress import Progress
+from cosim.simulation.loop import Detail
+
+_SAMPLE_DAYS = 6
+_CONTROLS = {
+    "regcontrol": "regulator",
+    "capcontrol": "capacitor control",
+    "invcontrol": "InvControl",
+    "storagecontroller": "StorageController",
+}
+# Rough figures for the estimate; docs/performance.md has the measurements behind them.
+_BATCH_GAIN = 30
+_DISPATCH_SECONDS = 0.004
+
+
+class Checked(NamedTuple):
+    facts: list[tuple[str, str]]
+    broken: list[str]
+    warnings: list[str]
+
+
+def check_file(file: Path, settings: Mapping[str, Any], workers: int | None) -> Checked:
+    with Pool(workers) as pool:
+        scenario = load_scenario(file, settings, circuit_loader(pool))
+        study = scenario.study
+        sample = replace(study, days=study.days[:: math.ceil(len(study.days) / _SAMPLE_DAYS)])
+        solved = Cases(sample, pool, Progress())
+        # Timed only now that the workers hold the circuit.
+        began = time.perf_counter()
+        list(solved.idle(sample, sample.days[:1], Detail.FIGURES))
+        day_seconds = time.perf_counter() - began
+        case = solved.renewables()
+        cores = max(pool.size, 1)
+    days = f"{len(study.days)} of {study.steps} steps: {some([day.name for day in study.days])}"
+    if len(sample.days) < len(study.days):
+        days += f" ({len(sample.days)} of them are checked here)"
+    facts = [
+        *describe(study),
+        ("Days", days),
+        ("Run time", _estimate(scenario, day_seconds, cores)),
+    ]
+    return Checked(facts, worst_violations(case), run_warnings({"renewables": case}))
+
+
+def worst_violations(case: Solution) -> list[str]:
+    worst: dict[str, str] = {}
+    for violation in sorted(case.violations, key=lambda found: -found.excess):
+        worst.setdefault(violation.limit, str(violation))
+    return list(worst.values())
+
+
+def describe(study: Study) -> list[tuple[str, str]]:
+    feeder, counts = study.feeder, study.feeder.counts
+    levels = sorted(Counter(bus.kv for bus in feeder.buses.values()).items(), reverse=True)
+    kvar = sum(load.kvar for load in feeder.loads)
+    controls = [
+        _counted(counts[kind], noun) for kind, noun in _CONTROLS.items() if counts.get(kind)
+    ]
+    own = [_counted(counts[k], k) for k in ("pvsystem", "generator", "storage") if counts.get(k)]
+    head = f"; the head is a {feeder.head_kva:,.0f} kVA transformer" if feeder.head_kva else ""
+    return [
+        (
+            "Feeder",
+            f"{_counted(len(feeder.buses), 'bus')}, {len(feeder.points.names):,} nodes{head}",
+        ),
+        ("Voltage levels", ", ".join(f"{kv:g} kV ({_counted(n, 'bus')})" for kv, n in levels)),
+        (
+            "Load",
+            f"{_counted(len(feeder.loads), 'load')}, {feeder.load_kw:,.1f} kW, {kvar:,.1f} kvar",
+        ),
+        ("Controls", (", ".join(controls) or "none") + ("" if study.model.controls else " (held)")),
+        ("The model's own", ", ".join(own) or "no generation or storage"),
+        ("Added", _added(study)),
+        ("Candidate buses", f"{len(study.candidates):,}: {some(study.candidates)}"),
+    ]
+
+
+def _added(study: Study) -> str:
+    plan: Plan = study.plan
+    kinds = {"PV": study.pv + plan.pv, "wind": study.wind + plan.wind, "battery": plan.batteries}
+    parts = [
+        f"{sum(unit.kw for unit in units):,.1f} kW of {name} ({_counted(len(units), 'unit')})"
+        for name, units in kinds.items()
+        if units
+    ]
+    return ", ".join(parts) or "nothing"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+
+
+def _estimate(scenario: Scenario, day_seconds: float, cores: int) -> str:
+    days = len(scenario.study.days)
+    seconds = 3 + day_seconds * 3 * math.ceil(days / cores)
+    seconds += day_seconds * 366 * (1 + 1 / cores) * scenario.year_check
+    if scenario.planner is None:
+        return f"about {_duration(seconds)}"
+    size = scenario.planner.size(scenario.study)
+    if size is None:
+        return f"about {_duration(seconds)}, and the search"
+    fast = seconds + size * days * (day_seconds / _BATCH_GAIN + _DISPATCH_SECONDS) / cores
+    slow = seconds + size * days * (day_seconds + _DISPATCH_SECONDS) / cores
+    return (
+        f"for {size:,} candidates on {_counted(cores, 'worker')}, about {_duration(fast)} with the"
+        f" batch solver or {_duration(slow)} in OpenDSS"
+    )
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

@@ -1,0 +1,162 @@
+"""Writing a first scenario."""
+
+from __future__ import annotations
+
+import json
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from cosim.errors import InputError, Problem, suggest
+from cosim.resources import bundled
+
+_TEMPLATE = """\
+# A first scenario for {master}. It runs as it is; every key is in docs/scenario.md.
+{facts}
+format = 1
+name = {name}
+
+[circuit]
+model = {model}
+# grid_element = "line.feeder1"   # measure grid power here, if the model holds other feeders too
+
+[profiles]
+{load}
+pv = "builtin:pv"
+price = "builtin:price"           # illustrative, per kWh
+# Your own data: load = {{ file = "meter.xlsx", column = "kW", normalize = true }}
+
+[select_days]
+method = "weather"                # a clear, a cloudy and an overcast day, weighted over the year
+# extremes = true                 # add the days of peak load and of most reverse flow
+
+{fleet}
+
+[limits]
+{limits}
+# reverse_flow = "forbidden"
+
+[economics]
+years = 20
+discount_rate = 0.06
+
+# A battery to try, at the bus with the lowest voltage.
+[[battery]]
+name = "b1"
+bus = {bus}
+kw = {kw:g}
+kwh = {kwh:g}
+
+[dispatch]
+strategy = "peak-shave"
+
+# To have cosim choose the sites and sizes, remove [[battery]] and turn these lines on.
+# [plan]
+# strategy = "network-lp"
+# objective = "cost"
+"""
+_FLEET = """\
+[pv_fleet]
+penetration = 0.3                 # rooftop PV on random loads, as a share of the load"""
+
+
+def examples() -> dict[str, str]:
+    """The title of each bundled scenario."""
+    files = sorted(bundled("scenarios").glob("*.toml"), key=lambda f: (f.stem != "quickstart", f))
+    return {file.stem: tomllib.loads(file.read_text(encoding="utf-8"))["name"] for file in files}
+
+
+def copy_example(name: str, out: Path | None) -> Path:
+    name = name.removesuffix(".toml")
+    if name not in examples():
+        message = f'there is no example "{name}"'
+        raise InputError(Problem(message, suggest(name, examples(), 20), key="--example"))
+    text = (bundled("scenarios") / f"{name}.toml").read_text(encoding="utf-8")
+    return _write_new(_free(out or Path(f"{name}.toml")), text)
+
+
+def scenario_for(master: Path, out: Path | None) -> Path:
+    from cosim.scenario import catalogue
+    from cosim.scenario.load import build_scenario
+    from cosim.search.cases import Cases, circuit_loader
+    from cosim.search.pool import Pool
+    from cosim.search.progress import Progress
+    from cosim.workflows.check import describe
+
+    target = _free(out or Path("scenario.toml"))
+    named = str(master) in catalogue.entries() and not master.exists()
+    model = str(master) if named else _relative(master, target.resolve().parent)
+    data: dict[str, Any] = {"circuit": {"model": model}}
+    with Pool(1) as pool:
+        circuits = circuit_loader(pool)
+        feeder = build_scenario(data, target, circuits).study.feeder
+        own_shapes = any(shape for element, shape in feeder.shaped if element.startswith("load."))
+        has_fleet = not feeder.own_pv_kw and any(load.kw > 0 for load in feeder.loads)
+        data["profiles"] = {"pv": "builtin:pv"} | (
+            {} if own_shapes else {"load": "builtin:residential"}
+        )
+        data |= {"select_days": {"method": "weather"}}
+        data |= {"pv_fleet": {"penetration": 0.3}} if has_fleet else {}
+        study = build_scenario(data, target, circuits).study
+        case = Cases(study, pool, Progress()).renewables()
+
+    # Services are too weak for a battery that matters, if the feeder has anything stronger.
+    buses = [feeder.bus(spec) for spec in study.candidates]
+    strong = [bus for bus in buses if bus.kv > 1] or buses
+    most_phases = max(len(bus.phases) for bus in strong)
+    lowest = case.voltage_range_pu[0]
+    site = min(
+        (bus.name for bus in strong if len(bus.phases) == most_phases),
+        key=lambda name: lowest[feeder.points_at(name)].min(),
+    )
+    kw = float(f"{max(0.05 * case.figures['peak_import_kw'], 1):.2g}")
+    text = _TEMPLATE.format(
+        master=_quoted(master.name),
+        facts="\n".join(f"# {label}: {ascii(fact)[1:-1]}" for label, fact in describe(study)[:4]),
+        name=_quoted(master.stem),
+        model=_quoted(model),
+        load="# The loads follow the model's own shapes. To replace them:\n# " * own_shapes
+        + 'load = "builtin:residential"      # multiplies every load',
+        fleet=_FLEET if has_fleet else "# " + _FLEET.replace("\n", "\n# "),
+        limits="\n".join(_limit(name, bound, case.figures[name]) for name, bound in _BOUNDS),
+        bus=_quoted(site),
+        kw=kw,
+        kwh=4 * kw,
+    )
+    return _write_new(target, text)
+
+
+_BOUNDS = (("v_min_pu", 0.95), ("v_max_pu", 1.05))
+
+
+def _limit(name: str, bound: float, reached: float) -> str:
+    if (reached - bound) * (bound - 1) <= 0:
+        return f"{name} = {bound}"
+    return f'{name} = "no-worse"             # {reached:.3f} without storage, so {bound} is broken'
+
+
+def _relative(file: Path, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(file.resolve(), folder)).as_posix()
+    except ValueError:  # On another drive.
+        return file.resolve().as_posix()
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def _free(target: Path) -> Path:
+    if target.exists():
+        raise InputError(
+            Problem("the file exists already", "Name another with --out.", str(target))
+        )
+    return target
+
+
+def _write_new(target: Path, text: str) -> Path:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with target.open("x", encoding="utf-8") as stream:
+        stream.write(text)
+    return target
