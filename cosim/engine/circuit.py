@@ -51,6 +51,8 @@ class Circuit:
         self.model = model
         self.dss: Any = session().dss
         self._load()
+        self.gauges = Gauges(self.dss, model.feeder)
+        self._taps = self.gauges.taps()
 
     def _load(self) -> None:
         model, dss, engine = self.model, self.dss, session()
@@ -70,8 +72,6 @@ class Circuit:
         self._slots: list[str] = []
         self._unit_shapes = 0
         self._build_matrix()
-        self.gauges = Gauges(dss, model.feeder)
-        self._taps = self.gauges.taps()
         self._capacitors = {c.Name(): c.States().tolist() for c in each(dss.Capacitors)}
         self._restorable = self._is_restorable()
         self._used = False

@@ -57,7 +57,8 @@ def read_branches(dss: Any) -> list[Branch]:
         name, terminals = element.Name().lower(), active_terminals(dss)
         phases = range(1, dss.CktElement.NumPhases() + 1)
         opened = any(
-            all(dss.CktElement.IsOpen(terminal, phase) for phase in phases) for terminal in (1, 2)
+            all(dss.CktElement.IsOpen(terminal, phase) for phase in phases)
+            for terminal in (1, 2)[: len(terminals)]
         )
         if name.startswith("autotrans."):
             windings[name] = _auto_windings(dss, terminals)

@@ -53,10 +53,11 @@ def _survey(dss: Any, grid_element: str | None, controls: bool) -> Feeder:
     grid_meters = topology.source_meters(sources)
     loaded = {load.bus.partition(".")[0] for load in consumers.loads}
     head = topology.substation(sources, branches, loaded)
-    head_bus = next(iter(sources.values())).terminal.bus
+    head_bus = first_bus = next(iter(sources.values())).terminal.bus
     if grid_element:
         meter, branch = topology.chosen_meter(grid_element, branches, tree)
         grid_meters, head_bus = (meter,), branch.terminals[meter.terminal - 1].bus
+        first_bus = branch.terminals[2 - meter.terminal].bus
         head = (branch, meter.terminal) if len(branch.windings) == 2 else None
     phase_meters, head_kva = grid_meters, 0.0
     if head:
@@ -64,6 +65,7 @@ def _survey(dss: Any, grid_element: str | None, controls: bool) -> Feeder:
         transformer, far = head[0], 3 - head[1]
         phase_meters = (Meter(transformer.name, far, -1.0),)
         head_bus, head_kva = transformer.terminals[far - 1].bus, transformer.windings[0].kva
+        first_bus = head_bus
 
     warnings = consumers.warnings()
     if dead := [name for name in volts if name not in buses]:
@@ -82,7 +84,10 @@ def _survey(dss: Any, grid_element: str | None, controls: bool) -> Feeder:
         )
     # Meters and monitors only record, and would fill memory over a year.
     recorders = [name for name in elements if name.startswith(("monitor.", "energymeter."))]
-    setup = (*consumers.setup, *(f"edit {quoted(name)} enabled=no" for name in recorders))
+    # A branch that floats makes the matrix singular, and every loss NaN.
+    afloat = [b.name for b in branches if not any(end.bus in buses for end in b.terminals)]
+    off = (f"edit {quoted(name)} enabled=no" for name in (*recorders, *afloat))
+    setup = (*consumers.setup, *off)
     # Disabling an element can take nodes out of the matrix, so they are numbered afterwards.
     session().run(setup)
     dss.Solution.BuildYMatrix(2, True)
@@ -98,6 +103,7 @@ def _survey(dss: Any, grid_element: str | None, controls: bool) -> Feeder:
         grid_meters=grid_meters,
         phase_meters=phase_meters,
         head_bus=head_bus,
+        first_bus=first_bus,
         head_kva=head_kva,
         shaped=tuple(consumers.shaped),
         shapes={name: (s.kw, s.kvar) for name, s in consumers.shapes.items() if s},

@@ -19,7 +19,7 @@ from cosim.model.economics import (
     replacement_years,
 )
 from cosim.model.figures import earned_share, shortfall_kwh
-from cosim.model.limits import Limits, import_ceiling_kw
+from cosim.model.limits import Limits
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun
 from cosim.model.study import Day, Study, planned_output_kw
@@ -126,7 +126,7 @@ def _day_gains(
     )
     import_avoided_kw = net_kw + generated_kw + absorbed_kw
     bought_kw = charge_kw - np.maximum(absorbed_kw, 0) * money.free_surplus
-    ceiling_kw = import_ceiling_kw(limits, study.feeder.head_kva, before.grid_kvar)
+    ceiling_kw = limits.ceiling_kw(study.feeder.head_kva, before.grid_kvar)
     relief_kw = np.clip(before.grid_kw - ceiling_kw, 0, discharge_kw)
 
     # Energy left over from the morning is bought back at the day's dearest rate.

@@ -99,6 +99,8 @@ class Feeder:
     phase_meters: tuple[Meter, ...]
     head_bus: str
     """Where per-phase power is read: below the substation transformer, if there is one."""
+    first_bus: str
+    """The first bus whose power passes the grid meter and the substation transformer."""
     head_kva: float
     """Nameplate of the substation transformer; 0 without one."""
     shaped: tuple[Shaped, ...]

@@ -50,6 +50,11 @@ class Limits:
     line_loading: float = math.inf
     transformer_loading: float = math.inf
 
+    def ceiling_kw(self, head_kva: float, grid_kvar: Floats) -> Floats:
+        """The import that meets the import limit or loads the substation transformer to its own."""
+        most_kva = self.transformer_loading * head_kva if head_kva else math.inf
+        return np.minimum(self.import_kw, np.sqrt(np.maximum(most_kva**2 - grid_kvar**2, 0)))
+
 
 def resolve_limits(settings: LimitSettings, without_storage: Sequence[DayRun]) -> Limits:
     def bound(setting: float | str | None, row: Row, sign: int = 1) -> float:
@@ -65,12 +70,6 @@ def resolve_limits(settings: LimitSettings, without_storage: Sequence[DayRun]) -
         bound(settings.line_loading, Row.LINE_LOADING),
         bound(settings.transformer_loading, Row.TRANSFORMER_LOADING),
     )
-
-
-def import_ceiling_kw(limits: Limits, head_kva: float, grid_kvar: Floats) -> Floats:
-    """The import that meets the import limit or loads the substation transformer to its own."""
-    most_kva = limits.transformer_loading * head_kva if head_kva else math.inf
-    return np.minimum(limits.import_kw, np.sqrt(np.maximum(most_kva**2 - grid_kvar**2, 0)))
 
 
 class Check(NamedTuple):

@@ -42,7 +42,10 @@ class Scenario(NamedTuple):
     def variant(self, settings: Mapping[str, Any]) -> Scenario:
         """The same scenario with some keys changed, and no planner."""
         data = with_settings(self.study.scenario, {**settings, "plan": None}, str(self.file))
-        return _Builder(data, self.file, self.circuits, check=False).build()
+        builder = _Builder(data, self.file, self.circuits, check=False)
+        # The planner's plans may be run here, by dispatchers that read the profiles it asked for.
+        builder.needs |= dict.fromkeys(self.planner.needs if self.planner else (), "plan")
+        return builder.build()
 
 
 def load_scenario(
@@ -73,6 +76,7 @@ class _Builder:
         self.time = self.tables.single("time", schema.TimeTable) or schema.TimeTable()
         self.steps = MINUTES_PER_DAY // self.time.step_minutes
         self.seed = self.tables.top.seed
+        self.needs: dict[str, str] = {}
 
     def build(self) -> Scenario:
         tables, problems = self.tables, self.problems
@@ -90,6 +94,7 @@ class _Builder:
         chosen = {"dispatch": dispatcher, "plan": planner}
 
         needs = {name: key for key, one in chosen.items() if one for name in one.strategy.needs}
+        needs |= self.needs
         needs |= {"price": "economics"} if economics else {}
         needs |= {"pv": "select_days"} if selection and selection.method == "weather" else {}
         producers = generators(pv + planned_pv, wind + planned_wind)

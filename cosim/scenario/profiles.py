@@ -82,7 +82,7 @@ def stand_in(name: str, warn: Callable[[str], None]) -> Series | None:
     """The bundled profile that a "builtin:" name, or a default name left undefined, stands for."""
     if name.startswith(BUILTIN):
         return bundled_profile(name.removeprefix(BUILTIN))
-    if name not in ("pv", "wind", "price", "fee", "co2"):
+    if name not in ("pv", "wind", "price", "wholesale", "fee", "co2"):
         return None
     about = bundled_profiles()[name].rstrip(".")
     warn(f'The scenario has no profile "{name}", so "{BUILTIN}{name}" stands in ({about}).')

@@ -114,7 +114,7 @@ def _below_head(feeder: Feeder) -> dict[str, None]:
     children: dict[str, list[str]] = {}
     for bus in feeder.buses.values():
         children.setdefault(bus.parent, []).append(bus.name)
-    roots = children.get("", []) if feeder.head_bus in children.get("", []) else [feeder.head_bus]
+    roots = children.get("", []) if feeder.first_bus in children.get("", []) else [feeder.first_bus]
     reached = list(roots)
     for name in reached:
         reached += children.get(name, [])

@@ -26,6 +26,14 @@ from cosim.simulation.baseline import Baseline, as_forecast
 from cosim.simulation.loop import Detail, solve_day, without_renewables
 
 VoltageSink = Callable[[str, Day, DayRun], None]
+_OVERLOAD_FIX = (
+    "Look for a load, generator or battery that is too large for its bus, or a profile that is in"
+    " kW, not a multiplier."
+)
+_HUNTING_FIX = (
+    "Widen the band of the regulator or capacitor control that switches to and fro, or set"
+    " circuit.controls = false."
+)
 
 
 def circuit_loader(pool: Pool) -> CircuitLoader:
@@ -133,8 +141,6 @@ class Cases:
 
 def _checked(case: str, run: DayRun) -> DayRun:
     if run.failure:
-        raise SolveError(
-            f"The {case} case has no solution on {run.failure}. Look for a load, generator or"
-            " battery that is too large for its bus, or a profile that is in kW, not a multiplier."
-        )
+        fix = _HUNTING_FIX if "controls still hunt" in run.failure else _OVERLOAD_FIX
+        raise SolveError(f"The {case} case has no solution on {run.failure}. {fix}")
     return run

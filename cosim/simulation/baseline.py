@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from cosim.model.arrays import Floats, Ints
-from cosim.model.limits import Limits, import_ceiling_kw
+from cosim.model.limits import Limits
 from cosim.model.linearisation import Linearisation
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun
@@ -56,7 +56,7 @@ class Baseline:
             phase_kw=phase_kw,
             phase_shares=np.array([feeder.phase_shares(b.bus) for b in plan.batteries]),
             limits=self.limits,
-            ceiling_kw=import_ceiling_kw(self.limits, feeder.head_kva, idle.grid_kvar),
+            ceiling_kw=self.limits.ceiling_kw(feeder.head_kva, idle.grid_kvar),
             soc_start=soc_start.copy(),
             free_start=not study.carry_soc,
             linearise=partial(self._linearise, as_forecast(day), plan, soc_start),

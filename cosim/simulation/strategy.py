@@ -24,7 +24,7 @@ class Strategy:
     Options: ClassVar[type[BaseModel]] = settings.Options
     """The keys of its table in the scenario."""
     needs: ClassVar[Sequence[str]] = ()
-    """The profiles it reads. A bundled one stands in for pv, wind, price, fee and co2."""
+    """The profiles it reads. The bundled pv, wind, price, wholesale, fee and co2 stand in."""
     options: Any
 
     def __init__(self, options: Any = None) -> None:

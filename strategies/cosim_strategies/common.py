@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Annotated, Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field
 
 import cosim
 
 Floats: TypeAlias = NDArray[np.float64]
+Choice = TypeVar("Choice")
+Size = Annotated[float, Field(gt=0, le=1e9)]
+Sizes = Annotated[tuple[Size, ...], Field(min_length=1)]
 
 MAX_POPULATION = 100_000
 MAX_GENERATIONS = 100_000
@@ -25,6 +29,17 @@ def check_technologies(study: cosim.Study, names: Iterable[str], key: str = "tec
         if name not in study.technologies:
             known = ", ".join(study.technologies)
             raise refuse(key, f'there is no technology "{name}"', f"Choose from {known}.")
+
+
+def check_buses(study: cosim.Study, by_key: Mapping[str, str]) -> None:
+    problems: list[cosim.Problem] = []
+    for key, bus in by_key.items():
+        try:
+            study.feeder.legs(bus)
+        except cosim.InputError as error:
+            problems += [cosim.Problem(p.message, p.fix, key=key) for p in error.problems]
+    if problems:
+        raise cosim.InputError(*problems)
 
 
 def unknown_batteries(study: cosim.Study, names: Iterable[str], key: str) -> list[cosim.Problem]:
@@ -52,7 +67,7 @@ def in_feeder_order(study: cosim.Study, specs: Sequence[str]) -> list[str]:
     return sorted(specs, key=lambda spec: place.get(study.feeder.bus(spec).name, 0))
 
 
-def pick(choices: Sequence[str], gene: float) -> str:
+def pick(choices: Sequence[Choice], gene: float) -> Choice:
     """The choice that a gene between 0 and 1 stands for."""
     return choices[min(int(gene * len(choices)), len(choices) - 1)]
 
@@ -60,6 +75,20 @@ def pick(choices: Sequence[str], gene: float) -> str:
 def peak_kw(case: cosim.Solution) -> float:
     """The largest flow through the grid connection, either way."""
     return max(case.figures["peak_import_kw"], case.figures["peak_reverse_kw"], 1e-3)
+
+
+def listed_days(study: cosim.Study) -> list[dict[str, Any]]:
+    """The study's days as `[[days]]` tables, however the scenario chose them."""
+    written = study.scenario.get("days") or [{}] * len(study.days)
+    return [
+        {**table, "name": day.name, "weight": day.weight, "date": day.date}
+        for table, day in zip(written, study.days, strict=True)
+    ]
+
+
+def three_digits(size: float) -> float:
+    """Enough to buy by. Designs then repeat, which saves solving them."""
+    return float(f"{size:.3g}")
 
 
 def nothing_needed(best: cosim.Candidate) -> list[str]:

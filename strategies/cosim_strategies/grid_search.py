@@ -6,16 +6,23 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
 import cosim
-from cosim_strategies.common import check_technologies, new_names, nothing_needed, peak_kw, refuse
+from cosim_strategies.common import (
+    Sizes,
+    check_buses,
+    check_technologies,
+    new_names,
+    nothing_needed,
+    peak_kw,
+    refuse,
+)
 
 MAX_DESIGNS = 1_000_000
 _GENERATION = 64
-Sizes = Annotated[tuple[Annotated[float, Field(gt=0, le=1e9)], ...], Field(min_length=1)]
 Figure = Literal[
     "loss_kwh", "peak_import_kw", "reverse_kwh", "import_kwh", "capital_cost", "npv", "fitness"
 ]
@@ -53,15 +60,7 @@ class GridSearch(cosim.Planner):
         return {} if self.options.objective in _LABELS else {"economics": {}}
 
     def check(self, study: cosim.Study) -> None:
-        problems: list[cosim.Problem] = []
-        for index, bus in enumerate(self.options.buses or ()):
-            try:
-                study.feeder.legs(bus)
-            except cosim.InputError as error:
-                key = f"buses[{index}]"
-                problems += [cosim.Problem(p.message, p.fix, key=key) for p in error.problems]
-        if problems:
-            raise cosim.InputError(*problems)
+        check_buses(study, {f"buses[{n}]": bus for n, bus in enumerate(self.options.buses or ())})
         check_technologies(study, [self.options.technology])
         if (count := self.size(study)) > MAX_DESIGNS:
             message = f"{count:,} designs are over the limit of {MAX_DESIGNS:,}"

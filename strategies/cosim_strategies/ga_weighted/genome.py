@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim_strategies.common import Floats
+from cosim_strategies.common import Floats, three_digits
 
 EMPTY = -1.0
 _RESIZE_SPREAD = 0.3
@@ -41,8 +41,7 @@ class Genome:
     def _size(self, kwh: float, growth: float) -> float:
         if self.sizes_kwh:
             return min(self.sizes_kwh, key=lambda size: abs(size - kwh))
-        # Three digits are enough to buy by, and make designs repeat, which saves solving them.
-        return float(f"{kwh * growth * (1.005 if growth > 1 else 1):.3g}")
+        return three_digits(kwh * growth * (1.005 if growth > 1 else 1))
 
     def gene(self, bus: int, kwh: float) -> float:
         return bus % len(self.buses) + float(np.clip(kwh / self.ceiling_kwh, 1e-6, 0.999))

@@ -1,0 +1,72 @@
+"""The scheduling LP of Jannesar et al. (2018, 2020)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+import cosim
+from cosim_strategies.common import Floats, unknown_batteries
+from cosim_strategies.schedule import ByBattery, by_battery
+
+Alpha = Annotated[float, Field(ge=0, le=1)]
+_TIE = 1e-7
+
+
+class WeightedPrice(cosim.DayAhead):
+    """Charge by the sun and trade by the price, mixed for each battery by its alpha."""
+
+    class Options(cosim.Options):
+        alpha: Alpha = Field(0.5, description="1 follows the sun alone, 0 the price alone.")
+        alphas: dict[str, Alpha] = Field({}, description="By battery, in place of `alpha`.")
+        co2_price_per_kg: float = Field(0.0257, ge=0, description="Adds `co2` to the price.")
+        fee_days: float = Field(30, gt=0, description="The days that one `fee` is spread over.")
+        kvar: ByBattery = Field({}, description="By battery, one evenly spaced day.")
+
+    needs = ("pv", "price", "co2", "fee")
+    options: Options
+
+    def check(self, study: cosim.Study) -> None:
+        problems = unknown_batteries(study, self.options.alphas, "alphas")
+        if problems := problems + unknown_batteries(study, self.options.kvar, "kvar"):
+            raise cosim.InputError(*problems)
+
+    def schedule(self, forecast: cosim.Forecast) -> cosim.Schedule:
+        options, profiles = self.options, forecast.profiles
+        value = profiles["price"] + profiles["co2"] * options.co2_price_per_kg
+        value = value + profiles["fee"] / options.fee_days
+        kw, starts = [], []
+        for battery, soc in zip(forecast.batteries, forecast.soc_start, strict=True):
+            weight = weights(options.alphas.get(battery.name, options.alpha), profiles["pv"], value)
+            unit = replace(battery, name="", bus="", kw=1.0, kwh=battery.kwh / battery.kw, kva=None)
+            best = _per_kw(unit, weight.tobytes(), None if forecast.free_start else float(soc))
+            kw.append(best.kw[0] * battery.kw)
+            starts.append(soc if best.soc_start is None else best.soc_start[0])
+        return cosim.Schedule(np.array(kw), by_battery(options.kvar, forecast), np.array(starts))
+
+
+def weights(alpha: float, pv: Floats, value: Floats) -> Floats:
+    """w = −α·PV + (1 − α)·value, each per unit of its daily peak. Equation 11 of the 2018 paper."""
+    pv_peak, value_peak = (float(np.abs(series).max()) or 1.0 for series in (pv, value))
+    return (1 - alpha) * value / value_peak - alpha * pv / pv_peak
+
+
+@lru_cache(maxsize=4096)
+def _per_kw(unit: cosim.Battery, packed: bytes, soc_start: float | None) -> cosim.Schedule:
+    """The schedule scales with the battery, and a search asks for the same shapes often."""
+    weight = np.frombuffer(packed)
+    return cosim.optimise_schedule(
+        [unit],
+        len(weight),
+        24 / len(weight),
+        charge_price=weight + _TIE,
+        discharge_price=weight,
+        # A negative weight would reward burning energy by discharging into the noon sun.
+        may_discharge=weight >= 0,
+        soc_start=None if soc_start is None else [soc_start],
+        free_start=soc_start is None,
+    )

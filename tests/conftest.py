@@ -1,0 +1,25 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from support import ROOT
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def nothing_leaves_the_machine(tmp_path_factory):
+    """No test downloads a feeder, or finds one in the developer's cache."""
+    folders = filter(None, os.environ.get("COSIM_MODEL_PATH", "").split(os.pathsep))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("COSIM_MODEL_PATH", os.pathsep.join(str(ROOT / name) for name in folders))
+        patch.setenv("COSIM_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield

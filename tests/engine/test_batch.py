@@ -1,0 +1,215 @@
+"""The batch solver, held to OpenDSS."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import cosim
+from circuits import LOAD, REGULATOR, scenario_for
+from cosim.model.runs import Row
+from cosim.scenario import catalogue
+from cosim.search import agreement
+from cosim.search.cases import Cases
+from cosim.search.pool import Pool
+from cosim.search.progress import Progress
+from cosim.simulation.batch import BatchDays
+from cosim.simulation.loop import Detail
+from support import command, run, study, third_party, write
+
+THIRD_PARTY = {
+    "ieee8500": "8500-Node/Master.dss",
+    "ieee8500-unbalanced": "8500-Node/Master-unbal.dss",
+    "european-lv": "LVTestCase/Master.dss",
+    "ieee13": "13Bus/IEEE13Nodeckt.dss",
+    "ieee123": "123Bus/IEEE123Master.dss",
+}
+DAY = """
+[profiles]
+load = { builtin = "residential", scale = 1.8 }
+pv = "builtin:pv"
+[[days]]
+date = 2016-06-10
+[pv_fleet]
+penetration = 0.5
+"""
+SWING = "[profiles]\nload = [0.1, 0.6, 1.4, 2.5, 4, 2, 1, 0.2]\npv = [0, 0.1, 1, 0.5]\n"
+
+
+def random_plans(found, count, seed=1):
+    random, load_kw = np.random.default_rng(seed), found.feeder.load_kw
+    buses = [bus for bus in found.candidates if found.feeder.bus(bus).kv > 1] or found.candidates
+    plans = []
+    for _ in range(count):
+        units = int(random.integers(1, 7))
+        sizes = random.uniform(0.01, 0.12, units) * load_kw / units
+        batteries = tuple(
+            found.battery(f"b{n}", random.choice(buses), kw, 6 * kw, soc_initial=0.6)
+            for n, kw in enumerate(sizes)
+        )
+        kw, kvar = (
+            {b.name: (b.kw * random.uniform(-1, 1, 12)).tolist() for b in batteries} for _ in "pq"
+        )
+        pv = (cosim.Generator("pv", random.choice(buses), 0.03 * load_kw),)
+        plans.append(
+            cosim.Plan(batteries, pv, dispatch=cosim.Dispatch("schedule", {"kw": kw, "kvar": kvar}))
+        )
+    return plans
+
+
+def assert_agrees(found, count):
+    baseline, plans = Cases(found, Pool(0), Progress()).baseline, random_plans(found, count)
+    watched = np.arange(0, len(found.feeder.points.names), 2)
+    solved = BatchDays(baseline, watched).solve_day(0, plans, voltages=True)
+    for plan, fast in zip(plans, solved, strict=True):
+        exact = baseline.solve(0, plan, Detail.VOLTAGES, watched)
+        assert not exact.failure + fast.failure
+        same = (np.abs(exact.taps - fast.taps) < 1e-6).all(axis=1)
+        assert same.mean() >= 0.95
+        assert fast.loss_kw.sum() == pytest.approx(exact.loss_kw.sum(), rel=1e-3)
+        assert np.abs(fast.voltages_pu - exact.voltages_pu)[same].max() < 5e-4
+        gap = np.abs(fast.table - exact.table)[:, same].max(axis=1)
+        assert gap[: Row.LOSS_KW].max() < 1e-3 * found.feeder.load_kw
+        assert gap[[Row.V_MIN_PU, Row.V_MAX_PU, Row.WATCHED_MEAN_PU]].max() < 5e-4
+        if found.limits.line_loading:
+            assert gap[[Row.LINE_LOADING, Row.TRANSFORMER_LOADING]].max() < 1e-3
+    return exact
+
+
+@pytest.mark.parametrize("name", list(dict.fromkeys([*THIRD_PARTY, *catalogue.entries()])))
+def test_every_feeder_agrees_over_random_plans(tmp_path, name):
+    model = third_party(THIRD_PARTY[name]).as_posix() if name in THIRD_PARTY else name
+    found = study(tmp_path, f'[circuit]\nmodel = "{model}"\n{DAY}[limits]\nline_loading = 1')
+    assert_agrees(found, 3 if len(found.feeder.buses) > 500 else 9)
+
+
+@pytest.mark.parametrize("connection", ["", "conn=delta", "phases=1 bus1=b.1.2 conn=delta kw=500"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        *map(str, range(1, 8)),
+        "4 cvrwatts=0.7 cvrvars=3",
+        "8 zipv=[.2 .3 .5 .6 .1 .3 .5]",
+        "1 status=fixed",
+    ],
+)
+def test_load_models_agree_inside_and_outside_their_band(tmp_path, model, connection):
+    dss = f"new load.a bus1=b kv=12.47 kw=1000 kvar=400 vminpu=0.97 vmaxpu=0.995 model={model} {connection}"
+    # Model 6 jumps at the edge of its band, where OpenDSS itself finds no solution.
+    swing = SWING.replace("4, 2, 1", "4, 3, 0.4") if model == "6" else SWING
+    exact = assert_agrees(study(tmp_path, scenario_for(tmp_path, dss, swing)), 1)
+    assert exact.v_min_pu.min() < 0.97 or "fixed" in model
+
+
+CAPACITOR = (
+    "new capacitor.c bus1=b kv=12.47 kvar=600 {}\nnew capcontrol.c capacitor=c element=line.l2 {}"
+)
+
+
+@pytest.mark.parametrize(
+    "dss",
+    [
+        REGULATOR,
+        REGULATOR + "~ maxtapchange=1 ptphase=max inversetime=yes",
+        REGULATOR + "~ r=0 x=0 ldc_z=2 vlimit=130",
+        REGULATOR + "~ tapwinding=1",
+        REGULATOR
+        + CAPACITOR.format("", "type=kvar onsetting=300 offsetting=-400 delay=5 delayoff=40"),
+        CAPACITOR.format("states=[0]", "type=current ctratio=1 onsetting=80 offsetting=50"),
+        CAPACITOR.format(
+            "conn=delta", "type=voltage terminal=2 ptratio=100 onsetting=121 offsetting=125"
+        ),
+        CAPACITOR.format(
+            "",
+            "type=kvar onsetting=9000 offsetting=-9000 voltoverride=y ptratio=60 vmin=117 vmax=120.3",
+        ),
+        "new pvsystem.own bus1=b kv=12.47 kva=700 pmpp=900 pf=0.95 vmaxpu=1.0\nnew generator.g bus1=a kv=12.47 kw=200",
+        "new reactor.r bus1=b kv=12.47 kvar=200 rp=20000\nnew vsource.two bus1=b basekv=12.47 mvasc3=30 mvasc1=30",
+    ],
+    ids=[
+        "ldc",
+        "one tap",
+        "z",
+        "primary",
+        "kvar",
+        "current",
+        "voltage",
+        "override",
+        "own units",
+        "two sources",
+    ],
+)
+def test_controls_and_own_units_agree(tmp_path, dss):
+    assert_agrees(study(tmp_path, scenario_for(tmp_path, LOAD + dss, SWING)), 3)
+
+
+def test_a_score_depends_on_neither_its_neighbours_nor_the_thread(tmp_path):
+    found = study(tmp_path, scenario_for(tmp_path, LOAD + REGULATOR, SWING))
+    batch, plans = BatchDays(Cases(found, Pool(0), Progress()).baseline), random_plans(found, 11)
+    # The last plan collapses the feeder, and must not take the others with it.
+    drain = cosim.Dispatch("schedule", {"kw": {"x": [0, -4e5]}})
+    together = batch.solve_day(
+        0, [cosim.Plan((found.battery("x", "b", 4e5, 1e8),), dispatch=drain), *plans]
+    )
+    with ThreadPoolExecutor(4) as threads:
+        alone = list(threads.map(lambda plan: batch.solve_day(0, [plan])[0], plans))
+    assert "step 12" in together[0].failure
+    assert all(np.array_equal(a.table, b.table) for a, b in zip(alone, together[1:], strict=True))
+
+
+SEARCH = (
+    SWING
+    + '[plan]\nstrategy = "grid-search"\nkw = [100, 300]\n[limits]\nv_min_pu = 0.8\nv_max_pu = 1.2\n'
+)
+INVERTER = """
+new pvsystem.farm bus1=b kv=12.47 kva=600 pmpp=500
+new xycurve.vv npts=2 xarray=[0.5 1.5] yarray=[1 -1]
+new invcontrol.vv mode=voltvar vvc_curve1=vv
+"""
+
+
+def test_auto_uses_the_batch_solver_and_reports_only_opendss(tmp_path):
+    text = scenario_for(tmp_path, LOAD + REGULATOR, SEARCH)
+    fast, exact = run(tmp_path, text), run(tmp_path, text, engine="opendss")
+    search = fast.summary["search"]
+    assert (search["engine"], exact.summary["search"]["engine"]) == ("batch", "opendss")
+    assert fast.summary["cases"] == exact.summary["cases"]
+    assert search["objective"] == fast.summary["cases"]["storage"]["weighted"]["loss_kwh"]
+    assert 0 < search["disagreement"]["loss"] < 1e-4
+    assert set(fast.candidates.engine) == {"batch", "opendss"}
+
+
+@pytest.mark.parametrize(
+    ("dss", "toml", "words"),
+    [
+        (INVERTER, "", "InvControl"),
+        (REGULATOR + "~ reversible=yes", "", "reversible regulator"),
+        ("", '[dispatch]\nstrategy = "self-consumption"', "closed-loop"),
+        # Load growth is something that it doesn't know it lacks.
+        (
+            "new growthshape.g npts=1 year=[1] mult=[1.1]\nedit load.town growth=g\nset year=3",
+            "",
+            "off OpenDSS's",
+        ),
+    ],
+)
+def test_auto_falls_back_to_opendss_and_says_why(tmp_path, dss, toml, words):
+    file = write(tmp_path, scenario_for(tmp_path, LOAD + dss, SEARCH + toml))
+    done = command("run", file, "--out", tmp_path / "run", "--workers", 0)
+    search = cosim.Result(tmp_path / "run").summary["search"]
+    assert search["engine"] == "opendss"
+    assert words in search["engine_reason"]
+    assert words in done.stderr
+    if "off" not in words:
+        forced = command(
+            "run", file, "--out", tmp_path / "other", "--workers", 0, "--engine", "batch"
+        )
+        assert forced.exit_code == 2
+        assert words in forced.stderr
+
+
+def test_the_check_objects_to_each_kind_of_error():
+    assert not agreement.Agreement(9e-4, 4e-4, 0.96).objection
+    assert "losses" in agreement.Agreement(loss_error=2e-3).objection
+    assert "voltages" in agreement.Agreement(voltage_error_pu=6e-4).objection
+    assert "taps" in agreement.Agreement(taps_agree=0.9).objection
