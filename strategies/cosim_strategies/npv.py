@@ -41,6 +41,11 @@ class Npv(cosim.Planner):
         kw: Sizes | None = Field(None, description="The powers on sale; by default any.")
         kwh: Sizes | None = Field(None, description="The capacities on sale; by default any.")
         alpha: Alpha | None = Field(None, description="Fixes α; by default it is searched.")
+        keep_limits: bool | None = Field(
+            None,
+            description="Let the LP see the limits on grid power. By default it does so in a "
+            "second search, if the paper's LP gives no feasible design.",
+        )
 
     needs = ("pv", "price", "co2", "fee")
     options: Options
@@ -63,16 +68,11 @@ class Npv(cosim.Planner):
         return self.options.population * self.options.generations
 
     def plan(self, study: cosim.Study, evaluator: cosim.Evaluator) -> cosim.Outcome:
-        options, genes = self.options, _GENES * self.options.units
-        designer = _Designer(study, options, evaluator.case("renewables"))
-        algorithm = GA(pop_size=options.population, mutation=PM(prob=0.9, eta=8))
-        objective = cosim.Objective(_score, maximise=["npv"])
-        bounds = np.zeros(genes), np.ones(genes)
-        for _ in cosim.evolve(
-            evaluator, objective, algorithm, designer.decode, *bounds, options.generations
-        ):
-            pass
-        best = min(*evaluator.confirm([cosim.Plan()]), evaluator.best(), key=lambda c: c.rank)
+        asked, notes = self.options.keep_limits, []
+        best = self._search(evaluator, bool(asked))
+        if asked is None and not best.feasible:
+            best = self._search(evaluator, keep_limits=True)
+            notes.append("No design was feasible with the paper's LP, so keep_limits was set.")
         alphas = best.plan.dispatch.options["alphas"] if best.plan.dispatch else {}
         design = [
             {"name": b.name, "bus": b.bus, "kw": b.kw, "kwh": b.kwh, "alpha": alphas[b.name]}
@@ -85,7 +85,21 @@ class Npv(cosim.Planner):
         )  # fmt: skip
         tables = {"design": design, "penetration": _by_penetration(evaluator, best.plan)}
         charts = [chart] if best.plan.batteries and best.figures else []
-        return cosim.Outcome(best.plan, tables, charts, notes=common.nothing_needed(best))
+        return cosim.Outcome(best.plan, tables, charts, notes=notes + common.nothing_needed(best))
+
+    def _search(self, evaluator: cosim.Evaluator, keep_limits: bool) -> cosim.Candidate:
+        options, genes = self.options, _GENES * self.options.units
+        for _ in cosim.evolve(
+            evaluator,
+            cosim.Objective(_score, maximise=["npv"]),
+            GA(pop_size=options.population, mutation=PM(prob=0.9, eta=8)),
+            _Designer(evaluator, options, keep_limits).decode,
+            np.zeros(genes),
+            np.ones(genes),
+            options.generations,
+        ):
+            pass
+        return min(*evaluator.confirm([cosim.Plan()]), evaluator.best(), key=lambda c: c.rank)
 
 
 def _score(solution: cosim.Solution) -> dict[str, float]:
@@ -99,13 +113,15 @@ def _score(solution: cosim.Solution) -> dict[str, float]:
 class _Designer:
     """Turns genes between 0 and 1 into plans."""
 
-    def __init__(self, study: cosim.Study, options: Npv.Options, without: cosim.Solution) -> None:
+    def __init__(self, evaluator: cosim.Evaluator, options: Npv.Options, keep_limits: bool) -> None:
+        study, without = evaluator.study, evaluator.case("renewables")
         self._study, self._options = study, options
         self._names = common.new_names(study, options.units)
         self._buses = common.in_feeder_order(study, study.candidates)
         self._phase_kw = max(float(np.abs(run.phase_kw).max()) for run in without.days) or 1.0
         money = study.economics or cosim.Economics()
-        self._rates = {
+        self._settings = {
+            "keep_limits": keep_limits,
             "co2_price_per_kg": money.co2_price_per_kg,
             "fee_days": 360 / max(money.fee_periods_per_year, 1e-9),
         }
@@ -120,7 +136,7 @@ class _Designer:
             for name, (bus, (kw, kwh, _)) in named
         )
         alphas = {name: alpha for name, (_, (_, _, alpha)) in named}
-        dispatch = cosim.Dispatch("weighted-price", {"alphas": alphas, **self._rates})
+        dispatch = cosim.Dispatch("weighted-price", {"alphas": alphas, **self._settings})
         return cosim.Plan(batteries, dispatch=dispatch)
 
     def _unit(

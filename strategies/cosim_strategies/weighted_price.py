@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
 import cosim
 from cosim_strategies.common import Floats, unknown_batteries
+from cosim_strategies.flow_limits import limit_hinges
 from cosim_strategies.schedule import ByBattery, by_battery
 
 Alpha = Annotated[float, Field(ge=0, le=1)]
 _TIE = 1e-7
+_LIMIT_PRICE = 100.0
 
 
 class WeightedPrice(cosim.DayAhead):
@@ -25,6 +28,9 @@ class WeightedPrice(cosim.DayAhead):
         alphas: dict[str, Alpha] = Field({}, description="By battery, in place of `alpha`.")
         co2_price_per_kg: float = Field(0.0257, ge=0, description="Adds `co2` to the price.")
         fee_days: float = Field(30, gt=0, description="The days that one `fee` is spread over.")
+        keep_limits: bool = Field(
+            False, description="Hold each LP in turn to the limits on import and reverse flow."
+        )
         kvar: ByBattery = Field({}, description="By battery, one evenly spaced day.")
 
     needs = ("pv", "price", "co2", "fee")
@@ -39,12 +45,17 @@ class WeightedPrice(cosim.DayAhead):
         options, profiles = self.options, forecast.profiles
         value = profiles["price"] + profiles["co2"] * options.co2_price_per_kg
         value = value + profiles["fee"] / options.fee_days
-        kw, starts = [], []
-        for battery, soc in zip(forecast.batteries, forecast.soc_start, strict=True):
+        kw, starts, left = [], [], forecast
+        for index, battery in enumerate(forecast.batteries):
             weight = weights(options.alphas.get(battery.name, options.alpha), profiles["pv"], value)
+            soc = None if forecast.free_start else float(forecast.soc_start[index])
             unit = replace(battery, name="", bus="", kw=1.0, kwh=battery.kwh / battery.kw, kva=None)
-            best = _per_kw(unit, weight.tobytes(), None if forecast.free_start else float(soc))
-            kw.append(best.kw[0] * battery.kw)
+            if options.keep_limits:
+                best, left = _within_limits(left, index, weight, soc)
+                kw.append(best.kw[0])
+            else:
+                best = _per_kw(unit, weight.tobytes(), soc)
+                kw.append(best.kw[0] * battery.kw)
             starts.append(soc if best.soc_start is None else best.soc_start[0])
         return cosim.Schedule(np.array(kw), by_battery(options.kvar, forecast), np.array(starts))
 
@@ -58,15 +69,41 @@ def weights(alpha: float, pv: Floats, value: Floats) -> Floats:
 @lru_cache(maxsize=4096)
 def _per_kw(unit: cosim.Battery, packed: bytes, soc_start: float | None) -> cosim.Schedule:
     """The schedule scales with the battery, and a search asks for the same shapes often."""
-    weight = np.frombuffer(packed)
+    return _best(unit, np.frombuffer(packed), soc_start)
+
+
+def _within_limits(
+    forecast: cosim.Forecast, index: int, weight: Floats, soc_start: float | None
+) -> tuple[cosim.Schedule, cosim.Forecast]:
+    """One battery's schedule, and the flows that it leaves for the next."""
+    shares = forecast.phase_shares[index]
+    hinges = limit_hinges(replace(forecast, phase_shares=shares[None]), _LIMIT_PRICE)
+    importing = {
+        "allowed": True,
+        "forbidden": forecast.grid_kw > 0,
+        "forbidden-per-phase": (forecast.phase_kw[shares > 0] > 0).all(axis=0),
+    }[forecast.limits.reverse_flow]
+    best = _best(forecast.batteries[index], weight, soc_start, hinges, importing)
+    grid_kw, phase_kw = forecast.grid_kw - best.kw[0], forecast.phase_kw - shares[:, None] * best.kw
+    return best, replace(forecast, grid_kw=grid_kw, phase_kw=phase_kw)
+
+
+def _best(
+    battery: cosim.Battery,
+    weight: Floats,
+    soc_start: float | None,
+    hinges: Sequence[cosim.Hinge] = (),
+    may_discharge: Any = True,
+) -> cosim.Schedule:
     return cosim.optimise_schedule(
-        [unit],
+        [battery],
         len(weight),
         24 / len(weight),
         charge_price=weight + _TIE,
         discharge_price=weight,
+        hinges=hinges,
         # A negative weight would reward burning energy by discharging into the noon sun.
-        may_discharge=weight >= 0,
+        may_discharge=(weight >= 0) & may_discharge,
         soc_start=None if soc_start is None else [soc_start],
         free_start=soc_start is None,
     )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from pydantic import Field
 
@@ -34,8 +36,13 @@ class SeasonOptimum(cosim.DayAhead):
         overriding += options.penalty_per_kwh
         overload_price = options.congestion_price_per_kwh + overriding * options.hold_limit
         need_kw = needed_kw(forecast.grid_kw, forecast.ceiling_kw, options.margin)
+        both_ways_kw = replace(forecast.limits, import_kw=np.inf).ceiling_kw(
+            forecast.study.feeder.head_kva, forecast.grid_kvar
+        )
+        most_export_kw = needed_kw(-forecast.grid_kw, both_ways_kw, options.margin)
         hinges = [
             cosim.Hinge(overload_price, below_kw=need_kw),
+            cosim.Hinge(overriding * options.hold_limit, above_kw=-most_export_kw),
             cosim.Hinge(options.penalty_per_kwh, above_kw=threshold_kw),
             cosim.Hinge(options.penalty_per_kwh, below_kw=-threshold_kw),
             cosim.Hinge(np.maximum(buy, 0) * (surplus_kw > 0), below_kw=-surplus_kw),
