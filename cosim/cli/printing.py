@@ -41,16 +41,51 @@ def figure_cells(figures: Mapping[str, float]) -> list[str]:
     return [format(figures[name], spec) for name, (_, _, spec) in COLUMNS.items()]
 
 
+def _heads(*labels: str) -> list[list[str]]:
+    return [
+        [*labels, *(column[0] for column in COLUMNS.values())],
+        [*[""] * len(labels), *(column[1] for column in COLUMNS.values())],
+    ]
+
+
+def print_comparison(
+    plans: Sequence[Mapping[str, Any]], figures: Sequence[Mapping[str, Any]]
+) -> None:
+    """Where every run has the same figures, one row stands for them all."""
+    blocks: dict[tuple[str, str], dict[str, list[str]]] = {}
+    for row in figures:
+        blocks.setdefault((row["day"], row["case"]), {})[row["run"]] = figure_cells(row)
+    days = {day for day, _ in blocks}
+    rows = _heads("day", "case", "run")
+    for (day, case), by_run in blocks.items():
+        if day != "weighted" and not 2 < len(days) <= _MOST_DAYS:
+            continue
+        first, *others = by_run.values()
+        alike = len(by_run) == len(plans) > 1 and all(cells == first for cells in others)
+        for position, (run, cells) in enumerate(({"(all)": first} if alike else by_run).items()):
+            rows.append(
+                [day * (case == "base" and not position), case * (not position), run, *cells]
+            )
+    click.echo()
+    print_table(rows, text_columns=3)
+    rows = [["run", "strategy", "limits", "batteries", "kW", "kWh", "capital", "NPV"]]
+    for plan in plans:
+        priced = isinstance(plan["currency"], str)
+        money = [f"{plan[key]:,.0f} {plan['currency']}" * priced for key in ("capital_cost", "npv")]
+        sizes = [str(plan["batteries"]), f"{plan['kw']:,.1f}", f"{plan['kwh']:,.1f}"]
+        limits = "hold" if plan["feasible"] else "broken"
+        rows.append([plan["run"], plan["strategy"], limits, *sizes, *money])
+    click.echo()
+    print_table(rows, text_columns=3)
+
+
 def print_run(summary: Mapping[str, Any]) -> None:
     click.echo(f"\n{summary['name']}\n")
     days, cases = [day["name"] for day in summary["days"]], summary["cases"]
     blocks = [(d, {c: cases[c]["days"][d] for c in cases}) for d in days if len(days) <= _MOST_DAYS]
     if len(days) > 1:
         blocks.append(("weighted", {name: case["weighted"] for name, case in cases.items()}))
-    rows = [
-        ["day", "case", *(c[0] for c in COLUMNS.values())],
-        ["", "", *(c[1] for c in COLUMNS.values())],
-    ]
+    rows = _heads("day", "case")
     for day, by_case in blocks:
         for position, (case, figures) in enumerate(by_case.items()):
             rows.append(["" if position else day, case, *figure_cells(figures)])

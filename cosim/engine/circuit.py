@@ -20,6 +20,7 @@ from cosim.engine.injections import (
 )
 from cosim.engine.session import LOCK, each, explain, session, text
 from cosim.model.arrays import Floats
+from cosim.model.feeder import Leg
 from cosim.model.study import Model
 
 # With only these classes, taps and capacitor switches are all that a day leaves behind.
@@ -41,6 +42,26 @@ def open_circuit(model: Model) -> Iterator[Circuit]:
         yield held
 
 
+def drive_shapes(model: Model) -> dict[str, tuple[str, str]]:
+    """A shape's name for each pair of kW and kvar profiles that the circuit's elements follow."""
+    pairs = dict.fromkeys(drive[1:] for drive in model.drives)
+    return {f"cosim_drive{index}": pair for index, pair in enumerate(pairs)}
+
+
+def drive_commands(model: Model) -> list[str]:
+    shape = {pair: name for name, pair in drive_shapes(model).items()}
+    return [f"edit {quoted(drive.element)} daily={shape[drive[1:]]}" for drive in model.drives]
+
+
+def unit_connection(unit: Injection, leg: Leg, generation_scale: float) -> str:
+    """A generator's properties for one leg of a unit, undoing the circuit's own `genmult`."""
+    kw = float(unit.scale / len(unit.legs) / generation_scale)
+    return (
+        f"bus1={quoted(f'{leg.bus}.{leg.node}.{leg.other}')} kv={abs(leg.phasor_v) / 1000!r}"
+        f" kw={kw!r} kvar={kw * (unit.kvar is not None)!r}"
+    )
+
+
 class Circuit:
     """Every added unit is a set of one-phase generators driven by a shape.
 
@@ -57,15 +78,11 @@ class Circuit:
     def _load(self) -> None:
         model, dss, engine = self.model, self.dss, session()
         engine.load(model.script)
-        self._generation_scale = dss.Solution.GenMult() or 1.0
-        self._drives = list(dict.fromkeys(drive[1:] for drive in model.drives))
-        number = {profiles: index for index, profiles in enumerate(self._drives)}
+        self.generation_scale = dss.Solution.GenMult() or 1.0
+        self._drives = drive_shapes(model)
         engine.run(model.feeder.setup)
-        engine.run(self._new_shape(f"cosim_drive{index}") for index in number.values())
-        engine.run(
-            f"edit {quoted(drive.element)} daily=cosim_drive{number[drive[1:]]}"
-            for drive in model.drives
-        )
+        engine.run(map(self._new_shape, self._drives))
+        engine.run(drive_commands(model))
         dss.Solution.MaxIterations(max(dss.Solution.MaxIterations(), MOST_ITERATIONS))
         dss.Solution.MaxControlIterations(MOST_CONTROL_ITERATIONS)
         dss.Solution.Convergence(TOLERANCE_PU)
@@ -98,8 +115,8 @@ class Circuit:
         elif self._used:
             self._restore_controls()
         self._used = True
-        for index, (kw_profile, kvar_profile) in enumerate(self._drives):
-            self._set_shape(f"cosim_drive{index}", profiles[kw_profile], profiles[kvar_profile])
+        for shape, (kw_profile, kvar_profile) in self._drives.items():
+            self._set_shape(shape, profiles[kw_profile], profiles[kvar_profile])
         self._install(units)
         self._build_matrix()
         # The mode comes first: it resets the clock, the step size and the controls.
@@ -112,7 +129,7 @@ class Circuit:
     def start_flat(self) -> None:
         """Start a day with every profile at one and no added units."""
         flat = np.ones(self.model.steps)
-        self.start_day({name: flat for names in self._drives for name in names}, ())
+        self.start_day({name: flat for names in self._drives.values() for name in names}, ())
 
     def set_unit(self, index: int, kw: Floats, kvar: Floats) -> None:
         """Replace the day's series of a unit that was started with `kvar`."""
@@ -171,11 +188,9 @@ class Circuit:
                 kvar = np.zeros_like(unit.kw) if unit.kvar is None else unit.kvar
                 self._set_shape(f"cosim_unit{shared[key]}", unit.kw, kvar)
             self._shape_of.append(shared[key])
-            kw = float(unit.scale / len(unit.legs) / self._generation_scale)
             wanted += [
-                f"bus1={quoted(f'{leg.bus}.{leg.node}.{leg.other}')} kv={abs(leg.phasor_v) / 1000!r}"
-                f" kw={kw!r} kvar={kw * (unit.kvar is not None)!r} daily=cosim_unit{shared[key]}"
-                " enabled=yes"
+                f"{unit_connection(unit, leg, self.generation_scale)}"
+                f" daily=cosim_unit{shared[key]} enabled=yes"
                 for leg in unit.legs
             ]
             self._first_slot.append(len(wanted))

@@ -1,2 +1,1 @@
-def write_report(r):
-    pass
+"""HTML pages that need nothing but a browser. They are made from run folders alone."""

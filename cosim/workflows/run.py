@@ -15,7 +15,7 @@ from typing import Any, Literal
 
 from cosim.errors import InputError, Problem
 from cosim.model.plan import Plan
-from cosim.report import write_report
+from cosim.report.run_page import write_report
 from cosim.results import writer
 from cosim.results.csv_file import write_csv
 from cosim.results.folder import check_target, new_folder

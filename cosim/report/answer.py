@@ -1,0 +1,151 @@
+"""What a report opens with: what to install, what it costs and earns, and the limits."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from cosim.report.page import Table, table
+
+Summary = Mapping[str, Any]
+
+_LIMITS = {
+    "v_min_pu": ("Lowest voltage", "v_min_pu", "{:.4f} pu"),
+    "v_max_pu": ("Highest voltage", "v_max_pu", "{:.4f} pu"),
+    "reverse_flow": ("Reverse flow", "reverse_kwh", "{:,.1f} kWh a day"),
+    "import_kw": ("Peak import", "peak_import_kw", "{:,.1f} kW"),
+    "line_loading": ("Line loading", "line_loading", "{:.1%}"),
+    "transformer_loading": ("Transformer loading", "transformer_loading", "{:.1%}"),
+}
+_STATUS = {
+    (True, False): "fixed",
+    (True, True): "remains",
+    (False, True): "newly broken",
+    (False, False): "holds",
+}
+
+
+class LimitRow(NamedTuple):
+    name: str
+    bound: str
+    without: str
+    with_plan: str
+    status: str
+
+
+def planned_units(summary: Summary) -> list[dict[str, Any]]:
+    return [
+        unit | {"kind": label}
+        for kind, label in (("batteries", "battery"), ("pv", "PV"), ("wind", "wind"))
+        for unit in summary["plan"][kind]
+        if unit["origin"] != "existing"
+    ]
+
+
+def headline(summary: Summary) -> str:
+    plan, units = summary["plan"], planned_units(summary)
+    if not units:
+        return "Install nothing." if "search" in summary else "This study has no battery."
+    parts = []
+    if batteries := plan["batteries"]:
+        kw, kwh = (_amount(sum(battery[key] for battery in batteries)) for key in ("kw", "kwh"))
+        where = f"at bus {batteries[0]['bus']}" if len(batteries) == 1 else "in all"
+        count = "one battery" if len(batteries) == 1 else f"{len(batteries)} batteries"
+        parts.append(f"{count} of {kw} kW and {kwh} kWh {where}")
+    for kind in ("PV", "wind"):
+        if total_kw := sum(unit["kw"] for unit in units if unit["kind"] == kind):
+            parts.append(f"{_amount(total_kw)} kW of {kind}")
+    listed = ", and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+    if "search" not in summary:
+        return f"The plan: {listed}."
+    return (
+        f"Install {listed}."
+        if summary["feasible"]
+        else f"No plan is feasible. Least bad: {listed}."
+    )
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:,.1f}"
+
+
+def units_table(summary: Summary) -> Table | None:
+    costs = {b["name"]: b for b in (summary["economics"] or {}).get("batteries", ())}
+    rows = []
+    for unit in planned_units(summary):
+        cost = costs.get(unit["name"]) if unit["kind"] == "battery" else None
+        row = {
+            "Unit": unit["name"],
+            "Kind": f"{unit.get('technology', '')} {unit['kind']}".strip(),
+            "Bus": unit["bus"],
+            "Power (kW)": unit["kw"],
+            "Converter (kVA)": unit["kva"] if unit.get("kva", 0) > unit["kw"] else None,
+            "Capacity (kWh)": unit.get("kwh"),
+        }
+        if cost:
+            row[f"Capital ({summary['economics']['currency']})"] = round(cost["capital_cost"])
+            row["Life (years)"] = round(cost["life_years"], 1)
+        rows.append(row)
+    frame = pd.DataFrame(rows).dropna(axis=1, how="all")
+    return table("What goes where", frame, "summary.json", 100) if rows else None
+
+
+def tiles(summary: Summary) -> list[tuple[str, str, str]]:
+    """A label, a figure and a remark each."""
+    before, after = (summary["cases"][case]["weighted"] for case in ("renewables", "storage"))
+    found = []
+    if (money := summary["economics"]) and planned_units(summary):
+        currency, years = money["currency"], money["payback_years"]
+        horizon = f"over {len(money['cash_flow']) - 1} years"
+        found += [
+            ("Capital cost", f"{money['capital_cost']:,.0f} {currency}", ""),
+            (
+                "Yearly earnings",
+                f"{sum(money['benefits_per_year'].values()):,.0f} {currency}",
+                f"upkeep {money['upkeep_per_year']:,.0f} {currency}",
+            ),
+            (
+                "Net present value",
+                f"{money['npv']:,.0f} {currency}",
+                f"no payback {horizon}"
+                if years is None
+                else f"{horizon}; pays back in {years:.1f}, undiscounted",
+            ),
+        ]
+    for label, name, unit in (
+        ("Loss a day", "loss_kwh", "kWh"),
+        ("Peak import", "peak_import_kw", "kW"),
+    ):
+        was = f"{_amount(before[name])} {unit} without the plan" if planned_units(summary) else ""
+        found.append((label, f"{_amount(after[name])} {unit}", was))
+    return found
+
+
+def limit_rows(summary: Summary) -> list[LimitRow]:
+    rows, cases = [], [summary["cases"][case] for case in ("renewables", "storage")]
+    for key, (label, figure, shape) in _LIMITS.items():
+        bound = summary["limits"][key]
+        if bound in (None, "allowed"):
+            continue
+        names = [f"reverse_{p}_kwh" for p in "abc"] if bound == "forbidden-per-phase" else [figure]
+        without, with_plan = (shape.format(sum(c["weighted"][n] for n in names)) for c in cases)
+        was, still = (any(v["limit"] == key for v in case["violations"]) for case in cases)
+        shown = bound.replace("-", " ") if isinstance(bound, str) else shape.format(bound)
+        rows.append(LimitRow(label, shown, without, with_plan, _STATUS[was, still]))
+    return rows
+
+
+def verdict(rows: list[LimitRow]) -> str:
+    sentences = []
+    for status, words in (
+        ("fixed", "It fixes"),
+        ("remains", "Still broken"),
+        ("newly broken", "It breaks"),
+    ):
+        if names := [row.name.lower() for row in rows if row.status == status]:
+            sentences.append(f"{words}: {', '.join(names)}.")
+    if all(row.status in ("fixed", "holds") for row in rows):
+        sentences.append("Every limit holds on the days studied.")
+    return " ".join(sentences)

@@ -1,0 +1,101 @@
+"""compare.html."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from cosim.report import figure
+from cosim.report.day_views import MOST_PANELS, TABLED
+from cosim.report.figure import CASES, COLOURS, Figure
+from cosim.report.page import LABELS, table, write_page
+from cosim.results.comparison import WEIGHTED, Comparison
+
+_MOST_RUNS = 8
+_MOST_ROWS = 300
+_HEADS = {
+    "run": "Run",
+    "day": "Day",
+    "case": "Case",
+    "strategy": "Strategy",
+    "batteries": "Batteries",
+    "kw": "Power (kW)",
+    "kwh": "Capacity (kWh)",
+    "capital_cost": "Capital",
+    "currency": "In",
+    "feasible": "Limits hold",
+}
+
+
+def write_comparison(comparison: Comparison, file: Path) -> None:
+    figures = comparison.figures[["run", "day", "case", *TABLED]]
+    storage = figures[figures.case == "storage"]
+    overall = storage[storage.day == WEIGHTED].drop(columns=["day", "case"])
+
+    def shown(title: str, frame: pd.DataFrame) -> object:
+        frame = frame.dropna(axis=1, how="all").rename(columns=_HEADS)
+        return table(title, frame, "compare.csv", _MOST_ROWS)
+
+    content = {
+        "title": f"{len(comparison.runs)} runs side by side",
+        "warnings": comparison.warnings,
+        "plans": shown("The plans", comparison.plans.round({"capital_cost": 0, "npv": 0})),
+        "overall": shown("With each plan, over all days", overall),
+        "bars": list(_bars(comparison)),
+        "days": list(_through_the_days(comparison)),
+        "detail": shown("", figures),
+        "some_runs": len(comparison.runs) > _MOST_RUNS,
+    }
+    write_page("comparison.html", file, content)
+
+
+def _bars(comparison: Comparison) -> Iterator[Figure]:
+    rows = comparison.figures[comparison.figures.run.isin(list(comparison.runs)[:_MOST_RUNS])]
+    days = set(rows.day) - {WEIGHTED}
+    rows = rows[rows.day == WEIGHTED] if not 1 < len(days) <= MOST_PANELS else rows
+    series = list(rows[rows.case == "storage"].groupby("run", sort=False))
+    without = rows[(rows.case == "renewables") & (rows.run == rows.run.iloc[0])]
+    for name in ("loss_kwh", "reverse_kwh", "peak_import_kw", "steps_outside_limits"):
+        if not rows[name].any():
+            continue
+        traces = [
+            figure.bars(str(run), part.day, part[name], COLOURS[index], index)
+            for index, (run, part) in enumerate(series)
+        ]
+        if comparison.same_study:
+            traces.insert(0, figure.bars("no plan", without.day, without[name], "#c4c4c4"))
+        label = LABELS[name] if "(" in LABELS[name] else f"{LABELS[name]} (a day)"
+        yield figure.plot(
+            label.partition(" (")[0], traces, True, 340,
+            xaxis=figure.axis("Day", type="category"), yaxis=figure.axis(label),
+        )  # fmt: skip
+
+
+def _through_the_days(comparison: Comparison) -> Iterator[Figure]:
+    runs = dict(list(comparison.runs.items())[:_MOST_RUNS])
+    steps = {name: result.steps for name, result in runs.items()}
+    days = list(dict.fromkeys(day for rows in steps.values() for day in rows.day))[:MOST_PANELS]
+    series = [
+        (name, rows[rows.case == "storage"], figure.style(n))
+        for n, (name, rows) in enumerate(steps.items())
+    ]
+    if comparison.same_study:
+        first = next(iter(steps.values()))
+        series.insert(0, ("no plan", first[first.case == "renewables"], CASES["base"]))
+    for column, title, label in (
+        ("grid_kw", "Net load at the grid connection", "Import (kW)"),
+        ("battery_kw", "Battery power: discharging is positive", "Power (kW)"),
+        ("v_min_pu", "Lowest voltage", "Voltage (pu)"),
+        ("v_max_pu", "Highest voltage", "Voltage (pu)"),
+    ):
+        panels = {
+            day: [
+                figure.through_day(name, rows[rows.day == day][column], look | {"width": 1.5})
+                for name, rows, look in series
+                if (rows.day == day).any()
+            ]
+            for day in days
+        }
+        yield figure.by_day(title, label, panels)

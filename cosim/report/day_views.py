@@ -1,0 +1,153 @@
+"""The days side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from cosim.report import figure
+from cosim.report.figure import CASES, Figure, Trace, by_day, through_day
+from cosim.report.page import LABELS, Table, table
+from cosim.results.result import Result
+
+MOST_PANELS = 5
+_MOST_BARS = 12
+_MOST_BATTERIES = 5
+TABLED = [
+    *("loss_kwh", "import_kwh", "reverse_kwh", "peak_import_kw", "v_min_pu", "v_max_pu"),
+    "steps_outside_limits",
+]
+
+
+def shown_days(result: Result) -> list[str]:
+    """All of a few days; of many, those on which something is at its worst."""
+    names = [day["name"] for day in result.summary["days"]]
+    if len(names) <= MOST_PANELS:
+        return names
+    rows = result.figures[result.figures.case == "renewables"].set_index("day")
+    worst = {rows[name].idxmax() for name in ("peak_import_kw", "reverse_kwh", "v_max_pu")}
+    return [name for name in names if name in worst | {rows.v_min_pu.idxmin()}]
+
+
+def days_table(result: Result) -> Table:
+    summary = result.summary
+    days = summary["days"] if len(summary["days"]) <= _MOST_BARS else []
+    cases = summary["cases"].items()
+    rows = [
+        {"Day": f"{day['name']} ({day['weight']:.0%})" * (name == "base"), "Case": name}
+        | case["days"][day["name"]]
+        for day in days
+        for name, case in cases
+    ]
+    if len(days) != 1:
+        rows += [
+            {"Day": "all days" * (name == "base"), "Case": name} | case["weighted"]
+            for name, case in cases
+        ]
+    return table("", pd.DataFrame(rows)[["Day", "Case", *TABLED]])
+
+
+def day_totals(result: Result) -> Iterator[Figure]:
+    many = len(result.summary["days"]) > _MOST_BARS
+    for title, name in (("Loss", "loss_kwh"), ("Reverse flow", "reverse_kwh")):
+        if len(result.summary["days"]) == 1 or not result.figures[name].any():
+            continue
+        traces = [
+            figure.line(
+                str(case), range(1, len(rows) + 1), rows[name], CASES[str(case)] | {"width": 1}
+            )
+            if many
+            else figure.bars(
+                str(case), rows.day, rows[name], str(CASES[str(case)]["color"]), 2 - index
+            )
+            for index, (case, rows) in enumerate(result.figures.groupby("case", sort=False))
+        ]
+        x = figure.axis("Day (number)") if many else figure.axis("Day", type="category")
+        yield figure.plot(
+            f"{title} by day", traces, not many, xaxis=x, yaxis=figure.axis(LABELS[name])
+        )
+
+
+class DayViews:
+    def __init__(self, result: Result) -> None:
+        self._result, self._days = result, shown_days(result)
+        self._steps = result.steps[result.steps.day.isin(self._days)]
+        self._limits = result.summary["limits"]
+
+    def _panels(
+        self, draw: Callable[[str, pd.DataFrame], list[Trace]], *bounds: float | None
+    ) -> dict[str, list[Trace]]:
+        panels = {}
+        for day in self._days:
+            cases = self._steps[self._steps.day == day].groupby("case", sort=False)
+            panels[day] = [trace for case, rows in cases for trace in draw(str(case), rows)]
+            panels[day] += [figure.limit([0, 24], bound) for bound in bounds if bound is not None]
+        return panels
+
+    def _of(self, column: str, *bounds: float | None) -> dict[str, list[Trace]]:
+        return self._panels(
+            lambda case, rows: [through_day(case, rows[column], CASES[case])], *bounds
+        )
+
+    def power(self) -> Iterator[Figure]:
+        floor = 0.0 if self._limits["reverse_flow"] == "forbidden" else None
+        panels = self._of("grid_kw", self._limits["import_kw"], floor)
+        yield by_day("Net load at the grid connection", "Import (kW)", panels)
+        if not (batteries := self._result.summary["plan"]["batteries"]):
+            return
+        kwh = pd.Series({battery["name"]: battery["kwh"] for battery in batteries})
+        for column, title, label in (
+            ("kw", "Battery power: discharging is positive", "Power (kW)"),
+            ("kvar", "Battery reactive power: positive raises the voltage", "Power (kvar)"),
+            ("soc", "State of charge", "Charge (% of capacity)"),
+        ):
+            if column == "kvar" and not self._result.batteries.kvar.any():
+                continue
+            panels = {day: self._batteries(day, column, kwh) for day in self._days}
+            yield by_day(title, label, panels, **({"range": [-2, 102]} if column == "soc" else {}))
+
+    def _batteries(self, day: str, column: str, kwh: pd.Series) -> list[Trace]:
+        rows = self._result.batteries[self._result.batteries.day == day]
+        wide = rows.pivot(index="step", columns="battery", values=column)[kwh.index]
+        if len(kwh) > _MOST_BATTERIES:
+            total = wide @ kwh / kwh.sum() if column == "soc" else wide.sum(axis=1)
+            wide = total.to_frame(f"all {len(kwh)} batteries")
+        if column != "soc":
+            return [through_day(n, wide[n], figure.style(i)) for i, n in enumerate(wide)]
+        hours = np.linspace(0, 24, len(wide) + 1)[1:].round(3).tolist()
+        return [figure.line(n, hours, 100 * wide[n], figure.style(i)) for i, n in enumerate(wide)]
+
+    def voltage(self) -> Iterator[Figure]:
+        def band(case: str, rows: pd.DataFrame) -> list[Trace]:
+            fill = (
+                {"fill": "tonexty", "fillcolor": "rgba(0,114,178,0.12)"}
+                if case == "storage"
+                else {}
+            )
+            low = through_day(case, rows.v_min_pu, CASES[case])
+            return [low, through_day(case, rows.v_max_pu, CASES[case], **fill)]
+
+        panels = self._panels(band, self._limits["v_min_pu"], self._limits["v_max_pu"])
+        yield by_day("Lowest and highest voltage on the feeder", "Voltage (pu)", panels)
+
+    def flows(self) -> Iterator[Figure]:
+        def by_phase(case: str, rows: pd.DataFrame) -> list[Trace]:
+            export_kw = (-rows[[f"phase_{phase}_kw" for phase in "abc"]]).clip(lower=0).sum(axis=1)
+            return [through_day(case, export_kw, CASES[case])]
+
+        yield by_day("Network loss", "Loss (kW)", self._of("loss_kw"), rangemode="tozero")
+        if self._limits["reverse_flow"] == "forbidden-per-phase":
+            yield by_day(
+                "Reverse flow, added over the phases",
+                "Export (kW)",
+                self._panels(by_phase),
+                rangemode="nonnegative",
+            )
+        elif self._steps.reverse_kw.any():
+            yield by_day("Reverse flow", "Export (kW)", self._of("reverse_kw"))
+        for kind in ("transformer", "line"):
+            if bound := self._limits[f"{kind}_loading"]:
+                panels = self._of(f"{kind}_loading", bound)
+                yield by_day(f"The most loaded {kind}", "Loading (pu of rating)", panels)

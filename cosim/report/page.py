@@ -1,0 +1,90 @@
+"""Putting tables and figures on a page."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+MOST_ROWS = 40
+LABELS = {
+    "loss_kwh": "Loss (kWh a day)",
+    "import_kwh": "Import (kWh a day)",
+    "reverse_kwh": "Reverse flow (kWh a day)",
+    "discharged_kwh": "Discharge (kWh a day)",
+    "peak_import_kw": "Peak import (kW)",
+    "v_min_pu": "Lowest voltage (pu)",
+    "v_max_pu": "Highest voltage (pu)",
+    "transformer_loading": "Transformer loading (pu)",
+    "steps_outside_limits": "Steps outside limits",
+    "npv": "NPV",
+}
+
+
+class Table(NamedTuple):
+    title: str
+    head: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    numeric: Sequence[bool]
+    note: str = ""
+
+
+def table(title: str, frame: pd.DataFrame, file: str = "", most_rows: int = MOST_ROWS) -> Table:
+    """`file` is where the rows that don't fit can be found."""
+    shown = frame.head(most_rows)
+    numeric = [shown[name].dtype.kind in "fiu" for name in shown]
+    columns = [
+        _numbers(str(name), shown[name]) if is_number else [_text(v) for v in shown[name]]
+        for name, is_number in zip(shown, numeric, strict=True)
+    ]
+    cut = len(frame) > len(shown)
+    return Table(
+        title,
+        [LABELS.get(name, str(name)) for name in shown],
+        list(zip(*columns, strict=True)),
+        numeric,
+        f"The first {len(shown)} of {len(frame):,} rows; all are in {file}." * cut,
+    )
+
+
+def _numbers(name: str, column: pd.Series) -> list[str]:
+    """One count of decimals for the whole column, so that the digits line up."""
+    values = column.to_numpy(dtype=np.float64)
+    finite = values[np.isfinite(values)]
+    largest = float(np.abs(finite).max(initial=0.0))
+    decimals = 0 if largest >= 1e4 else 1 if largest >= 100 else 2 if largest >= 10 else 3
+    decimals = next(n for n in range(4) if n == decimals or np.allclose(finite.round(n), finite, 0))
+    decimals = 4 if name.endswith("_pu") else decimals
+    return ["" if math.isnan(v) else f"{round(v, decimals) + 0.0:,.{decimals}f}" for v in values]
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    return "" if pd.isna(value) else str(value)
+
+
+def write_page(template: str, file: Path, content: Mapping[str, Any]) -> None:
+    from plotly.offline import get_plotlyjs
+
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("cosim.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    page = templates.get_template(template).render(plotly=Markup(get_plotlyjs()), **content)
+    partial = file.with_name(f"{file.name}.partial")
+    try:
+        partial.write_text(page, encoding="utf-8", newline="\n")
+        partial.replace(file)
+    finally:
+        partial.unlink(missing_ok=True)

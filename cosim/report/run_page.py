@@ -1,0 +1,99 @@
+"""report.html."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.report import answer, day_views, feeder_views, figure, search_views
+from cosim.report.figure import COLOURS, Figure
+from cosim.report.page import LABELS, Table, table, write_page
+from cosim.results.result import Result
+
+REPORT = "report.html"
+_BENEFITS = {
+    "energy": "Energy sold, less energy bought",
+    "loss": "Network loss avoided",
+    "emissions": "CO2 avoided",
+    "fee": "Transmission fee avoided",
+    "congestion": "Overload relieved",
+}
+
+
+def write_report(result: Result) -> Path:
+    summary, views = result.summary, day_views.DayViews(result)
+    limits = answer.limit_rows(summary)
+    money = summary["economics"] if answer.planned_units(summary) else None
+    searched = "search" in summary
+    content = {
+        "title": summary["name"],
+        "summary": summary,
+        "model": PurePosixPath(summary["model"]).name,
+        "headline": answer.headline(summary),
+        "verdict": answer.verdict(limits),
+        "tiles": answer.tiles(summary),
+        "units": answer.units_table(summary),
+        "limits": limits,
+        "days": day_views.days_table(result),
+        "some_days": len(summary["days"]) > day_views.MOST_PANELS,
+        "totals": list(day_views.day_totals(result)),
+        "power": list(views.power()),
+        "voltage": [
+            *views.voltage(),
+            *feeder_views.maps(result._feeder, summary),
+            feeder_views.against_distance(result._feeder, summary),
+        ],
+        "flows": list(views.flows()),
+        "cash_flow": [_cash_flow(money)] if money else [],
+        "benefits": _benefits(money) if money else None,
+        "year": _year(summary["year_check"]) if "year_check" in summary else None,
+        "search_charts": list(search_views.charts(result)) if searched else [],
+        "search_tables": search_views.tables(result) if searched else [],
+    }
+    write_page("run.html", result.folder / REPORT, content)
+    return result.folder / REPORT
+
+
+def _cash_flow(money: Mapping[str, Any]) -> Figure:
+    flow, years = money["cash_flow"], list(range(len(money["cash_flow"])))
+    traces = [
+        figure.bars("each year", (), flow, COLOURS[0]) | {"x": years},
+        figure.line("running total", years, np.cumsum(flow), figure.style(1)),
+    ]
+    return figure.plot(
+        "Cash flow at today's prices, undiscounted", traces,
+        xaxis=figure.axis("Time since purchase (years)"),
+        yaxis=figure.axis(f"Cash flow ({money['currency']})"),
+    )  # fmt: skip
+
+
+def _benefits(money: Mapping[str, Any]) -> Table:
+    rows = [(_BENEFITS[name], value) for name, value in money["benefits_per_year"].items() if value]
+    rows.append(("Upkeep", -money["upkeep_per_year"]))
+    rows.append(("Total", sum(value for _, value in rows)))
+    columns = ["Each year", f"Amount ({money['currency']})"]
+    return table("", pd.DataFrame(rows, columns=columns).round())
+
+
+def _year(year: Mapping[str, Any]) -> Table:
+    rows = [
+        (
+            LABELS[name],
+            *(
+                f"{pair[key]:,.{4 if abs(pair[key]) < 5 else 1}f}"
+                for key in ("chosen_days", "year")
+            ),
+            "" if pair["error"] is None else f"{pair['error']:+.1%}",
+        )
+        for name, pair in year["figures"].items()
+    ]
+    return Table(
+        "",
+        ("With the plan", "Days studied", "Whole year", "Error"),
+        rows,
+        (False, True, True, True),
+    )
