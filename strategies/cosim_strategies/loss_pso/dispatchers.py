@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 from pydantic import Field
 from scipy.optimize import brentq
@@ -14,8 +12,11 @@ from cosim_strategies.loss_pso.sizing import stored_kwh
 
 
 class InjectionOptions(cosim.Options):
-    injection_kw: tuple[float, ...] = Field(
-        min_length=1, description="What PV and battery should inject: one evenly spaced day."
+    injection_kw: tuple[float, ...] | None = Field(
+        None,
+        min_length=1,
+        description="What PV and battery should inject, as one evenly spaced day; by default "
+        "what gives the least loss.",
     )
     import_kw: tuple[float, ...] | None = Field(
         None,
@@ -37,48 +38,51 @@ class _Injector(cosim.Dispatcher):
 
     def start_day(self, forecast: cosim.Forecast) -> None:
         options = self.options
-        self.pv_kw = options.pv_kw * forecast.profiles["pv"]
-        self._injection_kw = cosim.resample(options.injection_kw, forecast.steps)
-        expected_kw = options.import_kw or forecast.grid_kw + self.pv_kw
-        self._import_kw = cosim.resample(expected_kw, forecast.steps)
-        # Losses are all but quadratic, so the best injection moves in step with the load.
-        square = float(self._import_kw @ self._import_kw)
-        self._slope = float(self._injection_kw @ self._import_kw) / (square or 1)
         acting = np.array([b.kw * (options.battery in (None, b.name)) for b in forecast.batteries])
-        self.shares: Floats = acting / (acting.sum() or 1)
+        self._shares = acting / (acting.sum() or 1)
+        pv_kw = options.pv_kw * forecast.profiles["pv"]
+        self._import_kw = forecast.grid_kw + pv_kw
+        given_kw = options.injection_kw or self._least_loss_kw(forecast) + pv_kw
+        injection_kw = cosim.resample(given_kw, forecast.steps)
+        design_kw = cosim.resample(options.import_kw or self._import_kw, forecast.steps)
+        # Losses are all but quadratic, so the best injection moves in step with the load.
+        self._slope = float(injection_kw @ design_kw) / (float(design_kw @ design_kw) or 1)
+        injection_kw += self._slope * (self._import_kw - design_kw)
+        battery = forecast.batteries[int(self._shares.argmax())]
+        self._battery_kw = _balanced(injection_kw - pv_kw, battery)
+        self._injection_kw = self._battery_kw + pv_kw
 
-    def optimum_kw(self, import_kw: Floats | float, step: int | slice = slice(None)) -> Floats:
-        change_kw = self._slope * (import_kw - self._import_kw[step])
-        return np.asarray(np.maximum(self._injection_kw[step] + change_kw, 0))
+    def _least_loss_kw(self, forecast: cosim.Forecast) -> Floats:
+        """The bottom of each step's parabola of loss against battery power."""
+        idle = forecast.linearise(cosim.Schedule(np.zeros((len(self._shares), forecast.steps))))
+        bend = float(self._shares @ idle.loss_curvature @ self._shares)
+        if idle.run.failure or not bend > 1e-12:
+            return np.zeros(forecast.steps)
+        return np.asarray(-idle.quantities["loss_kw"].per_kw @ self._shares / (2 * bend))
+
+
+def _balanced(kw: Floats, battery: cosim.Battery) -> Floats:
+    """Shifted so that the battery ends the day as it began. On the design day it does already."""
+
+    def gain_kwh(shift_kw: float) -> float:
+        efficiencies = battery.charge_efficiency, battery.discharge_efficiency
+        return float(stored_kwh(kw - shift_kw, *efficiencies)[-1])
+
+    return np.asarray(kw - brentq(gain_kwh, kw.min() - 1, kw.max() + 1))
 
 
 class KeepSchedule(_Injector, cosim.DayAhead):
-    """Fix the battery's part of an injection from the forecast (loss-pso's approach I)."""
+    """Keep to the least-loss schedule that the forecast gives (loss-pso's approach I)."""
 
     def schedule(self, forecast: cosim.Forecast) -> cosim.Schedule:
-        wanted_kw = self.optimum_kw(forecast.grid_kw + self.pv_kw)
-        battery = forecast.batteries[int(self.shares.argmax())]
-        kw = _balanced(wanted_kw, self.pv_kw, battery)
-        return cosim.Schedule(np.outer(self.shares, kw))
-
-
-def _balanced(wanted_kw: Floats, pv_kw: Floats, battery: cosim.Battery) -> Floats:
-    """The battery's power, with the injection scaled so that the day's energy balances."""
-    efficiencies: Sequence[float] = battery.charge_efficiency, battery.discharge_efficiency
-
-    def gain_kwh(scale: float) -> float:
-        return float(stored_kwh(scale * wanted_kw - pv_kw, *efficiencies)[-1])
-
-    if not (wanted_kw.sum() > 0 and gain_kwh(0) > 0):
-        return np.zeros_like(pv_kw)
-    scale: float = brentq(gain_kwh, 0, 1.01 * pv_kw.sum() / wanted_kw.sum(), xtol=1e-14)
-    return scale * wanted_kw - pv_kw
+        return cosim.Schedule(np.outer(self._shares, self._battery_kw))
 
 
 class TrackOptimum(_Injector):
-    """Make up the best injection for the measured load and sun (loss-pso's approach II)."""
+    """Make up the least-loss injection for the measured load and sun (loss-pso's approach II)."""
 
     def step(self, state: cosim.State) -> cosim.Setpoints:
         pv_kw = self.options.pv_kw * state.profiles["pv"]
-        wanted_kw = self.optimum_kw(state.net_load_kw + pv_kw, state.step)
-        return cosim.Setpoints(self.shares * (wanted_kw - pv_kw))
+        error_kw = state.net_load_kw + pv_kw - self._import_kw[state.step]
+        wanted_kw = self._injection_kw[state.step] + self._slope * error_kw
+        return cosim.Setpoints(self._shares * (wanted_kw - pv_kw))
