@@ -50,7 +50,8 @@ def unit_commands(model: Model, units: Mapping[str, Injection]) -> Iterator[str]
     for name, unit in units.items():
         for leg in unit.legs:
             yield (
-                f"new generator.{name}_{leg.node} phases=1 model=1 {unit_connection(unit, leg, scale)}"
+                f"new generator.{name}_{leg.node} phases=1 model=1"
+                f" {unit_connection(unit, leg, scale)}"
                 f" vminpu={UNIT_V_MIN_PU} vmaxpu={UNIT_V_MAX_PU} daily={shape_of[name]}"
             )
 

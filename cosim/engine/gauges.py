@@ -123,7 +123,7 @@ class Gauges:
                 column[row] = loading[worst]
 
     def read_balance(self, column: Floats, generators: range, batteries: range) -> Floats:
-        """Write what sources, loads and the units in these slots delivered. Returns each load's kW."""
+        """Write the power of sources, loads and these slots' units. Returns each load's kW."""
         # Despite its name, this call gives the power into every element.
         drawn_kw: Floats = self._dss.Circuit.AllElementLosses()[::2]
         slots_kw, served_kw = drawn_kw[self._own_elements :], drawn_kw[self._loads]
@@ -132,7 +132,7 @@ class Gauges:
         added_kw = slots_kw[generators.start : generators.stop].sum()
         column[Row.GENERATION_KW] = -added_kw - drawn_kw[self._producers].sum()
         column[Row.BATTERY_KW] = -slots_kw[batteries.start : batteries.stop].sum()
-        return served_kw
+        return np.asarray(served_kw)
 
 
 def read_voltages(column: Floats, v_pu: Floats, watched: Ints | None) -> None:

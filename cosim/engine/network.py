@@ -75,7 +75,9 @@ class Network:
     def tapped(self, name: str, winding: int) -> Floats:
         """One for the conductors of a winding, zero for the others."""
         element = self.elements[name]
-        return 1.0 * (np.arange(len(element.nodes)) // element.per_terminal == winding - 1)
+        return np.where(
+            np.arange(len(element.nodes)) // element.per_terminal == winding - 1, 1.0, 0.0
+        )
 
 
 _networks: WeakKeyDictionary[Circuit, Network] = WeakKeyDictionary()
@@ -194,7 +196,7 @@ def _load(
     load.Name(name)
     model, pairs = load.Model(), _pairs(dss, index, load.kV(), load.IsDelta())
     band = float(text(dss, "vlowpu")), load.Vminpu(), load.Vmaxpu()
-    terms = (load.CVRwatts(), load.CVRvars()) if model == 4 else ()
+    terms: tuple[float, ...] = (load.CVRwatts(), load.CVRvars()) if model == 4 else ()
     terms = tuple(numbers(text(dss, "zipv"))) if model == 8 else terms
     kvar = load.kvar() if model in (6, 7) else kvar
     power = 1000 * kw / len(pairs), 1000 * kvar / len(pairs)

@@ -26,9 +26,8 @@ class Bank(NamedTuple):
     @classmethod
     def of(cls, batteries: Sequence[Battery]) -> Bank:
         figures = [
-            (b.kw, b.rated_kva, b.kwh, b.charge_efficiency, b.discharge_efficiency, b.soc_min, b.soc_max)
-            for b in batteries
-        ]  # fmt: skip
+            (b.kw, b.rated_kva, *(getattr(b, name) for name in cls._fields[2:])) for b in batteries
+        ]
         return cls(*np.array(figures, dtype=np.float64).reshape(-1, 7).T[:, :, None])
 
 

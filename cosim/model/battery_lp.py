@@ -143,8 +143,11 @@ def _add_battery(
         change_kwh = np.clip((battery.soc_initial - soc_start) * battery.kwh, *reach)
         lower[-1] = upper[-1] = opening_kwh[0] + change_kwh
     energy = program.add_columns(steps, lower=lower, upper=upper)
-    terms = [(energy, 1.0), (np.roll(energy, 1), -carried), (charge, -stored), (discharge, drawn)]
-    program.add_rows(terms, lower=opening_kwh, upper=opening_kwh)
+    program.add_rows(
+        [(energy, 1.0), (np.roll(energy, 1), -carried), (charge, -stored), (discharge, drawn)],
+        lower=opening_kwh,
+        upper=opening_kwh,
+    )
     return charge, discharge, energy
 
 

@@ -85,7 +85,7 @@ class Solution:
 
     @cached_property
     def violation(self) -> float:
-        """Zero when every limit holds; else Σ (worst + mean excess) ÷ scale, over days and limits."""
+        """Zero when all limits hold; else Σ (worst + mean excess) ÷ scale, over days and limits."""
         size = 0.0
         for run in self.days:
             for check in self._checks:

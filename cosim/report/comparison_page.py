@@ -66,7 +66,7 @@ def _bars(comparison: Comparison) -> Iterator[Figure]:
         ]
         if comparison.same_study:
             traces.insert(0, figure.bars("no plan", without.day, without[name], "#c4c4c4"))
-        label = LABELS[name] if "(" in LABELS[name] else f"{LABELS[name]} (a day)"
+        label = LABELS[name]
         yield figure.plot(
             label.partition(" (")[0], traces, True, 340,
             xaxis=figure.axis("Day", type="category"), yaxis=figure.axis(label),

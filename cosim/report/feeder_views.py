@@ -37,7 +37,7 @@ def positions(parents: Sequence[int | None], given: Sequence[Sequence[float] | N
     for bus in order[::-1]:  # A source is often drawn nowhere.
         if (parent := parents[bus]) is not None and np.isnan(xy[parent, 0]):
             xy[parent] = xy[bus]
-    return xy - np.nanmin(xy, axis=0)
+    return np.asarray(xy - np.nanmin(xy, axis=0))
 
 
 def _as_tree(

@@ -17,7 +17,7 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#0
 DASHES = ("solid", "dash", "dashdot", "dot", "longdash")
 SYMBOLS = ("circle", "diamond", "square", "triangle-up", "star", "x", "cross", "triangle-down")
 PATTERNS = ("", "/", ".", "\\", "x", "-")
-LIMIT_COLOUR = "#D55E00"
+LIMIT_COLOUR = "#222222"
 CASES = {
     "base": {"color": "#8c8c8c", "dash": "dot", "width": 1.5},
     "renewables": {"color": "#E69F00", "dash": "dash", "width": 1.8},

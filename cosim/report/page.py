@@ -22,7 +22,7 @@ LABELS = {
     "v_min_pu": "Lowest voltage (pu)",
     "v_max_pu": "Highest voltage (pu)",
     "transformer_loading": "Transformer loading (pu)",
-    "steps_outside_limits": "Steps outside limits",
+    "steps_outside_limits": "Steps outside limits (a day)",
     "npv": "NPV",
 }
 

@@ -88,8 +88,9 @@ def run_warnings(cases: Mapping[str, Solution]) -> list[str]:
     figures = storage.figures
     if figures["clipped_kwh"] > _CLIPPED_KWH or figures["clipped_kvarh"] > _CLIPPED_KWH:
         found.append(
-            f"The dispatcher asked for more than the batteries can do: {figures['clipped_kwh']:,.1f}"
-            f" kWh and {figures['clipped_kvarh']:,.1f} kvarh a day were clipped."
+            "The dispatcher asked for more than the batteries can do:"
+            f" {figures['clipped_kwh']:,.1f} kWh and {figures['clipped_kvarh']:,.1f} kvarh a day"
+            " were clipped."
         )
     if figures["shortfall_kwh"] > _CLIPPED_KWH and not storage.study.carry_soc:
         found.append(

@@ -18,7 +18,7 @@ from cosim.simulation import registry
 from cosim.simulation.planner import Planner
 from cosim.simulation.strategy import Dispatcher, Strategy
 
-SINGLE = {
+SINGLE: dict[str, type[BaseModel]] = {
     "circuit": schema.CircuitTable,
     "time": schema.TimeTable,
     "select_days": DaySelection,

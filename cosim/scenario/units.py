@@ -59,7 +59,7 @@ def draw_fleet(table: FleetTable, feeder: Feeder, seed: int) -> list[Generator]:
     sizes_kw = np.array([load.kw for load in loads])
     target_kw = (table.penetration or 0) * sizes_kw.sum()
     if table.kw:
-        sizes_kw = random.uniform(*sorted(table.kw), len(loads))
+        sizes_kw = random.uniform(min(table.kw), max(table.kw), len(loads))
     if table.count is not None:
         if table.count > len(loads):
             message = f"{table.count} units don't fit on {len(loads)} loads"

@@ -144,9 +144,11 @@ def _unserved(study: Study, day: Day, served_kw: Floats) -> list[str]:
     demand_kw = np.array(
         [load.kw * day.profiles.get(profile.get(f"load.{load.name}", ""), flat) for load in loads]
     ).reshape(len(loads), study.steps)
-    short = ((demand_kw > 1e-6) & (served_kw.T < (1 - _SERVED_MARGIN) * demand_kw)).any(axis=1)
+    short = ((demand_kw > 1e-6) & ((1 - _SERVED_MARGIN) * demand_kw > served_kw.T)).any(axis=1)
     names = [
-        load.name for load, low in zip(loads, short, strict=True) if low and load.constant_power
+        load.name
+        for load, low in zip(loads, np.asarray(short), strict=True)
+        if low and load.constant_power
     ]
     if not names:
         return []

@@ -75,7 +75,7 @@ class Evaluator(Protocol):
         """A case without the plan."""
 
     def aim(self, objective: Objective, generations: int = 1) -> None:
-        """Start a search. `generations` is how many calls of `evaluate` the progress bar expects."""
+        """Start a search. The progress bar expects `generations` calls of `evaluate`."""
 
     def evaluate(self, plans: Sequence[Plan]) -> list[Candidate]:
         """Score one generation, on the fastest engine that is right for it."""

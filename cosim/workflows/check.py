@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from cosim.engine.consumers import some
-from cosim.model.plan import Plan
+from cosim.model.plan import Battery, Generator, Plan
 from cosim.model.solution import Solution
 from cosim.model.study import Study
 from cosim.results.summary import run_warnings
@@ -97,7 +97,11 @@ def describe(study: Study) -> list[tuple[str, str]]:
 
 def _added(study: Study) -> str:
     plan: Plan = study.plan
-    kinds = {"PV": study.pv + plan.pv, "wind": study.wind + plan.wind, "battery": plan.batteries}
+    kinds: dict[str, Sequence[Generator | Battery]] = {
+        "PV": study.pv + plan.pv,
+        "wind": study.wind + plan.wind,
+        "battery": plan.batteries,
+    }
     parts = [
         f"{sum(unit.kw for unit in units):,.1f} kW of {name} ({_counted(len(units), 'unit')})"
         for name, units in kinds.items()

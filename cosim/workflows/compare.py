@@ -33,7 +33,7 @@ def compare(
 ) -> tuple[Comparison, list[str]]:
     """The comparison, and why any scenario failed. Scenarios are run into folders of `out`."""
     named, problems = dict(zip(_names(paths), paths, strict=True)), list[Problem]()
-    runs, scenarios, failures = {}, {}, []
+    runs, scenarios, failures = {}, {}, list[str]()
     with Pool(workers) as pool:
         loader = None if all(path.is_dir() for path in paths) else circuit_loader(pool)
         for name, path in named.items():

@@ -78,9 +78,13 @@ def sweep(
         for number, values in enumerate(chosen, start=1)
     ]
     progress.stage("Sweeping", len(jobs))
+    ends = [key.rpartition(".")[2] for key in chosen[0]]
+    short = {
+        key: end if ends.count(end) == 1 else key for key, end in zip(chosen[0], ends, strict=True)
+    }
     runs, errors, rows = {}, {}, []
     for values, (_, folder, *_), error in zip(chosen, jobs, _run_all(jobs, size), strict=True):
-        name = ", ".join(f"{key}={value}" for key, value in values.items())
+        name = ", ".join(f"{short[key]}={value}" for key, value in values.items())
         row: dict[str, Any] = {"folder": folder.name, **values, "error": str(error or "")}
         if error:
             errors[name] = error

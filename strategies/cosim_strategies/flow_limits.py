@@ -27,7 +27,7 @@ def export_hinges(
 
 def _room_kw(flow_kw: Floats, margin: float) -> Floats:
     """How far the batteries may lower a flow; negative where they must raise it."""
-    return flow_kw - margin * np.abs(flow_kw) - 0.02 * margin * np.abs(flow_kw).max()
+    return flow_kw - margin * np.abs(flow_kw) - 0.02 * margin * float(np.abs(flow_kw).max())
 
 
 def import_hinges(

@@ -64,4 +64,4 @@ class VoltSupport(cosim.Dispatcher):
         most_kw = options.restore_share * np.array([battery.kw for battery in batteries])
         most_kw *= np.clip(room_pu / options.span_pu, 0, 1)
         lag_hours = 4 * self.forecast.step_hours / options.response
-        return np.clip(extra_kwh / lag_hours, -most_kw, most_kw)
+        return np.asarray(np.clip(extra_kwh / lag_hours, -most_kw, most_kw))

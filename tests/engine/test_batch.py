@@ -94,7 +94,8 @@ def test_every_feeder_agrees_over_random_plans(tmp_path, name):
     ],
 )
 def test_load_models_agree_inside_and_outside_their_band(tmp_path, model, connection):
-    dss = f"new load.a bus1=b kv=12.47 kw=1000 kvar=400 vminpu=0.97 vmaxpu=0.995 model={model} {connection}"
+    dss = "new load.a bus1=b kv=12.47 kw=1000 kvar=400 vminpu=0.97 vmaxpu=0.995"
+    dss += f" model={model} {connection}"
     # Model 6 jumps at the edge of its band, where OpenDSS itself finds no solution.
     swing = SWING.replace("4, 2, 1", "4, 3, 0.4") if model == "6" else SWING
     exact = assert_agrees(study(tmp_path, scenario_for(tmp_path, dss, swing)), 1)
@@ -121,10 +122,13 @@ CAPACITOR = (
         ),
         CAPACITOR.format(
             "",
-            "type=kvar onsetting=9000 offsetting=-9000 voltoverride=y ptratio=60 vmin=117 vmax=120.3",
+            "type=kvar onsetting=9000 offsetting=-9000 voltoverride=y"
+            " ptratio=60 vmin=117 vmax=120.3",
         ),
-        "new pvsystem.own bus1=b kv=12.47 kva=700 pmpp=900 pf=0.95 vmaxpu=1.0\nnew generator.g bus1=a kv=12.47 kw=200",
-        "new reactor.r bus1=b kv=12.47 kvar=200 rp=20000\nnew vsource.two bus1=b basekv=12.47 mvasc3=30 mvasc1=30",
+        "new pvsystem.own bus1=b kv=12.47 kva=700 pmpp=900 pf=0.95 vmaxpu=1.0\n"
+        "new generator.g bus1=a kv=12.47 kw=200",
+        "new reactor.r bus1=b kv=12.47 kvar=200 rp=20000\n"
+        "new vsource.two bus1=b basekv=12.47 mvasc3=30 mvasc1=30",
     ],
     ids=[
         "ldc",
@@ -159,7 +163,8 @@ def test_a_score_depends_on_neither_its_neighbours_nor_the_thread(tmp_path):
 
 SEARCH = (
     SWING
-    + '[plan]\nstrategy = "grid-search"\nkw = [100, 300]\n[limits]\nv_min_pu = 0.8\nv_max_pu = 1.2\n'
+    + '[plan]\nstrategy = "grid-search"\nkw = [100, 300]\n'
+    + "[limits]\nv_min_pu = 0.8\nv_max_pu = 1.2\n"
 )
 INVERTER = """
 new pvsystem.farm bus1=b kv=12.47 kva=600 pmpp=500

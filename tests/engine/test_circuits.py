@@ -28,7 +28,8 @@ NEUTRAL = """
 new transformer.n phases=3 buses=[b n.1.2.3.4] conns=[delta wye] kvs=[12.47 0.48] kvas=[300 300]
 new reactor.earth phases=1 bus1=n.4 bus2=n.0 r=5 x=0
 new line.four phases=4 bus1=n.1.2.3.4 bus2=m.1.2.3.4 length=1
-~ rmatrix=[.04|0 .04|0 0 .04|0 0 0 .04] xmatrix=[.01|0 .01|0 0 .01|0 0 0 .01] cmatrix=[0|0 0|0 0 0|0 0 0 0]
+~ rmatrix=[.04|0 .04|0 0 .04|0 0 0 .04] xmatrix=[.01|0 .01|0 0 .01|0 0 0 .01]
+~ cmatrix=[0|0 0|0 0 0|0 0 0 0]
 new load.shop bus1=m.1.4 phases=1 kv=0.277 kw=20 kvar=5
 """
 LATERAL = (
@@ -98,7 +99,7 @@ def test_voltages_are_line_to_line_on_three_wires_and_leave_neutrals_out(tmp_pat
 
 
 def test_one_phase_on_a_three_wire_bus_is_refused(tmp_path):
-    with pytest.raises(cosim.InputError, match='no neutral.*"d.1.2"'):
+    with pytest.raises(cosim.InputError, match=r'no neutral.*"d.1.2"'):
         run_on(tmp_path, DELTA, BATTERY.format(bus="d.1"))
 
 
@@ -266,7 +267,8 @@ def test_loading_is_current_over_rating(tmp_path):
 
 
 def test_one_phase_s_export_is_not_hidden_by_the_others(tmp_path):
-    toml = '[profiles]\npv = 1\n[[pv]]\nbus = "b.1"\nkw = 500\n[limits]\nreverse_flow = "forbidden-per-phase"'
+    toml = '[profiles]\npv = 1\n[[pv]]\nbus = "b.1"\nkw = 500\n'
+    toml += '[limits]\nreverse_flow = "forbidden-per-phase"'
     result = run_on(tmp_path, LOAD, toml)
     assert weighted(result)["reverse_kwh"] == 0
     assert weighted(result)["reverse_a_kwh"] == pytest.approx(24 * (500 - 1000 / 3), rel=0.03)
@@ -289,7 +291,9 @@ def test_a_load_served_below_its_demand_and_a_wrong_kv_are_named(tmp_path):
         (LOAD + "new fuse.f monitoredobj=line.l2 ratedcurrent=60", "lost its supply"),
         (
             LOAD
-            + "new capacitor.c bus1=b kv=12.47 kvar=30000\nnew capcontrol.c capacitor=c element=line.l2 type=kvar onsetting=2000 offsetting=-500 deadtime=0",
+            + "new capacitor.c bus1=b kv=12.47 kvar=30000\n"
+            + "new capcontrol.c capacitor=c element=line.l2"
+            + " type=kvar onsetting=2000 offsetting=-500 deadtime=0",
             "hunt",
         ),
     ],

@@ -47,7 +47,7 @@ def write(path, moments, values, dialect):
         stamp = [moment.strftime(dialect["date"]), moment.strftime(dialect["time"])]
         stamp = stamp if dialect["two_columns"] else [" ".join(stamp)]
         rows.append([*stamp, "7", f"{value:.2f}".replace(".", dialect["decimal"])])
-    header = ["Date", "Time"][: len(stamp)] + ["Other", dialect["header"]]
+    header = [*["Date", "Time"][: len(stamp)], "Other", dialect["header"]]
     rows = [*dialect["title"], header, *(rows[::-1] if dialect["newest_first"] else rows)]
     mark = dialect["delimiter"]
     lines = [mark.join(f'"{c}"' if dialect["quoted"] or mark in c else c for c in r) for r in rows]

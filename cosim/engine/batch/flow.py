@@ -209,7 +209,7 @@ def current(elements: Elements, work: Work, index: int, conductor: int) -> tuple
 
 @inner
 def refactor(factors: Factors, elements: Elements, work: Work) -> None:
-    """L·D·Lᵀ of the dense block at each lane's taps and switches: L below, 1 ÷ D on the diagonal."""
+    """L·D·Lᵀ of the dense block at each lane's controls: L below, 1 ÷ D on the diagonal."""
     block, sparse, dense = work.block, len(factors.inverse), len(factors.schur)
     for i in range(dense):
         for j in range(i + 1):

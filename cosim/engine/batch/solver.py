@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -83,7 +84,7 @@ class BatchSolver:
         numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
         self._elements = packing.pack_elements(network, numbers, place)
         sparse, start, below = len(self._factors.inverse), *self._factors[:2]
-        ends = zip(start[:-1], start[1:], strict=True)
+        ends = itertools.pairwise(start)
         self._parent = [int(below[a:b].min(initial=sparse)) for a, b in ends]
         self._iterated = self._reach(np.zeros(sparse, dtype=bool), place[list(injected)])
         weight = np.zeros(place[0] + 1)

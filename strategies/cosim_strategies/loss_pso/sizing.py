@@ -21,7 +21,7 @@ class System(NamedTuple):
 def stored_kwh(kw: Floats, charge_efficiency: float, discharge_efficiency: float) -> Floats:
     """The gain in stored energy since midnight, after each step. Equations 14 and 15."""
     drawn_kw = np.where(kw > 0, kw / discharge_efficiency, kw * charge_efficiency)
-    return -np.cumsum(drawn_kw) * 24 / len(kw)
+    return np.asarray(-np.cumsum(drawn_kw) * 24 / len(kw))
 
 
 def size_system(injection_kw: Floats, sun: Floats, efficiency: float) -> System:

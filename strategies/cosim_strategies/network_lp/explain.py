@@ -36,7 +36,7 @@ def explain(
 
     binding: dict[tuple[str, str, int], list[tuple[int, float, bool]]] = defaultdict(list)
     for rule, rows, prices in zip(model.rules, model.excess, answer.prices, strict=True):
-        for row in np.flatnonzero(prices > 1e-9 * problem.penalty):
+        for row in np.flatnonzero(prices > 1e-9 * problem.penalty).tolist():
             day, step = divmod(int(rows.step[row]), study.steps)
             worth = prices[row] / rule.unit * _RELAXED_BY[rule.limit][0]
             out_of_reach = prices[row] > 0.999 * problem.penalty
@@ -45,7 +45,7 @@ def explain(
     def clock(step: int) -> str:
         return "{:02d}:{:02d}".format(*divmod(step * study.step_minutes, 60))
 
-    table = []
+    table: list[dict[str, Any]] = []
     for (limit, where, day), found in binding.items():
         steps, worths, out_of_reach = zip(*found, strict=True)
         table.append(
@@ -60,11 +60,11 @@ def explain(
                 "worth": None if any(out_of_reach) else float(sum(worths)),
             }
         )
-    table.sort(key=lambda row: -(row["worth"] or np.inf))  # type: ignore[operator]
+    table.sort(key=lambda row: -(row["worth"] or np.inf))
 
     notes = []
     for limit in dict.fromkeys(row["limit"] for row in table):
-        own: list[dict[str, Any]] = [row for row in table if row["limit"] == limit]
+        own = [row for row in table if row["limit"] == limit]
         place = '{where} on day "{day}", {from} to {until}'.format(**own[0])
         if own[0]["worth"] is None:
             notes.append(f"{limit} is beyond the reach of these batteries at {place}.")

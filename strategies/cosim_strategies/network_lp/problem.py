@@ -91,6 +91,9 @@ class Costs(NamedTuple):
     per_site: float
 
 
+_FREE = Costs(0, 0, 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     weights: Sequence[float]
@@ -102,9 +105,9 @@ class Problem:
     per_phase: bool
     soc_start: Mapping[str, float] | None = None
     """By battery name, when a day can't start where it likes; the rest start at `soc_initial`."""
-    lifetime: Costs = Costs(0, 0, 0)
+    lifetime: Costs = _FREE
     """What the objective counts."""
-    capital: Costs = Costs(0, 0, 0)
+    capital: Costs = _FREE
     """What the budget counts."""
     budget: float | None = None
     most_sites: int = 0

@@ -79,10 +79,13 @@ def refine(
             continue
         last = judge(problem, sites, point, model)
         scale = abs(last.cost) + 1e-9
-        if best is None or (best.violation and last.violation < 0.99 * best.violation):
-            stale = 0
-        elif not last.violation and last.cost < best.cost - _LEAST_GAIN * _stake(
-            problem, last, scale
+        if (
+            best is None
+            or (best.violation and last.violation < 0.99 * best.violation)
+            or (
+                not last.violation
+                and last.cost < best.cost - _LEAST_GAIN * _stake(problem, last, scale)
+            )
         ):
             stale = 0
         else:

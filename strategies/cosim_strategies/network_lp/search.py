@@ -113,10 +113,7 @@ class Search:
 
         grid_kw = self._idle.flows["grid_kw"].value
         grid_kvar = np.concatenate([run.grid_kvar for run in self._idle_runs])
-        most_kva = limits.transformer_loading * (study.feeder.head_kva or math.inf)
-        ceiling_kw = np.minimum(
-            limits.import_kw, np.sqrt(np.maximum(most_kva**2 - grid_kvar**2, 0))
-        )
+        ceiling_kw = limits.ceiling_kw(study.feeder.head_kva, grid_kvar)
         days = [(day.weight, day.forecast) for day in study.days]
         overload_kw = np.maximum(grid_kw - ceiling_kw, 0)
         return Problem(
