@@ -103,8 +103,10 @@ def _wide_encoding(data: bytes) -> str | None:
     if b"\x00" not in head:
         return None
     share = [head[place::4].count(0) / max(1, len(head[place::4])) for place in range(4)]
-    if min(share[1], share[2]) > 0.5:
-        return "utf-32-be" if share[0] > share[3] else "utf-32-le"
+    if min(share[:2]) > 0.5:
+        return "utf-32-be"
+    if min(share[2:]) > 0.5:
+        return "utf-32-le"
     even, odd = share[0] + share[2], share[1] + share[3]
     if max(even, odd) > max(0.3, 5 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le"

@@ -6,6 +6,8 @@ import hashlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pydantic import BaseModel
+
 from cosim.errors import Problems, suggest
 from cosim.model.economics import Economics
 from cosim.model.limits import LimitSettings

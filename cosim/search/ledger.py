@@ -30,6 +30,7 @@ class Ledger:
     check: Agreement | None = None
     disagreement: dict[str, float] = field(default_factory=dict)
     started: float = field(default_factory=time.perf_counter)
+    _objective_gaps: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def note_confirmation(self, fast: Score, exact: Score, objective: str) -> None:
         self.confirmed += 1
@@ -37,7 +38,11 @@ class Ledger:
         seen["feasibility_changed"] += self.disagreement.get("feasibility_changed", 0)
         if not (fast.failure or exact.failure):
             gap = {name: abs(fast.figures[name] - value) for name, value in exact.figures.items()}
-            seen["objective"] = gap[objective] / max(abs(exact.figures[objective]), 1e-9)
+            # A share of the largest objective, since that of an empty plan may be zero.
+            worst, scale = self._objective_gaps.get(objective, (0.0, 1e-9))
+            worst, scale = max(worst, gap[objective]), max(scale, abs(exact.figures[objective]))
+            self._objective_gaps[objective] = worst, scale
+            self.disagreement["objective"] = max(a / b for a, b in self._objective_gaps.values())
             seen["loss"] = gap["loss_kwh"] / max(abs(exact.figures["loss_kwh"]), 1e-9)
             seen["voltage_pu"] = max(gap["v_min_pu"], gap["v_max_pu"])
         for name, value in seen.items():

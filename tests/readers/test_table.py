@@ -104,6 +104,13 @@ def test_dated_day(read, text):
     assert series.values.tolist() == [DAY]
 
 
+@pytest.mark.parametrize("stamp", ["2024-06-21 {h:02}:00:00", "{h}:00:00", "2024-06-21T{h}:00:00"])
+@pytest.mark.parametrize("header", ["", "time,load\n"])
+def test_whole_numbers_behind_seconds_are_values(read, header, stamp):
+    series, _ = read(header + rows(stamp + ",{n}"))
+    assert series.values.tolist() == [[1, 2, 3, 4]]
+
+
 @pytest.mark.parametrize("column", ["PV (kW)", " pv  (KW)", "pv", 3])
 def test_column_by_name_or_number(read, column):
     series, warnings = read("Time, Load , PV (kW)\n" + rows("{h}:00,9,{v}"), column=column)

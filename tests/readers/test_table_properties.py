@@ -134,7 +134,9 @@ def test_clock_changes(path, change, minutes, form, stamps, newest_first):
         lines.append(f"{stamp.replace(tzinfo=None) if form == 'naive' else stamp},{value}")
         instant += step
     path.write_text("\n".join(lines[::-1] if newest_first else lines), encoding="utf-8")
-    options = TableOptions(stamps=stamps, timezone=change[0] if form == "utc" else None)
+    # Helsinki's hourly end stamps are the same as Berlin's on the old clock: 03:00 twice.
+    twin = (change[0], form, stamps, minutes) == ("Europe/Helsinki", "naive", "end", 60)
+    options = TableOptions(stamps=stamps, timezone=change[0] if form == "utc" or twin else None)
     series, _ = read_profile(path, options)
     means = [np.mean(group) for group in by_clock.values()]
     expected = np.interp(range(1440 // minutes), list(by_clock), means)

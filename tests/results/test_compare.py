@@ -31,7 +31,7 @@ kwh = 800
 
 def test_a_run_folder_and_a_scenario_stand_side_by_side(tmp_path):
     done_before = cosim.run(write(tmp_path, SCENARIO), tmp_path / "small", workers=0)
-    large = write(tmp_path, SCENARIO.replace("800", "1600"), "large.toml")
+    large = write(tmp_path, SCENARIO.replace("200", "400").replace("800", "1600"), "large.toml")
     done = command("compare", tmp_path / "small", large, "--out", tmp_path / "out", "--workers", 0)
     assert done.exit_code == 0
     assert "Warning" not in done.stderr

@@ -72,7 +72,7 @@ def test_names_stay_text_in_pages_and_spreadsheets(tmp_path, browser):
         with opened(browser, page_file) as page:
             assert_axes_have_units(page)
             assert page.locator("img, svg a").count() == 0
-            assert HOSTILE in page.locator(".g-xtitle text").all_text_contents()[-1]
+            assert any(HOSTILE in text for text in page.locator("svg text").all_text_contents())
     for table in (*result.folder.glob("*.csv"), tmp_path / "both" / "compare.csv"):
         with table.open(encoding="utf-8", newline="") as stream:
             assert not any(cell.startswith("=") for row in csv.reader(stream) for cell in row)

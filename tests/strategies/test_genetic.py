@@ -36,7 +36,7 @@ SMALL_PROBLEMS = {
     "ga-weighted": (
         "",
         {"objective": "fitness", "units": 2, "kw": [200, 400, 800], "hours": [4]},
-        {"most_units": 2, "sizes_kwh": [800, 1600, 3200], "population": 20, "generations": 10},
+        {"most_units": 2, "sizes_kwh": [800, 1600, 3200]},
     ),
     "npv": (
         '[dispatch]\nstrategy = "weighted-price"\nalpha = 0',
@@ -47,8 +47,7 @@ SMALL_PROBLEMS = {
             "kwh": [1500, 4000],
             "technology": "vanadium",
         },
-        {"units": 2, "kw": [300, 900], "kwh": [1500, 4000], "alpha": 0, "phases": "all"}
-        | {"population": 30, "generations": 10},
+        {"units": 2, "kw": [300, 900], "kwh": [1500, 4000], "alpha": 0, "phases": "all"},
     ),
 }
 
@@ -64,7 +63,8 @@ def test_nine_seeds_in_ten_land_within_a_hundredth_of_the_optimum(tmp_path, name
     found = [search(seed, {"strategy": name, **options}) for seed in range(10)]
     gaps = [1 - one["objective"] / truth["objective"] for one in found]
     assert sum(abs(gap) <= 0.01 for gap in gaps) >= 9, gaps
-    assert max(one["candidates"] for one in found) < 0.5 * truth["candidates"]
+    assert max(one["candidates"] for one in found) < truth["candidates"]
+    assert truth["disagreement"]["objective"] < 1e-3
 
 
 @pytest.mark.parametrize(

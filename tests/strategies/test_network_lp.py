@@ -74,10 +74,10 @@ def test_units_budget_and_site_cost_are_kept(tmp_path):
     result = planned(
         tmp_path, LP + f"unit_kw = 250\nunit_kwh = 1000\nsite_cost = 50000\nbudget = {0.8 * free}"
     )
-    (battery,) = batteries(result)
-    assert (battery["kw"] % 250, battery["kwh"] % 1000) == (0, 0)
+    built = batteries(result)
+    assert {(battery["kw"] % 250, battery["kwh"] % 1000) for battery in built} == {(0, 0)}
     capital = result.summary["economics"]["capital_cost"]
-    assert capital == 300 * battery["kw"] + 250 * battery["kwh"] + 50000 <= 0.8 * free
+    assert capital == sum(300 * b["kw"] + 250 * b["kwh"] + 50000 for b in built) <= 0.8 * free
     assert result.summary["feasible"]
 
 

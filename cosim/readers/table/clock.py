@@ -40,13 +40,20 @@ def changes_in_offsets(points: Points, offsets: Ints) -> list[Change]:
     """The changes that a file states by switching from one offset to another."""
     order = np.argsort(points.times - offsets, kind="stable")
     times, offsets = points.times[order], offsets[order]
-    known = {change for zone in _COMMON_ZONES for change in _zone_changes(zone, points)}
+
+    def likelihood(change: Change, offset: int) -> int:
+        """2 for a change of a zone with this offset, 1 for that of any zone, else 0."""
+        zones = [zone for zone in _COMMON_ZONES if change in _zone_changes(zone, points)]
+        return bool(zones) + any(_offset(z, change.at - offset - 1) == offset for z in zones)
+
     changes = []
     for last in np.flatnonzero(np.diff(offsets)):
         change = Change(int(times[last]) + points.step, int(offsets[last + 1] - offsets[last]))
         # An end stamp at the very moment of the change may carry either offset.
         later = replace(change, at=change.at + points.step)
-        changes.append(later if points.lead and change not in known else change)
+        offset = int(offsets[last])
+        is_later = points.lead and likelihood(later, offset) >= likelihood(change, offset)
+        changes.append(later if is_later else change)
     return changes
 
 
@@ -58,6 +65,7 @@ def settle_changes(
     Without offsets or a zone, an hour counts as a clock change only if it falls where a real zone
     has one, and the file shows every other change of that zone too.
     """
+    certain = stated is not None or zone is not None
     if stated is None:
         stated = _zone_changes(zone, points) if zone else _recognise(points)
     for change in stated:
@@ -70,6 +78,7 @@ def settle_changes(
         nearest = np.argmin(np.abs(points.times - change.at))
         report.warn(
             f"the clock changes at {format_moment(change.at, dated=True)}; {done}",
+            "" if certain else "If it changed at another hour, set timezone.",
             row=int(points.rows[nearest]),
         )
         points = settled
@@ -115,7 +124,7 @@ def _apply(points: Points, change: Change) -> Points | None:
     if settled is None and points.lead:
         # The interval that ends at the change may be stamped by the new clock.
         found = np.flatnonzero(points.times == change.at + change.shift - points.step)
-        if found.size:
+        if found.size == (1 if change.shift > 0 else 2):
             times = points.times.copy()
             times[found[-1]] -= change.shift
             settled = even_out(replace(points, times=times), change)

@@ -124,7 +124,7 @@ def _readings(text: str) -> dict[str, dt.date]:
     if len(parts) == 1:
         parts = [text[:4], text[4:6], text[6:]]
     layouts = {name: name for name in _ORDER_NAMES}
-    if len(parts[0]) == 4:
+    if len(parts[0]) == 4 and parts[0].isdecimal():
         layouts = dict.fromkeys(layouts, "ymd")
     elif parts[0].isalpha() or parts[1].isalpha():
         at = 0 if parts[0].isalpha() else 1

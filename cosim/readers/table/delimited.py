@@ -42,10 +42,16 @@ def _find_delimiter(text: str, options: TableOptions, report: Report) -> str:
     for delimiter in "\t;|":
         if _most([delimiter in line for line in bare]):
             return delimiter
-    if _most([is_number(line) or stamp_kind(line) is not None for line in sample]):
+    # In 00:00:00,5 the 5 is the value: as a fraction of a second it would leave the row none.
+    if _most([is_number(line) or ("," not in line and bool(stamp_kind(line))) for line in sample]):
         return _delimiter_of_lone_numbers(lines, options, report)
     words = [_WORD.findall(line) for line in sample]
-    spaced = [len(row) > 1 and all(is_number(w) or stamp_kind(w) for w in row) for row in words]
+    spaced = [
+        len(row) > 1
+        and any(map(is_number, row))
+        and all(is_number(w) or stamp_kind(w) for w in row)
+        for row in words
+    ]
     if _most(spaced) or not _most(["," in line for line in bare]):
         return " " if _most([len(row) > 1 for row in words]) else _NO_DELIMITER
     return ","

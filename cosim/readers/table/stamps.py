@@ -13,7 +13,7 @@ from cosim.model.arrays import Floats, Ints
 from cosim.readers.table.dates import DAY, EPOCH, parse_dates, parse_time, split_stamp
 from cosim.readers.table.grid import Cell, Report, quote, spread
 from cosim.readers.table.layout import Table, plain_name
-from cosim.readers.table.numbers import parse_column, shown_mark
+from cosim.readers.table.numbers import parse_column, shown_mark, to_number
 from cosim.readers.table.options import TableOptions
 
 _PARTS = {
@@ -73,8 +73,11 @@ def find_stamps(
     if stamps is None:
         return None
     at_end = any(_END_NAME.search(plain_name(table.names[at])) for at in stamps.columns)
-    # Columns that restate the time hold no values either.
-    columns = (*stamps.columns, *parts.values())
+    # Columns that restate the time or number the rows hold no values either.
+    names = {at: plain_name(table.names[at]) for at in free}
+    counters = [at for at, name in names.items() if name and _COUNTER_NAME.fullmatch(name)]
+    counters = [at for at in counters if _counts_rows(table.column(at))]
+    columns = (*stamps.columns, *parts.values(), *counters)
     return replace(stamps, columns=columns, marks_end=at_end)
 
 
@@ -93,6 +96,11 @@ def find_counter(table: Table, chosen: int | None, report: Report) -> tuple[int,
     counts = usual == 1 and values.min() in (0, 1)
     named = _TIME_NAME.search(name) or (name and _COUNTER_NAME.fullmatch(name))
     return (index, values) if named or counts or (not name and values.min() == 0) else None
+
+
+def _counts_rows(cells: list[Cell]) -> bool:
+    numbers = [to_number(cell, ".") for cell in cells]
+    return any(numbers == list(range(first, first + len(cells))) for first in (0, 1))
 
 
 def _part(name: str) -> str | None:
@@ -132,9 +140,11 @@ def _from_text(table: Table, options: TableOptions, report: Report) -> Stamps | 
         return next(iter((ends if options.stamps == "end" else starts) or found), None)
 
     date_at, time_at = pick("date"), pick("time")
-    if date_at is None or time_at is None:
-        both = pick("datetime")
-        date_at, time_at = (date_at, time_at) if both is None else (both, both)
+    both = pick("datetime")
+    if both is not None and (date_at is None or time_at is None):
+        # Excel may show a column of dates with 00:00 behind each, beside the real times.
+        one_time = len({split_stamp(cell)[1] for cell in table.column(both)}) == 1
+        date_at, time_at = both, (time_at if one_time and time_at is not None else both)
     used = tuple(at for at in (date_at, time_at) if at is not None)
     if not used:
         return None
@@ -288,6 +298,7 @@ def _periods(
         values = _numbers(table, index, report)
         if (np.abs(np.diff(values)) == 1).mean() > 0.7 and values.max() < 1.5 * rows_a_day:
             per_day = min((24, 48, 96, 144, 288, 1440), key=lambda count: abs(count - rows_a_day))
+            per_day = int(rows_a_day) if 24 % rows_a_day == 0 else per_day
             return index, values * DAY / per_day
         if _TIME_NAME.search(plain_name(table.names[index])):
             if _is_hhmm(values):
