@@ -5,6 +5,7 @@ import pytest
 
 import cosim
 from circuits import LOAD, case_steps, run_on
+from cosim_strategies.season_rule import SeasonRule
 from support import SCENARIOS, weighted
 
 IDEAL = """
@@ -33,7 +34,7 @@ def dispatched(folder, strategy, profiles, more="", kw=400, kwh=1200, efficiency
         "self-consumption",
         "mpc",
         "season-optimum",
-        "season-rule",
+        SeasonRule,
     ],
 )
 def test_each_repeats_and_asks_only_what_a_battery_can_do(name):

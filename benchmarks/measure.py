@@ -1,0 +1,72 @@
+"""Timing a cosim command, with the memory of all its processes."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+SCENARIOS = Path(__file__).resolve().parents[1] / "scenarios"
+
+
+@dataclass(frozen=True)
+class Measured:
+    seconds: float
+    peak_mb: float
+    summary: dict
+    report_mb: float
+
+    @property
+    def search(self) -> dict:
+        return self.summary["search"]
+
+    @property
+    def figures(self) -> dict:
+        return self.summary["cases"]["storage"]["weighted"]
+
+
+@contextmanager
+def one_core():
+    """Hold this process, and those it starts, to one core."""
+    process = psutil.Process()
+    cores = process.cpu_affinity()
+    process.cpu_affinity(cores[:1])
+    try:
+        yield
+    finally:
+        process.cpu_affinity(cores)
+
+
+def run(scenario: str | Path, settings: dict | None = None, workers: int = 2) -> Measured:
+    file = SCENARIOS / f"{scenario}.toml" if isinstance(scenario, str) else scenario
+    with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryFile() as log:
+        out = Path(scratch) / "run"
+        command = [sys.executable, "-m", "cosim", "run", file, "--out", out, f"--workers={workers}"]
+        command += [f"--set={key}={value}" for key, value in (settings or {}).items()]
+        started, peak = time.perf_counter(), 0
+        process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=log)
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+            time.sleep(0.1)
+        seconds = time.perf_counter() - started
+        if process.returncode not in (0, 3):
+            log.seek(0)
+            sys.exit(log.read().decode(errors="replace"))
+        summary = json.loads((out / "summary.json").read_bytes())
+        return Measured(seconds, peak / 1e6, summary, (out / "report.html").stat().st_size / 1e6)
+
+
+def best_seconds(work, repeats: int = 5) -> float:
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
