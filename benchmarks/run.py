@@ -73,15 +73,14 @@ def _loops_seconds():
 
 
 def search():
-    settings = {"plan.generations": 20, "plan.most_generations": 20}
     with measure.one_core():
         plain, tuned = _loops_seconds()
-        one = measure.run("ieee8500-ga-weighted", settings, workers=1)
+        one = measure.run("ieee8500-ga-weighted", workers=1)
     each = one.search["seconds"] / one.search["candidate_days"]
     yield f"plain loop: {plain:.2f} s a day"
     yield f"cosim's OpenDSS loop: {tuned:.2f} s a day, {plain / tuned:.1f}×"
     yield f"search: {1000 * each:.1f} ms a candidate-day, {plain / each:.0f}×"
-    two = measure.run("ieee8500-ga-weighted", settings)
+    two = measure.run("ieee8500-ga-weighted")
     same = all(one.summary[part] == two.summary[part] for part in ("plan", "cases"))
     yield f"two workers: {one.search['seconds'] / two.search['seconds']:.2f}×; same result: {same}"
 

@@ -88,6 +88,8 @@ def _check_figures(figures: Mapping[str, float], objective: Objective, plan: Pla
 
 def solve_days(job: Job, plan: Plan, detail: Detail) -> list[DayRun]:
     """The days in OpenDSS, up to the first that fails."""
+    if plan.is_empty and detail == Detail.LIMITS:
+        return list(job.baseline.without)
     runs: list[DayRun] = []
     soc: Floats | None = None
     for index in range(len(job.baseline.study.days)):

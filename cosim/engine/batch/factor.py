@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import heapq
+import itertools
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
@@ -13,8 +14,8 @@ from cosim.engine.network import Element
 from cosim.model.arrays import Complexes, Floats, Ints
 
 # A node that nothing is injected at drops out of the iteration if it goes before its neighbours.
-# Up to this degree, that of a three-phase bus in a chain, doing so adds little fill.
-_PASSIVE_DEGREE = 8
+# That pays up to the case of a three-phase bus in a chain, which trades 8 entries for 9.
+_PASSIVE_DEGREE, _PASSIVE_FILL = 8, 9
 
 
 class Factors(NamedTuple):
@@ -40,14 +41,20 @@ def factorise(
 
     def priority(node: int) -> tuple[bool, int, int]:
         degree = len(matrix[node])
-        return node in injected or degree > _PASSIVE_DEGREE, degree, node
+        if node in injected or degree > _PASSIVE_DEGREE:
+            return True, degree, node
+        fill = sum(b not in matrix[a] for a, b in itertools.combinations(matrix[node], 2))
+        return fill * _PASSIVE_DEGREE > degree * _PASSIVE_FILL, degree, node
 
     queue = [priority(node) for node in matrix if node not in kept]
     heapq.heapify(queue)
     columns: dict[int, dict[int, complex]] = {}
     while queue:
         node = (entry := heapq.heappop(queue))[-1]
-        if node in columns or entry != priority(node):
+        if node in columns:
+            continue
+        if entry != (present := priority(node)):
+            heapq.heappush(queue, present)
             continue
         neighbours, pivot = matrix.pop(node), diagonal[node]
         if abs(pivot) < 1e-11:
@@ -60,8 +67,8 @@ def factorise(
             for other, value in neighbours.items():
                 if other != one:
                     entries[other] = entries.get(other, 0j) - factor * value
-            if one not in kept:
-                heapq.heappush(queue, priority(one))
+        for one in column.keys() - kept:
+            heapq.heappush(queue, priority(one))
 
     place = np.full(len(base_v), len(columns) + len(last))
     place[[*columns, *last]] = np.arange(len(columns) + len(last))

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from cosim.engine.batch.factor import Factors
-from cosim.engine.batch.lanes import any_less, get, if_less, inner, least, most, put, splat
+from cosim.engine.batch.lanes import any_less, get, if_less, inlined, inner, least, most, put, splat
 from cosim.engine.batch.layout import (
     CHANGE,
     DRAWN,
@@ -18,7 +18,7 @@ from cosim.engine.batch.layout import (
     Work,
 )
 from cosim.engine.injections import LANES, UNIT_V_MAX_PU, UNIT_V_MIN_PU
-from cosim.model.arrays import Floats, Ints
+from cosim.model.arrays import Complexes, Floats, Ints
 
 
 @inner
@@ -99,7 +99,7 @@ def inject(shared: Shared, units: Units, work: Work, profiles: Floats, step: int
         amps[other, 1, lane] += current.imag
 
 
-@inner
+@inlined
 def voltage(volts: Floats, one: int, other: int, lane: int) -> complex:
     re = volts[one, 0, lane] - volts[other, 0, lane]
     return complex(re, volts[one, 1, lane] - volts[other, 1, lane])
@@ -111,47 +111,15 @@ def solve(factors: Factors, shared: Shared, units: Units, work: Work, active: In
 
     A lane that isn't iterating keeps its voltages, so it never depends on how long others take.
     """
-    volts, amps, block, flags = work.volts, work.amps, work.block, work.flags
-    start, rows, lower = factors.start, factors.row, factors.lower
-    sparse, dense = len(factors.inverse), len(factors.schur)
-    for position in range(len(active)):
-        column = active[position]
-        re, im = get(amps, 2 * column), get(amps, 2 * column + 1)
-        for entry in range(start[column], start[column + 1]):
-            row, value = 2 * rows[entry], lower[entry]
-            put(amps, row, get(amps, row) - re * value.real + im * value.imag)
-            put(amps, row + 1, get(amps, row + 1) - im * value.real - re * value.imag)
-    for i in range(dense):
-        re, im = get(amps, 2 * (sparse + i)), get(amps, 2 * (sparse + i) + 1)
-        for j in range(i):
-            a, b = get(block, 2 * (i * dense + j)), get(block, 2 * (i * dense + j) + 1)
-            c, d = get(amps, 2 * (sparse + j)), get(amps, 2 * (sparse + j) + 1)
-            re, im = re - a * c + b * d, im - a * d - b * c
-        put(amps, 2 * (sparse + i), re)
-        put(amps, 2 * (sparse + i) + 1, im)
-
-    iterating, change = get(flags, ITERATING), splat(0.0)
-    for position in range(len(active) + dense - 1, -1, -1):
-        i = position - len(active)
-        column = sparse + i if i >= 0 else active[position]
-        c, d = get(amps, 2 * column), get(amps, 2 * column + 1)
-        if i >= 0:
-            a, b = get(block, 2 * (i * dense + i)), get(block, 2 * (i * dense + i) + 1)
-            re, im = a * c - b * d, a * d + b * c
-            for j in range(i + 1, dense):
-                a, b = get(block, 2 * (j * dense + i)), get(block, 2 * (j * dense + i) + 1)
-                c, d = get(volts, 2 * (sparse + j)), get(volts, 2 * (sparse + j) + 1)
-                re, im = re - a * c + b * d, im - a * d - b * c
-        else:
-            value = factors.inverse[column]
-            re, im = c * value.real - d * value.imag, d * value.real + c * value.imag
-            re, im = substitute(start, rows, lower, volts, column, re, im)
-        c, d = get(volts, 2 * column), get(volts, 2 * column + 1)
-        change = most(change, ((re - c) * (re - c) + (im - d) * (im - d)) * shared.weight[column])
-        put(volts, 2 * column, if_less(0.0, iterating, re, c))
-        put(volts, 2 * column + 1, if_less(0.0, iterating, im, d))
-        put(amps, 2 * column, 0.0)
-        put(amps, 2 * column + 1, 0.0)
+    volts, amps, flags = work.volts, work.amps, work.flags
+    start, rows, lower, inverse = factors.start, factors.row, factors.lower, factors.inverse
+    iterating = get(flags, ITERATING)
+    _forward(start, rows, lower, amps, active)
+    change = _solve_dense(work.block, shared.weight, amps, volts, len(inverse), iterating)
+    change = most(
+        change,
+        _backward(start, rows, lower, inverse, shared.weight, amps, volts, active, iterating),
+    )
     put(flags, CHANGE, change)
     put(flags, DRAWN, if_less(0.0, iterating, get(flags, DRAWN_NOW), get(flags, DRAWN)))
     for leg in range(len(units.lane)):
@@ -163,8 +131,78 @@ def solve(factors: Factors, shared: Shared, units: Units, work: Work, active: In
 
 
 @inner
+def _forward(start: Ints, rows: Ints, lower: Complexes, amps: Floats, active: Ints) -> None:
+    for position in range(len(active)):
+        column = active[position]
+        re, im = get(amps, 2 * column), get(amps, 2 * column + 1)
+        for entry in range(start[column], start[column + 1]):
+            row, value = 2 * rows[entry], lower[entry]
+            put(amps, row, get(amps, row) - re * value.real + im * value.imag)
+            put(amps, row + 1, get(amps, row + 1) - im * value.real - re * value.imag)
+
+
+@inner
+def _solve_dense(
+    block: Floats, weight: Floats, amps: Floats, volts: Floats, sparse: int, iterating: Any
+) -> Any:
+    dense, change = len(volts) - 1 - sparse, splat(0.0)
+    for i in range(dense):
+        re, im = get(amps, 2 * (sparse + i)), get(amps, 2 * (sparse + i) + 1)
+        for j in range(i):
+            a, b = get(block, 2 * (i * dense + j)), get(block, 2 * (i * dense + j) + 1)
+            c, d = get(amps, 2 * (sparse + j)), get(amps, 2 * (sparse + j) + 1)
+            re, im = re - a * c + b * d, im - a * d - b * c
+        put(amps, 2 * (sparse + i), re)
+        put(amps, 2 * (sparse + i) + 1, im)
+    for i in range(dense - 1, -1, -1):
+        c, d = get(amps, 2 * (sparse + i)), get(amps, 2 * (sparse + i) + 1)
+        a, b = get(block, 2 * (i * dense + i)), get(block, 2 * (i * dense + i) + 1)
+        re, im = a * c - b * d, a * d + b * c
+        for j in range(i + 1, dense):
+            a, b = get(block, 2 * (j * dense + i)), get(block, 2 * (j * dense + i) + 1)
+            c, d = get(volts, 2 * (sparse + j)), get(volts, 2 * (sparse + j) + 1)
+            re, im = re - a * c + b * d, im - a * d - b * c
+        moved2 = _store(amps, volts, sparse + i, re, im, iterating)
+        change = most(change, moved2 * weight[sparse + i])
+    return change
+
+
+@inner
+def _backward(
+    start: Ints,
+    rows: Ints,
+    lower: Complexes,
+    inverse: Complexes,
+    weight: Floats,
+    amps: Floats,
+    volts: Floats,
+    active: Ints,
+    iterating: Any,
+) -> Any:
+    change = splat(0.0)
+    for position in range(len(active) - 1, -1, -1):
+        column = active[position]
+        c, d, value = get(amps, 2 * column), get(amps, 2 * column + 1), inverse[column]
+        re, im = c * value.real - d * value.imag, d * value.real + c * value.imag
+        re, im = substitute(start, rows, lower, volts, column, re, im)
+        change = most(change, _store(amps, volts, column, re, im, iterating) * weight[column])
+    return change
+
+
+@inlined
+def _store(amps: Floats, volts: Floats, row: int, re: Any, im: Any, iterating: Any) -> Any:
+    """Keep a new voltage, clear its current for the next iteration, and give its change squared."""
+    c, d = get(volts, 2 * row), get(volts, 2 * row + 1)
+    put(volts, 2 * row, if_less(0.0, iterating, re, c))
+    put(volts, 2 * row + 1, if_less(0.0, iterating, im, d))
+    put(amps, 2 * row, 0.0)
+    put(amps, 2 * row + 1, 0.0)
+    return (re - c) * (re - c) + (im - d) * (im - d)
+
+
+@inlined
 def substitute(
-    start: Ints, rows: Ints, lower: Any, volts: Floats, column: int, re: Any, im: Any
+    start: Ints, rows: Ints, lower: Complexes, volts: Floats, column: int, re: Any, im: Any
 ) -> tuple[Any, Any]:
     for entry in range(start[column], start[column + 1]):
         row, value = 2 * rows[entry], lower[entry]
@@ -183,7 +221,7 @@ def complete(factors: Factors, volts: Floats, passive: Ints) -> None:
         put(volts, 2 * column + 1, im)
 
 
-@inner
+@inlined
 def scale(elements: Elements, setting: Floats, index: int, conductor: int) -> Any:
     """An element's admittance is scale[i] × scale[j] × its compiled one."""
     element = elements.table[index]

@@ -27,6 +27,8 @@ _BYTES = 8 * LANES
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 compiled: Callable[[Any], Any] = njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)
 inner: Callable[[Any], Any] = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+# A call passes every field of every array, which costs more than a small function's work.
+inlined: Callable[[Any], Any] = njit(inline="always", **_OPTIONS)
 
 
 class LanesType(types.Type):  # type: ignore[misc]
