@@ -5,8 +5,9 @@ import pandapower.networks
 from measure import SCENARIOS, best_seconds, one_core
 from power_grid_model import PowerGridModel, initialize_array
 
+from cosim.engine.batch.day import RANKING_TOLERANCE_PU
 from cosim.engine.batch.solver import BatchSolver
-from cosim.engine.injections import TOLERANCE_PU, Injection
+from cosim.engine.injections import Injection
 from cosim.model.runs import Row
 from cosim.scenario.load import load_scenario
 
@@ -49,7 +50,7 @@ def _peer(load, buses, battery_kw):
     def solve(method, outputs):
         return model.calculate_power_flow(
             symmetric=False,
-            error_tolerance=TOLERANCE_PU,
+            error_tolerance=RANKING_TOLERANCE_PU,
             calculation_method=method,
             update_data={"sym_load": update},
             output_component_types=outputs,

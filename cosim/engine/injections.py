@@ -10,7 +10,7 @@ from cosim.model.feeder import Leg
 # Added units deliver constant power across this range of voltage, and are impedances beyond it.
 UNIT_V_MIN_PU, UNIT_V_MAX_PU = 0.5, 1.5
 
-# Both solvers stop at this change of voltage between iterations, and give up at these counts.
+# A power flow stops at this change of voltage between iterations, and gives up at these counts.
 TOLERANCE_PU = 1e-6
 MOST_ITERATIONS = 200
 MOST_CONTROL_ITERATIONS = 100

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from cosim.engine.batch.flow import current, voltage
-from cosim.engine.batch.lanes import inner, put
+from cosim.engine.batch.lanes import inlined, inner, put
 from cosim.engine.batch.layout import (
     BY_CURRENT,
-    BY_KVAR,
     BY_VOLTAGE,
+    CLEARANCE,
     HIGHEST,
     MEAN,
     REGULATOR,
@@ -28,6 +28,8 @@ from cosim.engine.batch.layout import (
 from cosim.engine.injections import LANES
 
 _IDLE = math.inf
+# A flow's error follows the whole load behind it, which may be many times a capacitor's settings.
+_FLOW_CAUTION = 0.03
 
 
 @inner
@@ -36,10 +38,7 @@ def act(shared: Shared, elements: Elements, work: Work, now_s: float) -> bool:
     controls, unsettled = shared.controls, work.flags[UNSETTLED]
     for index in range(len(controls)):
         control = controls[index]
-        for phase in range(control.count):
-            re, im = current(elements, work, control.element, control.conductor + phase)
-            put(work.scratch, 2 * phase, re)
-            put(work.scratch, 2 * phase + 1, im)
+        _read_currents(control, elements, work)
         for lane in range(LANES):
             if unsettled[lane] and control.kind == REGULATOR:
                 _sample_regulator(control, index, shared, work, lane)
@@ -61,6 +60,44 @@ def act(shared: Shared, elements: Elements, work: Work, now_s: float) -> bool:
 
 
 @inner
+def find_clearance(shared: Shared, elements: Elements, work: Work) -> None:
+    """How far, in pu, each lane's voltages could be off before a control decided otherwise."""
+    put(work.flags, CLEARANCE, 1.0)
+    for index in range(len(shared.controls)):
+        control = shared.controls[index]
+        _read_currents(control, elements, work)
+        for lane in range(LANES):
+            if control.kind == REGULATOR:
+                actual_v, local_v = _regulated_v(control, shared, work, lane)
+                gap = min(_gap(actual_v, control.low, control.high), abs(local_v - control.v_limit))
+                if not control.low <= actual_v <= control.high or local_v > control.v_limit:
+                    taps = _wanted_taps(control, actual_v, local_v)
+                    gap = min(gap, abs(taps % 1 - 0.5) * control.tap_step / abs(control.boost))
+                gap /= local_v
+            else:
+                size_v, value = _capacitor_reading(control, shared, elements, work, lane)
+                gap = _gap(value, control.low, control.high)
+                gap /= abs(control.low) + abs(control.high)
+                gap *= 1.0 if control.kind == BY_VOLTAGE else _FLOW_CAUTION
+                gap = min(gap, _gap(size_v, control.v_min, control.v_max) / size_v)
+            if not gap >= work.flags[CLEARANCE, lane]:
+                work.flags[CLEARANCE, lane] = gap if gap > 0 else 0.0
+
+
+@inlined
+def _gap(value: float, one: float, other: float) -> float:
+    return min(abs(value - one), abs(value - other))
+
+
+@inner
+def _read_currents(control: Any, elements: Elements, work: Work) -> None:
+    for phase in range(control.count):
+        re, im = current(elements, work, control.element, control.conductor + phase)
+        put(work.scratch, 2 * phase, re)
+        put(work.scratch, 2 * phase + 1, im)
+
+
+@inner
 def _sense(control: Any, shared: Shared, work: Work, lane: int, amps: bool) -> tuple[int, float]:
     """The phase that a control goes by, and the size of its voltage or current."""
     chosen, found, total = 0, 0.0, 0.0
@@ -79,28 +116,58 @@ def _sense(control: Any, shared: Shared, work: Work, lane: int, amps: bool) -> t
 
 
 @inner
-def _sample_regulator(control: Any, index: int, shared: Shared, work: Work, lane: int) -> None:
+def _regulated_v(control: Any, shared: Shared, work: Work, lane: int) -> tuple[float, float]:
+    """The voltage after line-drop compensation, and that at the regulator itself."""
     phase, size_v = _sense(control, shared, work, lane, False)
     pair = control.first + phase
     seen = voltage(work.volts, shared.sensed[pair, 0], shared.sensed[pair, 1], lane)
     amps = complex(work.scratch[2 * phase, lane], work.scratch[2 * phase + 1, lane])
     amps, local_v = amps * (1 / control.ct_ratio), size_v / control.pt_ratio
     if control.z:
-        actual_v = abs(local_v - abs(amps) * control.z)
-    else:  # The current is into the winding, so adding the drop takes it off.
-        actual_v = abs(seen * (1 / control.pt_ratio) + complex(control.r, control.x) * amps)
+        return abs(local_v - abs(amps) * control.z), local_v
+    # The current is into the winding, so adding the drop takes it off.
+    return abs(seen * (1 / control.pt_ratio) + complex(control.r, control.x) * amps), local_v
+
+
+@inner
+def _wanted_taps(control: Any, actual_v: float, local_v: float) -> Any:
+    target_v = (control.low + control.high) / 2
+    wanted_v = control.v_limit - local_v if local_v > control.v_limit else target_v - actual_v
+    return wanted_v * control.boost / control.tap_step
+
+
+@inner
+def _sample_regulator(control: Any, index: int, shared: Shared, work: Work, lane: int) -> None:
+    actual_v, local_v = _regulated_v(control, shared, work, lane)
     target_v, over = (control.low + control.high) / 2, local_v > control.v_limit
     if control.low <= actual_v <= control.high and not over:
         work.due_s[index, lane], work.pending[index, lane] = _IDLE, 0.0
         return
-    wanted_v = control.v_limit - local_v if over else target_v - actual_v
-    taps = work.pending[index, lane] = np.rint(wanted_v * control.boost / control.tap_step)
+    taps = work.pending[index, lane] = np.rint(_wanted_taps(control, actual_v, local_v))
     tap = work.tap[control.device, lane]
     room = (taps > 0 and tap < control.tap_max) or (taps < 0 and tap > control.tap_min)
     if room and work.due_s[index, lane] == _IDLE:
         urgency = 2 * abs(target_v - actual_v) / (control.high - control.low)
         urgency = 10.0 if urgency > 10 else urgency
         work.due_s[index, lane] = control.delay_s / (urgency if control.inverse else 1.0)
+
+
+@inner
+def _capacitor_reading(
+    control: Any, shared: Shared, elements: Elements, work: Work, lane: int
+) -> tuple[float, float]:
+    """The voltage, and the quantity that the control switches by."""
+    size_v = _sense(control, shared, work, lane, False)[1] / control.pt_ratio
+    if control.kind == BY_VOLTAGE:
+        return size_v, size_v
+    if control.kind == BY_CURRENT:
+        return size_v, _sense(control, shared, work, lane, True)[1] / control.ct_ratio
+    kvar = 0.0
+    for phase in range(control.count):
+        node = elements.node[elements.table[control.element].first + control.conductor + phase]
+        kvar += work.volts[node, 1, lane] * work.scratch[2 * phase, lane] / 1000
+        kvar -= work.volts[node, 0, lane] * work.scratch[2 * phase + 1, lane] / 1000
+    return size_v, kvar
 
 
 @inner
@@ -114,16 +181,10 @@ def _sample_capacitor(
     now_s: float,
 ) -> None:
     closed = work.setting[control.device, lane] > 0
-    size_v = _sense(control, shared, work, lane, False)[1] / control.pt_ratio
+    size_v, value = _capacitor_reading(control, shared, elements, work, lane)
     if control.kind == BY_VOLTAGE:
         switch = size_v > control.high if closed else size_v < control.low
     else:
-        value = _sense(control, shared, work, lane, True)[1] / control.ct_ratio
-        value = value if control.kind == BY_CURRENT else 0.0
-        for phase in range(control.count if control.kind == BY_KVAR else 0):
-            node = elements.node[elements.table[control.element].first + control.conductor + phase]
-            value += work.volts[node, 1, lane] * work.scratch[2 * phase, lane] / 1000
-            value -= work.volts[node, 0, lane] * work.scratch[2 * phase + 1, lane] / 1000
         overridden = size_v > control.v_max if closed else size_v < control.v_min
         switch = overridden or (value < control.high if closed else value > control.low)
     work.pending[index, lane] = (-1.0 if closed else 1.0) if switch else 0.0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from cosim.engine.batch import flow
-from cosim.engine.batch.acting import act
+from cosim.engine.batch.acting import act, find_clearance
 from cosim.engine.batch.factor import Factors
 from cosim.engine.batch.lanes import (
     any_less,
@@ -20,6 +20,7 @@ from cosim.engine.batch.lanes import (
 from cosim.engine.batch.layout import (
     ALIVE,
     CHANGE,
+    CLEARANCE,
     DRAWN,
     FAILED_AT,
     FAILURE,
@@ -46,6 +47,9 @@ _GRID_KW, _PHASE_A_KW, _LOSS_KW = int(Row.GRID_KW), int(Row.PHASE_A_KW), int(Row
 _V_MIN, _V_MAX, _WATCHED = int(Row.V_MIN_PU), int(Row.V_MAX_PU), int(Row.WATCHED_MEAN_PU)
 _LINE, _TRANSFORMER = int(Row.LINE_LOADING), int(Row.TRANSFORMER_LOADING)
 _V_MIN_AT, _V_MAX_AT = int(Row.V_MIN_AT), int(Row.V_MAX_AT)
+
+RANKING_TOLERANCE_PU = 2e-5
+"""Enough to rank by. Near a control's threshold the iteration goes on to OpenDSS's tolerance."""
 
 
 @compiled
@@ -75,7 +79,11 @@ def run_day(
             for _ in range(MOST_ITERATIONS):
                 flow.inject(shared, units, work, profiles, step)
                 flow.solve(factors, shared, units, work, active)
-                still = if_less(get(flags, CHANGE), TOLERANCE_PU**2, 0.0, get(flags, ITERATING))
+                change = sqrt(get(flags, CHANGE))
+                if any_less(change, RANKING_TOLERANCE_PU):
+                    find_clearance(shared, elements, work)
+                enough = least(most(get(flags, CLEARANCE), TOLERANCE_PU), RANKING_TOLERANCE_PU)
+                still = if_less(change, enough, 0.0, get(flags, ITERATING))
                 put(flags, ITERATING, still)
                 if not any_less(0.0, still):
                     break

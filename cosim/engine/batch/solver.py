@@ -205,7 +205,7 @@ class BatchSolver:
             due_s=rows(controls),
             pending=rows(controls),
             opened_s=rows(devices),
-            flags=rows(8),
+            flags=rows(layout.CLEARANCE + 1),
             scratch=rows(3 + 2 * int(self._shared.controls["count"].max(initial=0))),
         )
         work.setting.T[:] = [1.0] * len(network.regulated) + list(network.switched.values())
