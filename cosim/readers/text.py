@@ -28,7 +28,8 @@ _CODE_PAGES = [
 _BINARY_SIGNATURES = (b"PK\x03\x04", b"%PDF-", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89PNG")
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19\x1b-\x1f]")
 # What other code pages look like when read as cp1252: long runs of accents, signs inside words.
-_NOT_WESTERN = re.compile(r"[À-ÿ]{4}|[A-Za-z][‚ƒ„†‡ˆ‰‹”˜™›¡¢£¤¥¦¨¯³¸¹¼¾¿][a-z]|[ƒˆ˜¤¦¨¯¸][^ -~\s]")
+_NOT_WESTERN = re.compile(r"[¡-ÿ]{4}|[A-Za-z][‚ƒ„†‡ˆ‰‹”˜™›¡¢£¤¥¦¨¯³¸¹¼¾¿][a-z]|[ƒˆ˜¤¦¨¯¸][^ -~\s]")
+_STRAY = re.compile("[\udc80-\udcff]")
 _SAMPLE_BYTES = 65536
 
 
@@ -140,6 +141,12 @@ def _decode_narrow(data: bytes, file: str) -> str:
     # Only lines with bytes beyond ASCII tell code pages apart; the rest would drown them.
     telling = b"\n".join(line for line in data.splitlines() if not line.isascii())
     telling = telling[:_SAMPLE_BYTES].rpartition(b"\n")[0] if telling[_SAMPLE_BYTES:] else telling
+    # Legacy text is next to never valid UTF-8, so this is UTF-8 with a few bytes pasted in.
+    mixed = telling.decode("utf-8", errors="surrogateescape")
+    strays = len(_STRAY.findall(mixed))
+    if sum(not letter.isascii() for letter in mixed) - strays > 2 * strays:
+        mixed = data.decode("utf-8", errors="surrogateescape")
+        return _STRAY.sub(lambda s: bytes([ord(s[0]) - 0xDC00]).decode("cp1252", "replace"), mixed)
     western = telling.decode("cp1252", errors="replace")
     if "\ufffd" not in western and not _NOT_WESTERN.search(western):
         return data.decode("cp1252", errors="replace")

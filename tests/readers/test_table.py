@@ -111,6 +111,11 @@ def test_whole_numbers_behind_seconds_are_values(read, header, stamp):
     assert series.values.tolist() == [[1, 2, 3, 4]]
 
 
+def test_a_row_of_dashes_for_units_is_not_the_header(read):
+    series, _ = read("time,load,PV\n-,-,-\n" + rows("{h}:00,9,{v}"), column="PV")
+    assert series.values.tolist() == [DAY]
+
+
 @pytest.mark.parametrize("column", ["PV (kW)", " pv  (KW)", "pv", 3])
 def test_column_by_name_or_number(read, column):
     series, warnings = read("Time, Load , PV (kW)\n" + rows("{h}:00,9,{v}"), column=column)

@@ -30,6 +30,10 @@ def test_code_page_is_found_from_one_line_among_many(encoding, line):
     assert decode(content.encode(encoding), file="f") == content
 
 
+def test_a_legacy_byte_pasted_into_utf8_spoils_nothing():
+    assert decode("Größe São\n".encode() + b"20 \xb0C", file="f") == "Größe São\n20 °C"
+
+
 def test_encoding_is_used_when_given_but_a_mark_wins():
     assert decode("Wärme".encode("cp850"), file="f", encoding="cp850") == "Wärme"
     assert decode("Wärme".encode("utf-16"), file="f", encoding="cp850") == "Wärme"

@@ -14,7 +14,7 @@ from cosim.readers.table.grid import Cell, Grid, Report, quote, spread
 from cosim.readers.table.numbers import is_missing, is_number
 
 _STAMPS = ("datetime", "date", "time")
-_UNIT = re.compile(r"[\[(].*[\])]|[kKM]?(?:Wh?|VA|var)|%|p\.?u\.?|W/m.*|.{1,3}/[kM]Wh")
+_UNIT = re.compile(r"[-–]|[\[(].*[\])]|[kKM]?(?:Wh?|VA|var)|%|p\.?u\.?|W/m.*|.{1,3}/[kM]Wh")
 _TOTAL = re.compile(r"(?:grand )?(?:total|sum|summe|average|mean|max|min)\b", re.IGNORECASE)
 _MAX_COLUMNS = 16384
 
