@@ -46,7 +46,7 @@ def table(title: str, frame: pd.DataFrame, file: str = "", most_rows: int = MOST
     cut = len(frame) > len(shown)
     return Table(
         title,
-        [LABELS.get(name, str(name)) for name in shown],
+        [LABELS.get(name, str(name).replace("_", " ")) for name in shown],
         list(zip(*columns, strict=True)),
         numeric,
         f"The first {len(shown)} of {len(frame):,} rows; all are in {file}." * cut,
@@ -59,6 +59,7 @@ def _numbers(name: str, column: pd.Series) -> list[str]:
     finite = values[np.isfinite(values)]
     largest = float(np.abs(finite).max(initial=0.0))
     decimals = 0 if largest >= 1e4 else 1 if largest >= 100 else 2 if largest >= 10 else 3
+    decimals = min(decimals, 1) if name == "steps_outside_limits" else decimals
     decimals = next(n for n in range(4) if n == decimals or np.allclose(finite.round(n), finite, 0))
     decimals = 4 if name.endswith("_pu") else decimals
     return ["" if math.isnan(v) else f"{round(v, decimals) + 0.0:,.{decimals}f}" for v in values]

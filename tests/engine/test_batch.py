@@ -147,6 +147,15 @@ def test_controls_and_own_units_agree(tmp_path, dss):
     assert_agrees(study(tmp_path, scenario_for(tmp_path, LOAD + dss, SWING)), 3)
 
 
+@pytest.mark.parametrize("load", [0.01, 0.03, 0.1])
+def test_a_small_loss_beside_the_load_is_as_sure_as_a_large_one(tmp_path, load):
+    swing = f"[profiles]\nload = {(load * (1.5 + np.sin(np.arange(24)))).tolist()}"
+    found = study(tmp_path, f'[circuit]\nmodel = "ieee33"\n{swing}')
+    baseline = Cases(found, Pool(0), Progress()).baseline
+    (fast,) = BatchDays(baseline).solve_day(0, [cosim.Plan()])
+    assert fast.loss_kw.sum() == pytest.approx(baseline.without[0].loss_kw.sum(), rel=1e-3)
+
+
 def test_a_score_depends_on_neither_its_neighbours_nor_the_thread(tmp_path):
     found = study(tmp_path, scenario_for(tmp_path, LOAD + REGULATOR, SWING))
     batch, plans = BatchDays(Cases(found, Pool(0), Progress()).baseline), random_plans(found, 11)

@@ -49,7 +49,10 @@ _LINE, _TRANSFORMER = int(Row.LINE_LOADING), int(Row.TRANSFORMER_LOADING)
 _V_MIN_AT, _V_MAX_AT = int(Row.V_MIN_AT), int(Row.V_MAX_AT)
 
 RANKING_TOLERANCE_PU = 2e-5
-"""Enough to rank by. Near a control's threshold the iteration goes on to OpenDSS's tolerance."""
+"""Enough to rank by. The iteration goes on towards OpenDSS's tolerance near a control's
+threshold, and where the loss is so small a share of the load that it would be less sure than this:
+"""
+_LOSS_ERROR = 3e-4
 
 
 @compiled
@@ -72,6 +75,7 @@ def run_day(
     """
     flags, steps = work.flags, len(table)
     flow.refactor(factors, elements, work)
+    loosest = splat(TOLERANCE_PU)
     for step in range(steps):
         put(flags, UNSETTLED, get(flags, ALIVE))
         for _ in range(MOST_CONTROL_ITERATIONS):
@@ -82,7 +86,7 @@ def run_day(
                 change = sqrt(get(flags, CHANGE))
                 if any_less(change, RANKING_TOLERANCE_PU):
                     find_clearance(shared, elements, work)
-                enough = least(most(get(flags, CLEARANCE), TOLERANCE_PU), RANKING_TOLERANCE_PU)
+                enough = most(least(get(flags, CLEARANCE), loosest), TOLERANCE_PU)
                 still = if_less(change, enough, 0.0, get(flags, ITERATING))
                 put(flags, ITERATING, still)
                 if not any_less(0.0, still):
@@ -94,6 +98,8 @@ def run_day(
         _give_up(flags, UNSETTLED, HUNTING, step)
         flow.complete(factors, work.volts, passive)
         _read_flows(shared, elements, work, table[step])
+        drawn_kw = sqrt(get(flags, DRAWN) * get(flags, DRAWN)) / 1000.0
+        loosest = least(_LOSS_ERROR * get(table[step], _LOSS_KW) / drawn_kw, RANKING_TOLERANCE_PU)
         _read_voltages(shared, work.volts, table[step], voltages, step)
         for device in range(taps.shape[1]):
             put(taps[step], device, get(work.tap, device))
