@@ -1,0 +1,31 @@
+"""Fill the docs' tables of keys from the classes that define them.
+
+Usage: python tools/make_reference.py
+A table stands between <!-- keys module:Class --> and <!-- end -->.
+"""
+
+import pkgutil
+import re
+from pathlib import Path
+
+from cosim.scenario.reference import option_rows
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+BLOCK = re.compile(r"(<!-- keys (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def table(name: str) -> str:
+    lines = ["| Key | Takes | Default | Meaning |", "|---|---|---|---|"]
+    for key, takes, default, meaning in option_rows(pkgutil.resolve_name(name)):
+        shown = default if default in ("", "required") else f"`{default}`"
+        lines.append(f"| `{key}` | {takes} | {shown} | {meaning} |")
+    return "\n" + "\n".join(lines) + "\n\n"
+
+
+def filled(text: str) -> str:
+    return BLOCK.sub(lambda found: found[1] + table(found[2]) + found[3], text)
+
+
+if __name__ == "__main__":
+    for page in DOCS.rglob("*.md"):
+        page.write_text(filled(page.read_text(encoding="utf-8")), encoding="utf-8", newline="\n")
