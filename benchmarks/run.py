@@ -74,15 +74,18 @@ def _loops_seconds():
 
 def search():
     with measure.one_core():
-        plain, tuned = _loops_seconds()
+        # A shared machine's speed drifts, so the loops are timed on both sides of the search.
+        before = _loops_seconds()
         one = measure.run("ieee8500-ga-weighted", workers=1)
+        plain, tuned = np.mean([before, _loops_seconds()], axis=0)
     each = one.search["seconds"] / one.search["candidate_days"]
     yield f"plain loop: {plain:.2f} s a day"
     yield f"cosim's OpenDSS loop: {tuned:.2f} s a day, {plain / tuned:.1f}×"
     yield f"search: {1000 * each:.1f} ms a candidate-day, {plain / each:.0f}×"
     two = measure.run("ieee8500-ga-weighted")
     same = all(one.summary[part] == two.summary[part] for part in ("plan", "cases"))
-    yield f"two workers: {one.search['seconds'] / two.search['seconds']:.2f}×; same result: {same}"
+    alone, both = one.search["seconds"], two.search["seconds"]
+    yield f"two workers: {both:.0f} s against {alone:.0f}, {alone / both:.2f}×; same result: {same}"
 
 
 def full_size():

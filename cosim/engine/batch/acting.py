@@ -14,13 +14,13 @@ import numpy as np
 from cosim.engine.batch.flow import current, voltage
 from cosim.engine.batch.lanes import inlined, inner, put
 from cosim.engine.batch.layout import (
+    ACTING,
     BY_CURRENT,
     BY_VOLTAGE,
     CLEARANCE,
     HIGHEST,
     MEAN,
     REGULATOR,
-    UNSETTLED,
     Elements,
     Shared,
     Work,
@@ -34,15 +34,15 @@ _FLOW_CAUTION = 0.03
 
 @inner
 def act(shared: Shared, elements: Elements, work: Work, now_s: float) -> bool:
-    """One round of the controls. Lanes with nothing queued become settled. True if any acted."""
-    controls, unsettled = shared.controls, work.flags[UNSETTLED]
+    """One round in the ACTING lanes; those with nothing queued lose the flag. True if any acted."""
+    controls, acting = shared.controls, work.flags[ACTING]
     for index in range(len(controls)):
         control = controls[index]
         _read_currents(control, elements, work)
         for lane in range(LANES):
-            if unsettled[lane] and control.kind == REGULATOR:
+            if acting[lane] and control.kind == REGULATOR:
                 _sample_regulator(control, index, shared, work, lane)
-            elif unsettled[lane]:
+            elif acting[lane]:
                 _sample_capacitor(control, index, shared, elements, work, lane, now_s)
     acted = False
     for lane in range(LANES):
@@ -51,8 +51,8 @@ def act(shared: Shared, elements: Elements, work: Work, now_s: float) -> bool:
             if work.due_s[index, lane] < earliest:
                 earliest = work.due_s[index, lane]
         if earliest == _IDLE:
-            unsettled[lane] = 0.0
-        for index in range(len(controls) if unsettled[lane] else 0):
+            acting[lane] = 0.0
+        for index in range(len(controls) if acting[lane] else 0):
             if work.due_s[index, lane] <= earliest:
                 _carry_out(controls[index], work, work.pending[index, lane], lane, now_s)
                 work.due_s[index, lane], work.pending[index, lane], acted = _IDLE, 0.0, True

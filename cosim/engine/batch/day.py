@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from cosim.engine.batch import flow
 from cosim.engine.batch.acting import act, find_clearance
 from cosim.engine.batch.factor import Factors
@@ -18,6 +20,7 @@ from cosim.engine.batch.lanes import (
     sqrt,
 )
 from cosim.engine.batch.layout import (
+    ACTING,
     ALIVE,
     CHANGE,
     CLEARANCE,
@@ -32,13 +35,12 @@ from cosim.engine.batch.layout import (
     PHASE,
     SHUNT,
     SOURCE,
-    UNSETTLED,
     Elements,
     Shared,
     Units,
     Work,
 )
-from cosim.engine.injections import LANES, MOST_CONTROL_ITERATIONS, MOST_ITERATIONS, TOLERANCE_PU
+from cosim.engine.injections import MOST_CONTROL_ITERATIONS, MOST_ITERATIONS, TOLERANCE_PU
 from cosim.model.arrays import Floats, Ints
 from cosim.model.runs import Row
 
@@ -49,10 +51,14 @@ _LINE, _TRANSFORMER = int(Row.LINE_LOADING), int(Row.TRANSFORMER_LOADING)
 _V_MIN_AT, _V_MAX_AT = int(Row.V_MIN_AT), int(Row.V_MAX_AT)
 
 RANKING_TOLERANCE_PU = 2e-5
-"""Enough to rank by. The iteration goes on towards OpenDSS's tolerance near a control's
-threshold, and where the loss is so small a share of the load that it would be less sure than this:
+"""Enough to rank by. The iteration goes on towards OpenDSS's tolerance where the loss is so small
+a share of the load that it would be less sure than this:
 """
 _LOSS_ERROR = 3e-4
+_DECIDING_TOLERANCE_PU = 2e-3
+"""A power flow that only feeds the controls may stop here, if that settles what they will do."""
+_CAUTION = 2.0
+"""On the estimate of the error that an iteration leaves."""
 
 
 @compiled
@@ -73,44 +79,65 @@ def run_day(
 
     `work.volts` starts at zero, where no load draws, so the first iteration is the no-load state.
     """
-    flags, steps = work.flags, len(table)
+    flags = work.flags
     flow.refactor(factors, elements, work)
     loosest = splat(TOLERANCE_PU)
-    for step in range(steps):
-        put(flags, UNSETTLED, get(flags, ALIVE))
-        for _ in range(MOST_CONTROL_ITERATIONS):
-            put(flags, ITERATING, get(flags, UNSETTLED))
-            for _ in range(MOST_ITERATIONS):
-                flow.inject(shared, units, work, profiles, step)
-                flow.solve(factors, shared, units, work, active)
-                change = sqrt(get(flags, CHANGE))
-                if any_less(change, RANKING_TOLERANCE_PU):
-                    find_clearance(shared, elements, work)
-                enough = most(least(get(flags, CLEARANCE), loosest), TOLERANCE_PU)
-                still = if_less(change, enough, 0.0, get(flags, ITERATING))
-                put(flags, ITERATING, still)
-                if not any_less(0.0, still):
-                    break
-            _give_up(flags, ITERATING, NOT_CONVERGED, step)
-            if not act(shared, elements, work, (step + 1) * 86400 / steps):
-                break
-            flow.refactor(factors, elements, work)
-        _give_up(flags, UNSETTLED, HUNTING, step)
+    for step in range(len(table)):
+        _settle(factors, elements, shared, units, work, profiles, active, step, loosest)
         flow.complete(factors, work.volts, passive)
         _read_flows(shared, elements, work, table[step])
         drawn_kw = sqrt(get(flags, DRAWN) * get(flags, DRAWN)) / 1000.0
         loosest = least(_LOSS_ERROR * get(table[step], _LOSS_KW) / drawn_kw, RANKING_TOLERANCE_PU)
+        loosest = most(loosest, TOLERANCE_PU)
         _read_voltages(shared, work.volts, table[step], voltages, step)
         for device in range(taps.shape[1]):
             put(taps[step], device, get(work.tap, device))
 
 
 @inner
-def _give_up(flags: Floats, row: int, reason: int, step: int) -> None:
-    for lane in range(LANES):
-        if flags[row, lane]:
-            flags[FAILURE, lane], flags[FAILED_AT, lane] = reason, step
-            flags[ALIVE, lane] = flags[UNSETTLED, lane] = 0.0
+def _settle(
+    factors: Factors,
+    elements: Elements,
+    shared: Shared,
+    units: Units,
+    work: Work,
+    profiles: Floats,
+    active: Ints,
+    step: int,
+    tolerance: Any,
+) -> None:
+    """Solve one step. A lane's controls act once it is sure of them, without waiting for others."""
+    flags, now_s = work.flags, (step + 1) * 86400 / len(profiles)
+    iterating = unsettled = get(flags, ALIVE)
+    iterations = rounds = before = splat(0.0)
+    while any_less(0.0, iterating):
+        put(flags, ITERATING, iterating)
+        flow.inject(shared, units, work, profiles, step)
+        flow.solve(factors, shared, units, work, active)
+        change, iterations = sqrt(get(flags, CHANGE)), iterations + 1.0
+        # The changes shrink geometrically, so the next one is about the error that is left.
+        error, before = change * least(_CAUTION * change / before, 1.0), change
+        if any_less(0.0, if_less(error, _DECIDING_TOLERANCE_PU, unsettled, 0.0)):
+            find_clearance(shared, elements, work)
+            enough = least(get(flags, CLEARANCE), _DECIDING_TOLERANCE_PU)
+            sure = if_less(least(error - enough, change - TOLERANCE_PU), 0.0, unsettled, 0.0)
+            put(flags, ACTING, sure)
+            if any_less(0.0, sure) and act(shared, elements, work, now_s):
+                flow.refactor(factors, elements, work)
+            acted = get(flags, ACTING)
+            unsettled, rounds = unsettled - sure + acted, rounds + acted
+            iterations, before = iterations * (1.0 - acted), before * (1.0 - acted)
+        iterating = if_less(change, tolerance, unsettled, iterating)
+        _give_up(flags, if_less(iterations, MOST_ITERATIONS, 0.0, iterating), NOT_CONVERGED, step)
+        _give_up(flags, if_less(rounds, MOST_CONTROL_ITERATIONS, 0.0, iterating), HUNTING, step)
+        iterating, unsettled = iterating * get(flags, ALIVE), unsettled * get(flags, ALIVE)
+
+
+@inner
+def _give_up(flags: Floats, lanes: Any, reason: int, step: int) -> None:
+    put(flags, FAILURE, if_less(0.0, lanes, reason, get(flags, FAILURE)))
+    put(flags, FAILED_AT, if_less(0.0, lanes, step, get(flags, FAILED_AT)))
+    put(flags, ALIVE, if_less(0.0, lanes, 0.0, get(flags, ALIVE)))
 
 
 @inner
