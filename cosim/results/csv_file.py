@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -16,13 +17,14 @@ _TEXT_COLUMNS = ("case", "day", "battery", "time", "design", "run", "bus", "name
 def write_csv(table: pd.DataFrame, file: Path, append: bool = False) -> None:
     safe = table.rename(columns=_escape)
     for name in safe.columns:
-        if not pd.api.types.is_numeric_dtype(safe[name]):
+        if safe[name].dtype in ("float32", "float64"):
+            # pandas' own float_format takes nearly twice as long, which counts over a year.
+            safe[name] = ["" if math.isnan(v) else f"{v:.10g}" for v in safe[name].tolist()]
+        elif not pd.api.types.is_numeric_dtype(safe[name]):
             risky = {v: _escape(v) for v in safe[name].unique() if _escape(v) is not v}
             safe[name] = safe[name].replace(risky) if risky else safe[name]
     mode = "a" if append else "w"
-    safe.to_csv(
-        file, mode=mode, header=not append, index=False, float_format="%.10g", lineterminator="\n"
-    )
+    safe.to_csv(file, mode=mode, header=not append, index=False, lineterminator="\n")
 
 
 def read_csv(file: Path) -> pd.DataFrame:
