@@ -76,7 +76,11 @@ class Pool:
 
     def _stop(self) -> None:
         if self._executor:
+            # loky doesn't wait for this thread, and warns of a leak if the exit cuts it short.
+            feeder = getattr(getattr(self._executor, "_call_queue", None), "_thread", None)
             self._executor.shutdown(wait=True, kill_workers=True)
+            if feeder:
+                feeder.join(timeout=1)
             self._executor = None
 
     def warm_up(self, task: Callable[[None, None], object]) -> None:

@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import pytest
@@ -13,7 +14,7 @@ import pytest
 import circuits
 import cosim
 from cosim.scenario.load import load_scenario
-from cosim.search.pool import Pool
+from cosim.search.pool import Parcel, Pool
 from cosim.search.progress import Progress
 from cosim.workflows.run import run_scenario
 from support import LOAD, SUN, command, write
@@ -164,3 +165,10 @@ def test_a_dask_cluster_needs_none_of_the_files(tmp_path, unbroken):
         (tmp_path / "other").rename(tmp_path / "gone")
         with Pool(scheduler=address) as pool:
             assert_same(run_scenario(scenario, tmp_path / "second", pool, Progress()), unbroken)
+
+
+def test_a_closed_pool_leaves_no_thread_for_the_exit_to_cut_short():
+    before = set(threading.enumerate())
+    with Pool(1) as pool:
+        assert list(pool.map(max, Parcel(2), [1, 3])) == [2, 3]
+    assert set(threading.enumerate()) <= before
