@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from cosim.economics.value import Value
     from cosim.errors import CosimError, InputError, Problem, RunError
     from cosim.model.economics import Economics
+    from cosim.model.envelope import Envelope
     from cosim.model.inverter import Inverter
     from cosim.model.limits import Limits
     from cosim.model.linearisation import Linearisation
@@ -62,6 +63,7 @@ _HOMES = {
     "model.inverter": "Inverter",
     "model.limits": "Limits",
     "model.linearisation": "Linearisation",
+    "model.envelope": "Envelope",
     "model.measure": "Measure",
     "model.plan": "Battery Dispatch Generator Plan",
     "model.runs": "DayRun",
@@ -99,6 +101,7 @@ __all__ = [
     "Dispatch",
     "Dispatcher",
     "Economics",
+    "Envelope",
     "Evaluator",
     "Expression",
     "Forecast",

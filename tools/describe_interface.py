@@ -25,7 +25,7 @@ Entries = Iterator[tuple[str, Any]]
 REACHED = {"Study": "feeder", "DayRun": "batteries", "Solution": "economics"}
 # Members that only cosim's own packages use. They are left out of docs/api.md, and may change.
 _INTERNAL_MEMBERS = {
-    "DayRun": "ending metered_kw moves",
+    "DayRun": "ending lane_ending metered_kw moves",
     "DayRun.batteries": "generator_orders",
     "Forecast": "peak_charges",
     "Generator": "demand_cap is_controlled",

@@ -35,6 +35,8 @@ class Basis:
     """The import of that day before `first_step`."""
     curtailed_kw: Floats | float = 0.0
     """What is curtailed without the plan."""
+    load_kw: Floats | float = 0.0
+    """What the loads draw without the plan."""
 
     @cached_property
     def hours_per_year(self) -> Floats:

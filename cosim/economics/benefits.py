@@ -14,7 +14,7 @@ from cosim.economics.value import Value
 from cosim.model.limits import Limits
 from cosim.model.midnight import unreturned_kw
 from cosim.model.plan import Plan
-from cosim.model.runs import DayRun
+from cosim.model.runs import DayRun, Row
 from cosim.model.study import Study, generators, multiplier
 
 
@@ -62,6 +62,8 @@ def repeatable_flows(value: Value, plan: Plan, runs: Sequence[DayRun]) -> Flows:
     ).reshape(len(units), len(basis.grid_kw))
     battery_kw = np.hstack([run.batteries.kw for run in runs])
     grid_kw = np.concatenate([run.grid_kw for run in runs])
+    if basis.money.voltage_savings is False:
+        grid_kw -= np.concatenate([run.table[Row.LOAD_KW] for run in runs]) - basis.load_kw
     loss_kw = np.concatenate([run.loss_kw for run in runs])
     curtailed_kw = np.concatenate([run.curtailed_kw for run in runs]) - basis.curtailed_kw
 

@@ -14,7 +14,7 @@ from cosim.economics.terms import Flows, Term
 from cosim.model.arrays import Floats
 from cosim.model.economics import BENEFITS, Economics
 from cosim.model.limits import Limits
-from cosim.model.runs import DayRun
+from cosim.model.runs import DayRun, Row
 from cosim.model.study import Study
 from cosim.optimisation.expression import Power
 from cosim.optimisation.linear_program import LinearProgram
@@ -71,6 +71,7 @@ class Value:
             loss_kw=np.concatenate([run.loss_kw for run in idle]),
             ceiling_kw=limits.ceiling_kw(study.feeder.head_kva, grid_kvar),
             curtailed_kw=np.concatenate([run.curtailed_kw for run in idle]),
+            load_kw=np.concatenate([run.table[Row.LOAD_KW] for run in idle]),
         )
         return cls(basis)
 

@@ -14,6 +14,7 @@ from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU
 from cosim.engine.session import each, session
 from cosim.engine.wiring import node_index
 from cosim.engine.written import PROTECTION, poles, switched
+from cosim.model.failure import NO_FAILURE, Failure
 from cosim.model.feeder import Feeder
 
 # Enough for an unstable voltage to stand out, and too few for it to overflow.
@@ -37,7 +38,7 @@ def _without_return(feeder: Feeder, terminal: Terminal) -> bool:
     return bool(bus and bus.three_wire and len(bus.phases) > 2 and 0 in terminal.nodes)
 
 
-def of_divergence(dss: Any, feeder: Feeder) -> str:
+def of_divergence(dss: Any, feeder: Feeder) -> Failure:
     """Name the elements at which the voltage swings most. This spoils the solution."""
     solution, trials = dss.Solution, []
     dss.YMatrix.SolutionInitialized(False)
@@ -48,7 +49,7 @@ def of_divergence(dss: Any, feeder: Feeder) -> str:
             solution.SolveNoControl()
             trials.append(np.array(dss.Circuit.YNodeVArray()).view(np.complex128))
     except session().error:
-        return ""
+        return NO_FAILURE
     change_v, index, swings = np.nan_to_num(np.abs(trials[1] - trials[0])), node_index(dss), []
     for name, terminal in _consumers(dss):
         if bus := feeder.buses.get(terminal.bus):
@@ -60,38 +61,48 @@ def of_divergence(dss: Any, feeder: Feeder) -> str:
     suspects = sorted((s for s in swings if s[0] > widest / 2), key=lambda s: -s[1])
     for _, _, name, terminal in suspects:
         if _without_return(feeder, terminal):
-            return (
+            return Failure(
                 f", because {name} is connected to earth at bus {terminal.bus}, which has no"
-                " neutral and no earth (it needs conn=delta)"
+                " neutral and no earth (it needs conn=delta)",
+                "model",
             )
     names = [f"the unit added at {t.bus}" if n.startswith(_ADDED) else n for _, _, n, t in suspects]
-    return f"; the voltage swings most at {some(list(dict.fromkeys(names)))}" if names else ""
+    if not names:
+        return NO_FAILURE
+    return Failure(f"; the voltage swings most at {some(list(dict.fromkeys(names)))}")
 
 
-def of_imbalance(dss: Any, feeder: Feeder) -> str:
+def _likely(cause: str) -> Failure:
+    return Failure(f"; the likely cause is {cause}", "model")
+
+
+def of_imbalance(dss: Any, feeder: Feeder) -> Failure:
     if names := [name for name, terminal in _consumers(dss) if _without_return(feeder, terminal)]:
-        return f"; the likely cause is {some(names)}, connected to earth where there is none"
+        return _likely(f"{some(names)}, connected to earth where there is none")
     shorts = [
         branch.Name().lower()
         for branch in each(dss.PDElements)
         if np.abs(dss.CktElement.YPrim()).max() > _SHORT_S
     ]
     if shorts:
-        return f"; the likely cause is {some(shorts)}, whose impedance is too small to compute with"
-    return "; the likely cause is a singular admittance matrix, from a part with no path to earth"
+        return _likely(f"{some(shorts)}, whose impedance is too small to compute with")
+    return _likely("a singular admittance matrix, from a part with no path to earth")
 
 
-def of_shortfall(dss: Any, v_pu: float) -> str:
+def of_shortfall(dss: Any, v_pu: float) -> Failure:
     """Why an added unit, at this voltage, doesn't deliver what was set."""
-    if not UNIT_V_MIN_PU <= v_pu <= UNIT_V_MAX_PU:
-        tripped = _tripped(dss)
-        return f", because its voltage is {v_pu:.2f} pu" + (f" after {tripped}" if tripped else "")
-    return "; the likely cause is an option or a dispatcher in the model that acts on generators"
+    if UNIT_V_MIN_PU <= v_pu <= UNIT_V_MAX_PU:
+        return _likely("an option or a dispatcher in the model that acts on generators")
+    because = f", because its voltage is {v_pu:.2f} pu"
+    if tripped := _tripped(dss):
+        return Failure(f"{because} after {tripped}", "protection")
+    return Failure(because)
 
 
-def of_lost_supply(dss: Any) -> str:
-    tripped = _tripped(dss)
-    return f", because {tripped}" if tripped else ", or its voltage collapsed"
+def of_lost_supply(dss: Any) -> Failure:
+    if tripped := _tripped(dss):
+        return Failure(f", because {tripped}", "protection")
+    return Failure(", or its voltage collapsed")
 
 
 def _tripped(dss: Any) -> str:

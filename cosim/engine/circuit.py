@@ -29,6 +29,7 @@ from cosim.engine.state import Memory
 from cosim.engine.wiring import node_index
 from cosim.errors import SolveError
 from cosim.model.arrays import Floats
+from cosim.model.failure import NO_FAILURE, Failure
 from cosim.model.state import CircuitState, PlayedDay
 from cosim.model.study import Model
 
@@ -186,7 +187,7 @@ class Circuit:
         self._added.install(units)
         self._today = self._today[0], self._today[1]._replace(units=units)
 
-    def solve_step(self) -> str:
+    def solve_step(self) -> Failure:
         """Advance one step. Returns why it has no result, or nothing when it has one."""
         if reason := self._solve() or self._verify():
             self.spoil()  # An aborted solve leaves the engine refusing the next.
@@ -205,7 +206,7 @@ class Circuit:
             self.dss.Text.Command(clock_command(self.model))
             self._at_midnight = False
 
-    def _solve(self) -> str:
+    def _solve(self) -> Failure:
         solution = self.dss.Solution
         self._start_clock()
         self._added.steer(self._coming)
@@ -213,15 +214,16 @@ class Circuit:
         try:
             if self.inverters:
                 if (reason := self._solve_with(self.inverters)) is not None:
-                    return reason
+                    return Failure(reason)
             elif converges(self.dss):
-                return ""
+                return NO_FAILURE
         except session().error as error:
             if error.args[0] == _TOO_MANY_CONTROL_ITERATIONS:
-                return f"the controls still hunt after {solution.MaxControlIterations()} rounds"
-            return f"OpenDSS stopped: {explain(error)}"
+                rounds = solution.MaxControlIterations()
+                return Failure(f"the controls still hunt after {rounds} rounds", "hunting")
+            return Failure(f"OpenDSS stopped: {explain(error)}")
         reason = f"the power flow did not converge in {solution.MaxIterations()} iterations"
-        return reason + causes.of_divergence(self.dss, self.model.feeder)
+        return causes.of_divergence(self.dss, self.model.feeder).after(reason)
 
     def _solve_with(self, inverters: Inverters) -> str | None:
         """As `_solve`, but None if the power flow itself does not converge."""
@@ -241,7 +243,7 @@ class Circuit:
         ahead, steps = 0 if self.model.feeder.clocked else 1, self.model.steps
         return int(round(self.dss.Solution.DblHour() * steps / 24) - ahead) % steps
 
-    def _verify(self) -> str:
+    def _verify(self) -> Failure:
         """OpenDSS can report convergence on a singular matrix, or with a unit off its setpoint."""
         dss, balance = self.dss, self.gauges.balance
         if balance.read():
@@ -250,13 +252,13 @@ class Circuit:
                 dss.Solution.BuildYMatrix(2, False)
                 dss.Solution.SolveSnap()
             if reason := balance.read():
-                return reason + causes.of_imbalance(dss, self.model.feeder)
+                return causes.of_imbalance(dss, self.model.feeder).after(reason)
         if not (unmet := self._added.orders.unmet(self._step(), balance.added_kva())):
-            return ""
+            return NO_FAILURE
         (leg, reason), index = unmet, node_index(dss)
         self.gauges.voltages_pu()
         one, other = (self.gauges.volts[index.get((leg.bus, n), 0)] for n in (leg.node, leg.other))
-        return reason + causes.of_shortfall(dss, abs((one - other) / leg.phasor_v))
+        return causes.of_shortfall(dss, abs((one - other) / leg.phasor_v)).after(reason)
 
     def solve_steps(self, moves: Sequence[Mapping[str, float]] = ()) -> str:
         """Solve a whole day without reading it. Returns why a step has no solution, or nothing."""

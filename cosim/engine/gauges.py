@@ -71,13 +71,13 @@ class Gauges:
         return np.abs(volts[points.node] - volts[points.other]) / points.base_v
 
     def read_flows(self, column: Floats) -> None:
-        """Write grid power and loss into a step's column of the table."""
+        """Write grid power, loss and load into a step's column of the table."""
         grid = self._power(self._grid)
         same = self._feeder.phase_meters == self._feeder.grid_meters
         column[Row.GRID_KW], column[Row.GRID_KVAR] = grid[3]
         phases = grid if same else self._power(self._phases)
         column[Row.PHASE_A_KW : Row.PHASE_C_KW + 1] = phases[:3, 0]
-        column[Row.LOSS_KW] = self.balance.loss_kw()
+        column[Row.LOSS_KW], column[Row.LOAD_KW] = self.balance.loss_kw(), self.balance.load_kw()
 
     def _power(self, wired: Sequence[tuple[str, Floats]]) -> Floats:
         total = np.zeros((4, 2))
@@ -87,10 +87,10 @@ class Gauges:
         return total
 
     def read_balance(self, column: Floats, generators: range, batteries: range) -> Floats:
-        """Write the power of sources, loads and these slots' units. Returns each load's kW."""
+        """Write the power of the sources and of these slots' units. Returns each load's kW."""
         balance = self.balance
         slots_kw = balance.added_kva().real
-        column[Row.SOURCE_KW], column[Row.LOAD_KW] = balance.source_kva().real, balance.load_kw()
+        column[Row.SOURCE_KW] = balance.source_kva().real
         added_kw = slots_kw[generators.start : generators.stop].sum()
         column[Row.GENERATION_KW] = added_kw + balance.own_generation_kw()
         column[Row.BATTERY_KW] = slots_kw[batteries.start : batteries.stop].sum()

@@ -43,7 +43,7 @@ def with_commands(model: Model, feeder: Feeder, commands: Sequence[str]) -> Mode
     """The model after some more commands, which `feeder` describes."""
     digest = hashlib.sha256("\n".join([model.fingerprint, *commands]).encode()).hexdigest()
     feeder = replace(feeder, setup=(*model.feeder.setup, *commands))
-    return replace(model, feeder=feeder, fingerprint=digest)
+    return replace(model, feeder=feeder, fingerprint=digest, unbuilt=None)
 
 
 def upgraded_model(model: Model, equipment: Equipment, measures: Sequence[Measure]) -> Model:
@@ -54,6 +54,7 @@ def upgraded_model(model: Model, equipment: Equipment, measures: Sequence[Measur
         works.commands.append(f"! The plan's {measure.kind} at {measure.where}.")
         getattr(works, measure.kind)(measure.where, measure.values)
     upgraded = with_commands(model, works.feeder(), works.commands)
+    upgraded = replace(upgraded, unbuilt=model.unbuilt or model)
     if len(works.buses) == len(model.feeder.buses):
         return upgraded
     regulated = sorted(measure.where for measure in measures if measure.kind == "regulator")

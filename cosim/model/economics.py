@@ -32,6 +32,12 @@ class Economics(Options):
         'With "separate", it buys at `price` and sells at `sell_price` on meters of its own.',
     )
     benefits: tuple[Benefit, ...] = Field(BENEFITS, description="The benefits that count.")
+    voltage_savings: bool | None = Field(
+        None,
+        description="Whether it counts that loads draw less at a lower voltage, and more at a"
+        " higher one. By default it counts only for a plan that has no measures and doesn't come"
+        " from `least-cost`.",
+    )
     co2_price_per_kg: float = Field(0.0, ge=0, description="Value of CO2 avoided.")
     fee_periods_per_year: float = Field(
         12, ge=0, description="How often a year the `fee` profile is charged on a day's power."

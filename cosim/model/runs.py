@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.model.arrays import Bools, Floats
+from cosim.model.failure import NO_FAILURE, Failure
 from cosim.model.loading import DayLoading
 from cosim.model.state import CircuitState
 
@@ -131,7 +132,7 @@ class DayRun:
     memory, the summaries of several days may be merged and stored on one of them. Read
     `Solution.voltage_range_pu` and `Solution.voltage_mean_pu` instead. [pu]
     """
-    failure: str = ""
+    failure: Failure = NO_FAILURE
     """Why the day has no result, or an empty string. A failed day's series mean nothing."""
     warnings: tuple[str, ...] = field(default=())
     """What the user should know about this day's solution."""
@@ -155,6 +156,8 @@ class DayRun:
     """
     moves: tuple[EquipmentSetpoint, ...] = ()
     """The setpoints given to taps, capacitors and sources. A search does not record them."""
+    lane_ending: tuple[Floats, Floats, Floats] | None = None
+    """`ending` in the batch solver's own terms, if that solved the day."""
 
     def _row(self, row: Row) -> Floats:
         values: Floats = self.table[row]

@@ -63,6 +63,8 @@ class Model:
     steps: int
     controls: bool
     fingerprint: str
+    unbuilt: Model | None = field(default=None, repr=False)
+    """The same without a plan's measures on the network, if it has any."""
 
 
 @dataclass(frozen=True, eq=False)

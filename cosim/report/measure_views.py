@@ -15,7 +15,7 @@ from cosim.report import figure
 from cosim.report.figure import Figure, text
 from cosim.report.page import Table, table
 from cosim.results.alternatives import LABELS
-from cosim.results.year_words import chosen_by_year, from_year
+from cosim.results.year_words import from_year
 
 Summary = Mapping[str, Any]
 
@@ -62,43 +62,39 @@ def place(measure: Mapping[str, Any]) -> str:
     return place_of(measure["kind"], measure["where"])
 
 
-def _standing(row: Mapping[str, Any], by_year: bool) -> str:
+def _standing(row: Mapping[str, Any], of_year: bool) -> str:
+    if row.get("left_out"):
+        return str(row["left_out"])
+    if row["failure"]:
+        return "no solution"
     if row.get("holds_elsewhere"):
         return "hold where mendable"
-    if row.get("basis") == "year" and not row["failure"]:
-        return "hold all year" if row["feasible"] else "broken in the year"
-    if row["feasible"]:
-        return "hold on the days" if by_year else "hold"
-    return "no solution" if row["failure"] else "broken"
-
-
-def _sums(row: Mapping[str, Any], by_year: bool) -> list[str]:
-    """The capital cost, the NPV from the days studied, and that from the year if it decided."""
-    sums = [row["capital_cost"], row.get("npv_on_days", row["npv"])]
-    sums += [row["npv"] if row.get("basis") == "year" else None] * by_year
-    return ["" if value is None else f"{round(value):,}" for value in sums]
+    if not row["feasible"]:
+        return "broken"
+    if not of_year:
+        return "hold"
+    # Version 0.2 compared some designs on the days studied alone.
+    return "hold all year" if row.get("basis") == "year" else "hold on the days"
 
 
 def alternatives_table(summary: Summary) -> Table | None:
     if not (rows := summary.get("alternatives")):
         return None
     currency, chosen = summary["choice"]["currency"], summary["choice"]["name"]
-    names, days, by_year = [r["name"] for r in rows], len(summary["days"]), chosen_by_year(summary)
-    npv = f"NPV from {days} day{'s' * (days > 1)}" if from_year(summary) else "NPV"
-    sums = [f"{head} ({currency})" for head in ["Capital", npv] + ["Year's NPV"] * by_year]
+    names = [row["name"] for row in rows]
     return Table(
         "The alternatives",
-        ("Design", "What is built", "Limits", *sums),
+        ("Design", "What is built", "Limits", f"Capital ({currency})", f"NPV ({currency})"),
         [
             (
                 LABELS[row["name"]].removeprefix("the ") + " (chosen)" * (row["name"] == chosen),
                 shortened(row["what"]),
-                _standing(row, by_year),
-                *_sums(row, by_year),
+                _standing(row, from_year(summary)),
+                *("" if row[k] is None else f"{round(row[k]):,}" for k in ("capital_cost", "npv")),
             )
             for row in rows
         ],
-        (False, False, False, *[True] * len(sums)),
+        (False, False, False, True, True),
         marked=names.index(chosen) if chosen in names else None,
     )
 

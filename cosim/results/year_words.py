@@ -81,18 +81,15 @@ def year_verdict(summary: Mapping[str, Any]) -> str:
 
 
 def choice_reason(summary: Mapping[str, Any]) -> str:
-    """Why the winner wins among the alternatives, and what the whole year made of its NPV."""
+    """Why the winner wins among the alternatives, and what the year made of an NPV from some days.
+
+    Only run folders of version 0.2 have such an NPV beside the year's.
+    """
     choice, count = summary["choice"], len(summary["days"])
     if not from_year(summary) or chosen_by_year(summary):
         return str(choice["reason"])
     npv, currency = summary["economics"]["npv"], choice["currency"]
-    text = (
+    return (
         f"{choice['reason']} The designs are compared on the {count} day{'s' * (count > 1)}"
         f" studied. Replayed on every day, the plan has an NPV of {round(npv):,} {currency}."
     )
-    chosen = summary["year_check"]["figures"]["npv"]["chosen_days"]
-    rivals = [r for r in summary["alternatives"] if r["feasible"] and npv < r["npv"] < chosen - 1]
-    if rivals:
-        file = max(rivals, key=lambda row: row["npv"])["design"]
-        text += f" That is below another design's figure, so run {file} from the run folder too."
-    return text

@@ -43,7 +43,7 @@ class Agreement(NamedTuple):
 
 
 def compare(exact: DayRun, fast: DayRun) -> Agreement:
-    if not fast.failure and "likely cause" in exact.failure:
+    if not fast.failure and exact.failure.kind == "model":
         return Agreement(unsupported=f"it misses what OpenDSS finds on {exact.failure}")
     if exact.failure or fast.failure:
         # Where OpenDSS itself finds no solution there is nothing to hold the other to.

@@ -11,30 +11,35 @@ from typing import Any, Literal
 
 from cosim.engine.injections import LANES
 from cosim.errors import InputError, Problem, StrategyError
+from cosim.model.envelope import Envelope
 from cosim.model.limits import Limits
 from cosim.model.linearisation import Linearisation
 from cosim.model.measure import Measure
 from cosim.model.plan import Plan
-from cosim.model.study import Study
+from cosim.model.study import Day, Study
 from cosim.scenario.load import Scenario
 from cosim.search import agreement, finalists, scoring
 from cosim.search.cases import Cases
 from cosim.search.checkpoint import Journal
 from cosim.search.ledger import Ledger, LedgerLine
-from cosim.search.one_year import OneYear, cases_of
+from cosim.search.one_year import OneYear, cases_of, refuse_other_years
 from cosim.search.plan_key import plan_key
 from cosim.search.pool import Parcel, Pool
+from cosim.search.probe import MOST_STEPS, Probe
 from cosim.search.progress import Progress
 from cosim.search.scoring import Engine, Job, ScoreRecord
+from cosim.search.stages import SolvedYear
+from cosim.search.year import Year
 from cosim.simulation.assets import with_prices
 from cosim.simulation.dispatch import is_day_ahead
 from cosim.simulation.evaluation import Candidate, Objective
 from cosim.simulation.solution import Solution
-from cosim.simulation.stages import SolvedYear
+from cosim.simulation.staging import in_year
 
 MAX_GENERATION = 1_000_000
 _CHECKED_DAYS = 3
 _YEARS_KEPT = 16
+_PROBES_KEPT = 8
 
 
 @dataclass
@@ -57,7 +62,12 @@ class PlanEvaluator:
         cases: Cases,
         search: SearchState,
         narrowed: Sequence[OneYear] = (),
+        year: Year | None = None,
     ) -> None:
+        """`year` has every day of the profiles, if plans must hold on them all."""
+        self._year = year
+        self.saw_year = False
+        self._probes = lru_cache(_PROBES_KEPT)(self._probe)
         self._narrowed = tuple(narrowed)
         """The calls of `at` that led here."""
         self._cases_at = lru_cache(_YEARS_KEPT)(partial(cases_of, cases, search.pool))
@@ -93,6 +103,43 @@ class PlanEvaluator:
 
     def appraise(self, plan: Plan) -> Solution:
         return self._cases.appraised(self._whole(plan))
+
+    def replay(self, plan: Plan, confirm: bool = True) -> Solution:
+        whole = self._whole(plan)
+        if self._year is None:
+            return self._cases.appraised(whole) if confirm else self._cases.solve(whole)
+        self.saw_year = True
+        return self._year.replay(whole).storage if confirm else self._year.screen(whole)
+
+    def probe(
+        self, plans: Sequence[Plan], steps: Sequence[tuple[Day, int]], year: int | None = None
+    ) -> list[tuple[Envelope, Envelope] | None]:
+        within = all(0 <= step < self.study.steps for _, step in steps)
+        if not (within and 0 < len(steps) <= MOST_STEPS):
+            raise StrategyError(
+                f"`steps` needs 1 to {MOST_STEPS:,} pairs of a day and a step from 0 to"
+                f" {self.study.steps - 1}."
+            )
+        year = self.study.year if year is None else year
+        refuse_other_years(self.study, year)
+        parcel, ledger = self._probes(tuple(steps), year), self._search.ledger
+        ledger.probed += len(plans)
+        if self._may_screen:
+            ledger.engine = "batch"
+        return list(self._search.pool.map(Probe.solve, parcel, map(self._whole, plans)))
+
+    def _probe(self, steps: tuple[tuple[Day, int], ...], year: int) -> Parcel[Probe]:
+        own = self.limits
+        of_year = self._year.without(Plan()).limits if self._year else own
+        over = {
+            str(number): (own if day in self.study.days else of_year).already_over.get(day.name, {})
+            for number, (day, _) in enumerate(steps)
+        }
+        limits = replace(own, already_over=over)
+        return Parcel(Probe(in_year(self.study, year), steps, limits, self._may_screen))
+
+    def say(self, text: str) -> None:
+        self._search.progress.say(str(text))
 
     def _whole(self, plan: Plan) -> Plan:
         return with_prices(self.study, self.study.plan.plus(plan))

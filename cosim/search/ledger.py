@@ -24,6 +24,8 @@ class Ledger:
     convergence: list[dict[str, Any]] = field(default_factory=list)
     candidate_days: int = 0
     confirmed: int = 0
+    probed: int = 0
+    """Plans that were solved on a few steps, and have no line of their own."""
     engine: str = "opendss"
     reason: str = ""
     """Why the batch solver was not used."""
@@ -67,7 +69,7 @@ class Ledger:
         return {
             "engine": self.engine,
             "engine_reason": self.reason,
-            "candidates": sum(map(len, self.searches)),
+            "candidates": sum(map(len, self.searches)) + self.probed,
             "candidate_days": self.candidate_days,
             "confirmed": self.confirmed,
             "seconds": earlier_seconds + time.perf_counter() - self.started,

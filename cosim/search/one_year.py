@@ -8,6 +8,7 @@ from typing import NamedTuple
 from cosim.errors import InputError, Problem
 from cosim.model.measure import Measure
 from cosim.model.plan import Plan
+from cosim.model.study import Study
 from cosim.search.cases import Cases
 from cosim.search.pool import Pool
 from cosim.search.progress import Progress
@@ -24,12 +25,16 @@ class OneYear(NamedTuple):
     ignore: tuple[str, ...]
 
 
+def refuse_other_years(study: Study, year: int) -> None:
+    first = 0 if study.growth else study.year
+    if not first <= year <= study.year:
+        fix = f"Choose one from {first} to {study.year}." if study.growth else "It needs [growth]."
+        raise InputError(Problem(f"the study has no year {year}", fix))
+
+
 def cases_of(cases: Cases, pool: Pool, asked: OneYear) -> Cases:
     whole = cases.study
-    first = 0 if whole.growth else whole.year
-    if not first <= asked.year <= whole.year:
-        fix = f"Choose one from {first} to {whole.year}." if whole.growth else "It needs [growth]."
-        raise InputError(Problem(f"the study has no year {asked.year}", fix))
+    refuse_other_years(whole, asked.year)
     plan = with_prices(whole, whole.plan.plus(Plan(measures=asked.measures)))
     study, units = staging.stage(staging.in_year(whole, asked.year), plan)
     study = replace(study, plan=units, growth=None, ungrown=None)

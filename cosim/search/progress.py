@@ -1,5 +1,10 @@
 """What a run tells whoever watches it."""
 
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+Part = TypeVar("Part")
+
 
 class Progress:
     """Says nothing. The command line has versions that do."""
@@ -9,6 +14,12 @@ class Progress:
 
     def advance(self, note: str = "") -> None:
         """One part is done."""
+
+    def each(self, parts: Iterable[Part]) -> Iterator[Part]:
+        """Count the parts as they come."""
+        for part in parts:
+            self.advance()
+            yield part
 
     def say(self, text: str) -> None:
         """Something worth a line of its own."""

@@ -17,6 +17,10 @@ from cosim.model.arrays import Ints
 from cosim.model.linearisation import Linearisation
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun
+from cosim.search import schedule
+from cosim.search.pool import Pool
+from cosim.search.solvers import OpenDss
+from cosim.search.stages import SolvedYear, Stages
 from cosim.simulation.baseline import Baseline, as_forecast
 from cosim.simulation.dispatch import is_day_ahead, is_dispatched
 from cosim.simulation.evaluation import Objective
@@ -24,7 +28,6 @@ from cosim.simulation.linearise import linearise_day
 from cosim.simulation.loop import Detail
 from cosim.simulation.registry import blaming
 from cosim.simulation.solution import Solution
-from cosim.simulation.stages import SolvedYear, Stages
 from cosim.simulation.staging import changes_own_pv, milestones
 
 if TYPE_CHECKING:
@@ -48,6 +51,9 @@ class Job:
     baseline: Baseline
     objective: Objective | None
 
+    def __reduce__(self) -> tuple[type[Job], tuple[Baseline, Objective | None]]:
+        return Job, (self.baseline, self.objective)
+
     @cached_property
     def watched(self) -> Ints | None:
         watch = self.objective.watch if self.objective else None
@@ -61,7 +67,7 @@ class Job:
 
     @cached_property
     def stages(self) -> Stages:
-        return Stages(self.baseline, self.watched)
+        return Stages(self.baseline, Pool(0), watched=self.watched)
 
     @cached_property
     def _batches(self) -> dict[Baseline, BatchDays]:
@@ -114,17 +120,9 @@ def solve_days(
     job: Job, detail: Detail, baseline: Baseline, plan: Plan, steps: Sequence[Sequence[int]] = ()
 ) -> list[DayRun]:
     """The days in OpenDSS, up to the first that fails. The plan's measures are in `baseline`."""
-    idle = plan.is_empty and not is_dispatched(baseline.study, plan)
-    if idle and baseline is job.baseline and detail == Detail.LIMITS:
+    if baseline is job.baseline and detail == Detail.LIMITS and job.stages.is_idle(baseline, plan):
         return list(baseline.without)
-    runs: list[DayRun] = []
-    for index in range(len(baseline.study.days)):
-        before = runs[-1] if runs and baseline.study.in_sequence else None
-        only = steps[index] if steps else None
-        runs.append(baseline.solve(index, plan, detail, job.watched, before, only))
-        if runs[-1].failure:
-            break
-    return runs
+    return list(schedule.solve_days(OpenDss(baseline, plan, detail, job.watched, steps), Pool(0)))
 
 
 def score_plans(job: Job, asked: tuple[Engine, Sequence[Plan]]) -> list[ScoreRecord]:

@@ -14,7 +14,7 @@ from typing import Any
 
 from cosim.simulation.registry import import_source
 
-_KEPT = 4
+_KEPT = 6
 _parcels: OrderedDict[str, Any] = OrderedDict()
 _lock = threading.Lock()
 

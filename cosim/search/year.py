@@ -1,162 +1,145 @@
-"""Every day of the profiles in a row, on the fastest engine that is right for a plan."""
+"""Every day of the profiles in a row. This is where the solver of a year is chosen."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
+from cosim.engine.injections import Unsupported
 from cosim.model.limits import Limits
 from cosim.model.plan import Dispatch, Plan
-from cosim.model.runs import DayRun
 from cosim.model.study import Study
-from cosim.search.ages import other_ages
-from cosim.search.cases import Cases
-from cosim.search.pool import Parcel, Pool
+from cosim.search.plan_key import plan_key
+from cosim.search.pool import Pool
 from cosim.search.progress import Progress
-from cosim.search.screened_days import NotScreened
-from cosim.search.year_by_month import YearByMonth
+from cosim.search.replay import Replay
+from cosim.search.schedule import LONG_FROM_DAYS
+from cosim.search.screened import NotScreened, ScreenedReplay
 from cosim.simulation.assets import with_prices
-from cosim.simulation.baseline import Baseline
-from cosim.simulation.dispatch import is_day_ahead, is_dispatched
-from cosim.simulation.loop import Detail
-from cosim.simulation.registry import find
+from cosim.simulation.dispatch import is_day_ahead
 from cosim.simulation.solution import Solution
-from cosim.simulation.strategy import Dispatcher
 
-if TYPE_CHECKING:
-    from cosim.search.screened_year import ScreenedYear
-
-_FEWEST_DAYS_SCREENED = 32
-"""With fewer, the days that OpenDSS would confirm are a good part of them all."""
+_SCREENED_KEPT = 6
 
 
-def _solve_next(baseline: Baseline, asked: tuple[int, Plan, DayRun | None]) -> DayRun:
-    index, plan, before = asked
-    run = baseline.solve(index, plan, Detail.FIGURES, before=before)
-    return replace(run, voltage_summary_pu=None, generators=None)
+class ReplayedYear(NamedTuple):
+    """A plan on every day, and the same days without it."""
+
+    without: Solution
+    storage: Solution
+    """It may have failed."""
+    about: dict[str, Any]
+    """Keys of `year_check` in the summary: the engine, and how the plan came to hold."""
 
 
 class Year:
-    """Solves the year without a plan once, and then with any number of plans."""
-
     def __init__(
         self, study: Study, limits: Limits | None, pool: Pool, progress: Progress, engine: str
     ) -> None:
         """Without `limits`, `"no-worse"` is the worst of the whole year."""
         self.study, self._limits, self._pool, self._progress = study, limits, pool, progress
         self._engine, self._reason = engine, ""
-        self._screened: ScreenedYear | None = None
-        self._on_screen = self._screen_failed = False
-        self._exact: Cases | None = None
-        self._by_month: YearByMonth | None = None
-        self._aged: list[Solution] = []
+        self._screened: dict[str, tuple[Replay, Solution]] = {}
+        self._confirmed: dict[str, tuple[Replay, ReplayedYear]] = {}
+        self._valued: dict[str, ReplayedYear] = {}
 
     def without(self, plan: Plan) -> Solution:
         """The `renewables` case, on the engine that would replay this plan."""
-        return self._solve(plan, None)
+        return self._replay_for(plan).renewables()
 
-    def replay(self, plan: Plan) -> Solution:
-        """The `storage` case."""
-        self._aged = []
-        return self._solve(plan, True)
+    def screen(self, plan: Plan) -> Solution:
+        """The plan at the age that it states, before OpenDSS has confirmed any day."""
+        return self._screen_or_solve(plan)[1]
 
-    def with_other_ages(self, storage: Solution) -> Solution:
-        """The last replay, knowing what it earns with new batteries and with worn-out ones."""
-        if not self._aged and (plans := other_ages(self.study, storage.plan)):
-            self._progress.say("Replaying the year at another age of the batteries, for the money.")
-            self._aged = [self._solve(plan, False) for plan in plans]
-        return replace(storage, other_ages=tuple((aged.plan, aged.days) for aged in self._aged))
+    def confirm(self, plan: Plan) -> ReplayedYear:
+        """The plan as the run judges it."""
+        if (key := self._key(plan)) not in self._confirmed:
+            replay, solution = self._screen_or_solve(plan)
+            about = self._in_opendss(self._reason)
+            if isinstance(replay, ScreenedReplay):
+                try:
+                    solution, about = self._confirm(replay, solution)
+                except NotScreened as reason:
+                    self._decline(str(reason))
+                    replay, about = self._exact, self._in_opendss(self._reason)
+                    solution = replay.solve(plan)
+            without = replace(replay.renewables(), days=solution.without)
+            self._confirmed[key] = replay, ReplayedYear(without, solution, about)
+        return self._confirmed[key][1]
 
-    def describe(self) -> dict[str, Any]:
-        """Where the figures of the last replay come from."""
-        if self._screened and self._on_screen:
-            return {"engine": "batch", "engine_reason": "", **self._screened.describe()}
-        exact = {"days_confirmed": len(self.study.days), "days_in_doubt": 0, "disagreement": None}
-        return {"engine": "opendss", "engine_reason": self._reason, **exact}
+    def replay(self, plan: Plan) -> ReplayedYear:
+        """The same, with all that its money needs."""
+        if (key := self._key(plan)) not in self._valued:
+            year = self.confirm(plan)
+            valued = self._confirmed[key][0].with_other_ages(year.storage, plan)
+            self._valued[key] = year._replace(storage=valued)
+        return self._valued[key]
 
-    def _solve(self, plan: Plan, judged: bool | None) -> Solution:
-        """A plan that is not `judged` serves only for its totals. None leaves the plan out."""
-        self._on_screen = not self._screen_failed and self._may_screen(plan)
-        if self._on_screen:
-            from cosim.search.screened_year import ScreenedYear  # numba is slow
+    def _confirm(
+        self, replay: ScreenedReplay, screened: Solution
+    ) -> tuple[Solution, dict[str, Any]]:
+        solution, days = replay.confirmed(screened)
+        if days and not solution.failure:
+            return solution, {"engine": "batch", "engine_reason": "", **days.describe()}
+        name = (solution.plan.dispatch or Dispatch()).strategy
+        reason = f"The dispatcher {name} needs that. The year without the plan was screened."
+        return solution, self._in_opendss(reason)
 
+    def _key(self, plan: Plan) -> str:
+        return plan_key(with_prices(self.study, plan))
+
+    def _screen_or_solve(self, plan: Plan) -> tuple[Replay, Solution]:
+        if (key := self._key(plan)) not in self._screened:
+            replay = self._replay_for(plan)
             try:
-                year = self._screened = self._screened or ScreenedYear(
-                    self.study, self._limits, self._pool, self._progress, self._engine == "batch"
-                )
-                return year.renewables() if judged is None else year.replay(plan, judged)
-            except NotScreened as reason:
-                self._on_screen = self._decline(str(reason))
-                self._screened, self._screen_failed = None, True
-        cases = self._exact = self._exact or self._in_opendss()
-        idle = plan.is_empty and not (self.study.growth or is_dispatched(self.study, plan))
-        if judged is None or idle:
-            return cases.renewables()
-        if self._linearises(plan) and not cases.baseline.without[0].ending:
-            self._by_month = self._by_month or YearByMonth(
-                cases.baseline, self._pool, self._progress
-            )
-            if not (storage := self._by_month.replay(plan)).failure:
-                return storage
-        elif judged and (together := self._at_all_ages(cases, plan)):
-            storage, *self._aged = together
-            return storage
-        return cases.storage(plan)
+                solution = replay.solve(plan)
+            except Unsupported as reason:  # Of what the plan's measures bring.
+                self._decline(f"it doesn't model {reason}")
+                replay = self._exact
+                solution = replay.solve(plan)
+            if len(self._screened) >= _SCREENED_KEPT:
+                del self._screened[next(iter(self._screened))]
+            self._screened[key] = replay, solution
+        return self._screened[key]
 
-    def _at_all_ages(self, cases: Cases, plan: Plan) -> list[Solution]:
-        """Days in a row keep only one worker busy, so the others take the batteries' other ages."""
-        plan, ending = with_prices(self.study, plan), cases.baseline.without[0].ending
-        plans = [plan, *other_ages(self.study, plan)]
-        if not 1 < len(plans) <= self._pool.size or (ending and ending.history):
-            return []
-        years = cases.stages.solve_together(plans, self.study.year, self._side_by_side)
-        solved = [
-            cases.stages.solution(own, [year]) for own, year in zip(plans, years, strict=True)
-        ]
-        return [] if any(one.failure for one in solved) else solved
-
-    def _side_by_side(self, baseline: Baseline, plans: Sequence[Plan]) -> list[list[DayRun]]:
-        parcel, count = Parcel(baseline, self.study.sources), len(self.study.days)
-        self._progress.stage("Solving storage", count)
-        days: list[list[DayRun]] = [[] for _ in plans]
-        before: Sequence[DayRun | None] = [None] * len(plans)
-        for index in range(count):
-            asked = [(index, *pair) for pair in zip(plans, before, strict=True)]
-            before = today = list(self._pool.map(_solve_next, parcel, asked))
-            for own, run in zip(days, today, strict=True):
-                own.append(replace(run, metered_kw=()))
-            if any(run.failure for run in today):
-                break
-            self._progress.advance()
-        return days
-
-    def _may_screen(self, plan: Plan) -> bool:
-        study = self.study
-        few = len(study.days) < _FEWEST_DAYS_SCREENED
+    def _replay_for(self, plan: Plan) -> Replay:
+        few = len(self.study.days) < LONG_FROM_DAYS
         if self._engine == "opendss" or (few and self._engine == "auto"):
-            return False
-        if not is_day_ahead(study, plan):
-            return self._decline("it doesn't model a closed-loop dispatcher")
-        if self._linearises(plan):
-            name = (plan.dispatch or Dispatch()).strategy
-            return self._decline(f"{name} solves each day in OpenDSS anyway")
-        return True
+            return self._exact
+        if not is_day_ahead(self.study, plan):
+            self._decline("it doesn't model a closed-loop dispatcher")
+            return self._exact
+        return self._fast or self._exact
 
-    def _linearises(self, plan: Plan) -> bool:
-        study, name = self.study, (plan.dispatch or Dispatch()).strategy
-        return is_dispatched(study, plan) and find(name, Dispatcher, study.sources).linearises
+    @cached_property
+    def _fast(self) -> Replay | None:
+        try:
+            forced = self._engine == "batch"
+            return self._held(ScreenedReplay(self.study, self._pool, self._progress, forced))
+        except Unsupported as reason:
+            self._decline(f"it doesn't model {reason}")
+        except NotScreened as reason:
+            self._decline(str(reason))
+        return None
 
-    def _decline(self, reason: str) -> bool:
+    @cached_property
+    def _exact(self) -> Replay:
+        return self._held(Replay(self.study, self._pool, self._progress))
+
+    def _held(self, replay: Replay) -> Replay:
+        if self._limits:  # "rating" goes day by day.
+            own = replay.baseline.limits
+            replay.hold_to(
+                replace(self._limits, already_over=own.already_over, settled=own.settled)
+            )
+        return replay
+
+    def _decline(self, reason: str) -> None:
         said, self._reason = self._reason, f"The batch solver is not used: {reason}."
         if self._reason != said:
             self._progress.say(f"{self._reason} Solving the year in OpenDSS.")
-        return False
 
-    def _in_opendss(self) -> Cases:
-        cases = Cases(self.study, self._pool, self._progress)
-        if self._limits:  # "rating" goes day by day.
-            own = cases.baseline.limits
-            limits = replace(self._limits, already_over=own.already_over, settled=own.settled)
-            cases.baseline = replace(cases.baseline, limits=limits)
-        return cases
+    def _in_opendss(self, reason: str) -> dict[str, Any]:
+        counts = {"days_confirmed": len(self.study.days), "days_in_doubt": 0}
+        return {"engine": "opendss", "engine_reason": reason, **counts, "disagreement": None}

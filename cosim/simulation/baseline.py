@@ -20,7 +20,7 @@ from cosim.model.state import CircuitState
 from cosim.model.study import Day, Study, planned_output_kw
 from cosim.simulation.dispatch import Controller, Steering, clip_schedule, is_dispatched
 from cosim.simulation.generation import all_generators, expected_kw
-from cosim.simulation.linearise import RecordedDay, linearise_day
+from cosim.simulation.linearise import linearise_day
 from cosim.simulation.loop import Detail, sample_day, solve_day
 from cosim.simulation.strategy import Forecast
 
@@ -176,13 +176,6 @@ class Baseline:
         """The taps that the plan's own day before has left, where it has been solved."""
         return before.ending if before and before.ending else self.start(index)
 
-    def _recorded(self, index: int, plan: Plan, done: BatteryRun) -> RecordedDay | None:
-        """The day as forecast, if it was recorded and the plan changes nothing in it."""
-        idle, acts = self.expected[index], done.kw.any() or done.kvar.any()
-        if acts or plan.pv or plan.wind or done.generator_orders is not None:
-            return None
-        return replace(idle, batteries=done) if isinstance(idle, RecordedDay) else None
-
     def _linearise(
         self,
         index: int,
@@ -199,15 +192,12 @@ class Baseline:
             self._foreseen_start(index, before),
             tried.detail if tried else Detail.LIMITS,
         )
-        known = None if start else self._recorded(index, plan, done)
         # Slopes that are read later must not need the engine of an unbroken run.
         lazy = not (start and start.history)
         with aside(not lazy):
             start = start.snapshot if start else None
             limits = self.expected_limits
-            found = linearise_day(
-                self.study, limits, day, plan, done, sites, start, detail, known, lazy
-            )
-        if tried and not known:
+            found = linearise_day(self.study, limits, day, plan, done, sites, start, detail, lazy)
+        if tried:
             tried.runs.append(found.run)
         return found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,21 +13,22 @@ import numpy as np
 
 from cosim.engine.batch.assembly import Assembly, SharedDay
 from cosim.engine.batch.day import RANKING_TOLERANCE_PU
-from cosim.engine.batch.solver import BatchSolver, BatchTables
-from cosim.engine.circuit import Circuit
+from cosim.engine.batch.solver import BatchSolver, BatchTables, Ending
+from cosim.engine.circuit import Circuit, open_circuit
 from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU, Injection
-from cosim.engine.network import nominal_power_va
-from cosim.model.arrays import Floats, Ints
+from cosim.engine.network import nominal_power_va, read_network
+from cosim.engine.state import bank_commands, tap_command
+from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.model.failure import NO_FAILURE, Failure
 from cosim.model.plan import Plan
 from cosim.model.runs import BatteryRun, DayRun, Row
 from cosim.model.state import CircuitState
-from cosim.model.study import Day, Study
+from cosim.model.study import Day, Study, planned_output_kw
 from cosim.simulation import loop
 from cosim.simulation.baseline import Baseline
 from cosim.simulation.dispatch import is_dispatched
 from cosim.simulation.generation import (
     all_generators,
-    available_kw,
     day_injections,
     generator_injections,
     planned_generators,
@@ -41,9 +43,12 @@ _SINGLE_LOSS_ERROR = 2e-4
 """A fifth of what the check against OpenDSS allows, and here no step's error cancels another's."""
 _KEPT_DAYS = 32
 """A search comes back to its days again and again, but a year's would fill the memory."""
+_TAP_DIGITS = 10
+_KEPT_OWN_DAYS = 800
+_own_days: dict[str, Complexes] = {}
 
 
-def _fault(solved: BatchTables) -> tuple[str, int]:
+def _fault(solved: BatchTables) -> tuple[Failure, int]:
     """Why a day has no result, and from which step; no reason if it has one."""
     if solved.failure:
         return solved.failure, solved.failed_at
@@ -56,8 +61,12 @@ def _fault(solved: BatchTables) -> tuple[str, int]:
         (table[Row.LOSS_KW] >= lowest_kw, "the power does not balance"),
     ):
         if not sound.all():
-            return reason, int(sound.argmin())
-    return "", 0
+            return Failure(reason), int(sound.argmin())
+    return NO_FAILURE, 0
+
+
+Asked = tuple[int, Plan, DayRun | None]
+"""The number of a day, a plan, and that plan's day before."""
 
 
 class Lane(NamedTuple):
@@ -66,8 +75,8 @@ class Lane(NamedTuple):
     day: int
     plan: Plan
     batteries: BatteryRun
-    before: BatchTables | None = None
-    """The day before, whose taps and capacitors this one starts with."""
+    start: Ending | None = None
+    """The taps and capacitors that the day before left."""
 
 
 class BatchStudy:
@@ -91,14 +100,10 @@ class BatchStudy:
         follows = [unit.profile for unit in all_generators(study, Plan()) if unit.kw]
         self._assembly = Assembly(study.model, self._fixed(0), watched, loading, follows, single)
         self._solver = BatchSolver(self._assembly, by_element)
-        self.network = self._assembly.network
         self._days: dict[tuple[int, bool], tuple[SharedDay, Floats]] = {}
 
-    def solve(
-        self, lanes: Sequence[Lane], detail: Detail = Detail.LIMITS
-    ) -> list[tuple[DayRun, BatchTables]]:
-        """Each lane's day, and what a next day can go on from."""
-        study, keys = self._study, [(lane.day, lane.before is not None) for lane in lanes]
+    def solve(self, lanes: Sequence[Lane], detail: Detail = Detail.LIMITS) -> list[DayRun]:
+        keys = [(lane.day, lane.start is not None) for lane in lanes]
         known = {key: self._day(*key) for key in dict.fromkeys(keys)}
         days = [known[key][0] for key in keys]
         own = [self._own(lane, shared) for lane, shared in zip(lanes, days, strict=True)]
@@ -106,30 +111,50 @@ class BatchStudy:
             days,
             [units for units, _ in own],
             detail == Detail.VOLTAGES,
-            [lane.before for lane in lanes],
+            [lane.start for lane in lanes],
             [numbers for _, numbers in own],
             detail >= Detail.FIGURES,
         )
-        runs = []
-        for lane, key, solved in zip(lanes, keys, answers, strict=True):
-            day, (reason, step) = study.days[lane.day], _fault(solved)
-            failure = reason and loop.failure(study, day, step, reason)
-            kept = None if solved.voltages_pu is None else solved.voltages_pu.astype(np.float32)
-            summary = None
-            if solved.ranges_pu is not None:
-                summary = (solved.ranges_pu * [[1], [1], [day.weight]]).astype(np.float32)
-                _add_balance(solved.table, study, day, lane, known[key][1])
-            run = DayRun(
-                solved.table,
-                lane.batteries,
-                solved.taps,
-                kept,
-                summary,
-                failure,
-                loading=solved.loading,
-            )
-            runs.append((run, solved))
-        return runs
+        solved = zip(lanes, keys, answers, strict=True)
+        return [self._run(lane, tables, known[key][1]) for lane, key, tables in solved]
+
+    def at_edges(self) -> tuple[DayRun, DayRun]:
+        """The first day with the controls at their low edge, and in reverse at their high edge."""
+        shared, offered_kw = self._day(0, carried=False)
+        lane = Lane(0, Plan(), BatteryRun.idle(0, self._study.steps))
+        low = self._run(lane, self._solver.at_edge(shared, high=False), offered_kw)
+        return low, self._run(lane, self._solver.at_edge(shared, high=True), offered_kw[::-1])
+
+    def _run(self, lane: Lane, solved: BatchTables, offered_kw: Floats) -> DayRun:
+        study, day = self._study, self._study.days[lane.day]
+        reason, step = _fault(solved)
+        summary = None
+        if solved.ranges_pu is not None:
+            summary = (solved.ranges_pu * [[1], [1], [day.weight]]).astype(np.float32)
+        _add_balance(solved.table, study, day, lane, offered_kw)
+        return DayRun(
+            solved.table,
+            lane.batteries,
+            solved.taps,
+            None if solved.voltages_pu is None else solved.voltages_pu.astype(np.float32),
+            summary,
+            reason and loop.failure(study, day, step, reason),
+            loading=solved.loading,
+            ending=self._state(solved.ending) if study.carry_soc else None,
+            lane_ending=solved.ending if study.carry_soc else None,
+        )
+
+    def _state(self, ending: Ending) -> CircuitState | None:
+        """The commands that set OpenDSS's taps and capacitors as a lane left them."""
+        (settings, taps, _), network = ending, self._assembly.network
+        # Steps up and down again leave a tap with a trace of rounding.
+        rounded = taps.round(_TAP_DIGITS).tolist()
+        commands = [
+            tap_command(*at, tap) for at, tap in zip(network.regulated, rounded, strict=False)
+        ]
+        for name, closed in zip(network.switched, settings[len(network.regulated) :], strict=True):
+            commands += bank_commands(name, [int(closed)], bool(closed))
+        return CircuitState(tuple(commands)) if commands else None
 
     def _own(self, lane: Lane, shared: SharedDay) -> tuple[list[Injection], list[int]]:
         """A plan's units, with the fixed ones that its schedule commands, and their numbers."""
@@ -150,32 +175,51 @@ class BatchStudy:
         return generator_injections(study, study.days[index].profiles, units)
 
     def _day(self, index: int, carried: bool) -> tuple[SharedDay, Floats]:
-        """What all plans share on a day, and the kW that the circuit's own generators offer."""
+        """What all plans share on a day, and the kW that all but the plan's generators offer."""
         if (index, carried) in self._days:
             return self._days[index, carried]
-        study, day, network = self._study, self._study.days[index], self.network
-        drawn_va = np.zeros((len(self._assembly.producers), study.steps), dtype=complex)
-
-        def record(circuit: Circuit, step: int, _: Floats) -> None:
-            drawn_va[:, step] = nominal_power_va(circuit, network)
-
-        # No plan changes what the circuit's own generators try to deliver, so one day in
-        # OpenDSS gives it, with their efficiency curves, cut-outs and kVA limits.
-        if len(drawn_va):
-            free = replace(study, model=self._assembly.uncontrolled_model)
-            start = self._start(index) if carried else None
-            loop.solve_day(free, day, Plan(), observe=record, start=start)
-        shared = self._assembly.profiles(day.profiles, self._fixed(index), drawn_va)
-        found = shared, -drawn_va.real.sum(axis=0) / 1000
-        if len(drawn_va) or len(self._days) < _KEPT_DAYS:
+        study, day = self._study, self._study.days[index]
+        drawn_va = np.zeros((0, study.steps), dtype=complex)
+        if self._assembly.producers:
+            free = replace(study, model=self._assembly.uncontrolled_model, pv=(), wind=())
+            drawn_va = _own_power_va(free, day, self._start(index) if carried else None)
+        shared = self._assembly.profiles(day.profiles, fixed := self._fixed(index), drawn_va)
+        own_kw = -drawn_va.real.sum(axis=0) / 1000
+        found = shared, sum((unit.scale * unit.kw for unit in fixed), own_kw)
+        if len(self._days) < _KEPT_DAYS:
             self._days[index, carried] = found
         return found
 
 
-def _add_balance(table: Floats, study: Study, day: Day, lane: Lane, own_kw: Floats) -> None:
+def _own_power_va(study: Study, day: Day, start: CircuitState | None) -> Complexes:
+    """What the circuit's own generators try to draw, by generator and step.
+
+    No network changes that, so one day in OpenDSS gives it for every design, with the generators'
+    efficiency curves, cut-outs and kVA limits.
+    """
+    digest = hashlib.sha256(repr((study.model.fingerprint, start and start.commands)).encode())
+    for values in day.profiles.values():
+        digest.update(values.tobytes())
+    if (key := digest.hexdigest()) not in _own_days:
+        with open_circuit(study.model) as opened:
+            network = read_network(opened)
+        count = len({port.element for port in network.producers})
+        drawn_va = np.zeros((count, study.steps), dtype=complex)
+
+        def record(circuit: Circuit, step: int, _: Floats) -> None:
+            drawn_va[:, step] = nominal_power_va(circuit, network)
+
+        loop.solve_day(study, day, Plan(), observe=record, start=start)
+        if len(_own_days) >= _KEPT_OWN_DAYS:
+            del _own_days[next(iter(_own_days))]
+        _own_days[key] = drawn_va
+    return _own_days[key]
+
+
+def _add_balance(table: Floats, study: Study, day: Day, lane: Lane, shared_kw: Floats) -> None:
     """Generators and batteries deliver what they were set to, and the loads take the rest."""
-    offered_kw = available_kw(all_generators(study, lane.plan), day.profiles, study.steps)
-    table[Row.GENERATION_KW] = offered_kw.sum(axis=0) - table[Row.CURTAILED_KW] + own_kw
+    offered_kw = shared_kw + planned_output_kw(lane.plan, day.profiles, study.steps)
+    table[Row.GENERATION_KW] = offered_kw - table[Row.CURTAILED_KW]
     table[Row.BATTERY_KW] = lane.batteries.kw.sum(axis=0)
     supplied_kw = table[[Row.SOURCE_KW, Row.GENERATION_KW, Row.BATTERY_KW]].sum(axis=0)
     table[Row.LOAD_KW] = supplied_kw - table[Row.LOSS_KW]
@@ -214,46 +258,36 @@ class BatchDays:
         """Each plan's days."""
         if not self._study.in_sequence:
             # No day waits for another, so the lanes that one leaves free go to the next.
-            asked = itertools.product(range(len(self._study.days)), plans)
-            lanes = [Lane(day, plan, self._dispatch(day, plan, None)) for day, plan in asked]
-            every = [run for run, _ in self._batch.solve(lanes, self._detail)]
+            pairs = itertools.product(range(len(self._study.days)), plans)
+            every = self._solve([(day, plan, None) for day, plan in pairs], self._detail)
             return [every[number :: len(plans)] for number in range(len(plans))]
         days: list[list[DayRun]] = []
-        solved: list[BatchTables] = []
         for index in range(len(self._study.days)):
-            last, before = days[-1] if days else None, solved if self._study.carry_soc else []
-            runs, solved = self._solve_day(index, plans, last, before, self._detail)
-            days.append(runs)
+            last: Sequence[DayRun | None] = days[-1] if days else [None] * len(plans)
+            asked = [(index, plan, before) for plan, before in zip(plans, last, strict=True)]
+            days.append(self._solve(asked, self._detail))
         return [list(runs) for runs in zip(*days, strict=True)]
 
     def solve_day(self, index: int, plans: Sequence[Plan], voltages: bool = False) -> list[DayRun]:
         """One day, from the circuit as it was built."""
         detail = Detail.VOLTAGES if voltages else Detail.LIMITS
-        return self._solve_day(index, plans, None, [], detail)[0]
+        return self._solve([(index, plan, None) for plan in plans], detail)
 
-    def _solve_day(
-        self,
-        index: int,
-        plans: Sequence[Plan],
-        last: Sequence[DayRun] | None,
-        before: Sequence[BatchTables],
-        detail: Detail,
-    ) -> tuple[list[DayRun], list[BatchTables]]:
-        yesterdays: Sequence[DayRun | None] = last or [None] * len(plans)
-        lanes = [
-            Lane(index, plan, self._dispatch(index, plan, yesterday), before[n] if before else None)
-            for n, (plan, yesterday) in enumerate(zip(plans, yesterdays, strict=True))
-        ]
-        answers = self._batch.solve(lanes, detail)
-        runs = [
-            self._baseline.metered(index, plan, run, yesterday)
-            for plan, yesterday, (run, _) in zip(plans, yesterdays, answers, strict=True)
-        ]
-        return runs, [solved for _, solved in answers]
+    def _solve(self, asked: Sequence[Asked], detail: Detail) -> list[DayRun]:
+        return dispatch_and_solve(self._batch, self._baseline, asked, detail)
 
-    def _dispatch(self, index: int, plan: Plan, yesterday: DayRun | None) -> BatteryRun:
-        if not is_dispatched(self._study, plan):
-            return BatteryRun.idle(0, self._study.steps)
-        record = self._baseline.controller(index, plan, yesterday).begin()
-        assert isinstance(record, BatteryRun), "closed-loop dispatchers run in OpenDSS"
-        return record
+
+def dispatch_and_solve(
+    batch: BatchStudy, baseline: Baseline, asked: Sequence[Asked], detail: Detail
+) -> list[DayRun]:
+    """Each day in a lane, under its plan's dispatcher."""
+    study, lanes = baseline.study, []
+    for index, plan, before in asked:
+        record = BatteryRun.idle(0, study.steps)
+        if is_dispatched(study, plan):
+            begun = baseline.controller(index, plan, before).begin()
+            assert isinstance(begun, BatteryRun), "closed-loop dispatchers run in OpenDSS"
+            record = begun
+        lanes.append(Lane(index, plan, record, before.lane_ending if before else None))
+    runs = zip(asked, batch.solve(lanes, detail), strict=True)
+    return [baseline.metered(index, plan, run, before) for (index, plan, before), run in runs]

@@ -34,6 +34,11 @@ def is_day_ahead(study: Study, plan: Plan) -> bool:
     return not is_dispatched(study, plan) or issubclass(_kind(study, plan), DayAhead)
 
 
+def linearises(study: Study, plan: Plan) -> bool:
+    """Whether the plan's dispatcher has its days solved in OpenDSS before it chooses."""
+    return is_dispatched(study, plan) and _kind(study, plan).linearises
+
+
 def _kind(study: Study, plan: Plan) -> type[Dispatcher]:
     return find((plan.dispatch or Dispatch()).strategy, Dispatcher, study.sources)
 

@@ -7,11 +7,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
+from cosim.model.envelope import Envelope
 from cosim.model.limits import Limits
 from cosim.model.linearisation import Linearisation
 from cosim.model.measure import Measure
 from cosim.model.plan import Plan
-from cosim.model.study import Study
+from cosim.model.study import Day, Study
 from cosim.simulation.solution import Solution
 
 
@@ -279,4 +280,57 @@ class Evaluator(Protocol):
         -------
         Solution
             Look at its `failure` first.
+        """
+
+    def replay(self, plan: Plan, confirm: bool = True) -> Solution:
+        """Solve one plan on the whole year under `hold_all_year`, or else on the study's days.
+
+        A planner that calls this is taken to see to the year itself, and is not run again with more
+        days. Evaluators from `variant` and `at` know only their own days.
+
+        Parameters
+        ----------
+        plan : Plan
+            `Plan()` gives the days themselves, as `study.days` of the result.
+        confirm : bool
+            Whether to judge and value the plan just as the run will. Without it, a year may come
+            from the batch solver alone, and batteries are taken at the health that is simulated.
+
+        Returns
+        -------
+        Solution
+            Look at its `failure` first.
+        """
+
+    def probe(
+        self, plans: Sequence[Plan], steps: Sequence[tuple[Day, int]], year: int | None = None
+    ) -> list[tuple[Envelope, Envelope] | None]:
+        """Solve plans on a few steps, with their batteries idle. This is the quickest way to rank.
+
+        A regulator may stand anywhere in its band, and a switched capacitor may be on or off
+        between its settings. So each plan is solved twice: with the controls low, and then high.
+
+        Parameters
+        ----------
+        plans : sequence of Plan
+            The plans to solve.
+        steps : sequence of pairs of a Day and int
+            Up to 1,440 steps of `study` or of a `replay`, in the order of rising import.
+        year : int, optional
+            By default that of `study`, which under `[growth]` is the last.
+
+        Returns
+        -------
+        list of pairs of Envelope or None
+            For each plan, the result with the controls low and that with them high. It is None if
+            a step has no solution.
+        """
+
+    def say(self, text: str) -> None:
+        """Tell whoever watches the run how the search is going.
+
+        Parameters
+        ----------
+        text : str
+            One line.
         """

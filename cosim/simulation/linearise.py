@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,34 +23,8 @@ from cosim.simulation.dispatch import Controller
 from cosim.simulation.followed import SIDEWAYS, Followed
 from cosim.simulation.generation import day_injections
 
-if TYPE_CHECKING:
-    from cosim.engine.day_slopes import DayStates
-
-_MOST_KEPT = 4_000_000
-"""Complex voltages of a study's idle days, 64 MB."""
 _MOST_SITES_TRACED = 40
 """With more sites than this, tracing each one's power through every element costs too much."""
-
-
-@dataclass(frozen=True, eq=False)
-class RecordedDay(DayRun):
-    """A day whose slopes can be taken later, without solving it again."""
-
-    states: DayStates = field(kw_only=True)
-
-
-def solve_idle_day(study: Study, asked: tuple[Day, CircuitState | None]) -> DayRun:
-    """A day with no plan, for a dispatcher that will ask for its slopes."""
-    from cosim.engine.day_slopes import DayStates, suits
-
-    (day, start), states = asked, None
-    if not start and len(study.feeder.points.names) * study.steps * len(study.days) <= _MOST_KEPT:
-        with open_circuit(study.model) as circuit:
-            network = read_network(circuit)
-        states = DayStates(network, study.steps) if suits(network, study.steps, 1) else None
-    observe = states.record if states else None
-    run = loop.solve_day(study, day, Plan(), None, loop.Detail.FIGURES, None, observe, start)
-    return RecordedDay(**vars(run), states=states) if states and not run.failure else run
 
 
 def linearise_day(
@@ -64,10 +36,9 @@ def linearise_day(
     sites: Sequence[str],
     start: CircuitState | None = None,
     detail: loop.Detail = loop.Detail.LIMITS,
-    known: RecordedDay | None = None,
     lazy: bool = False,
 ) -> Linearisation:
-    """`known` is this very day, solved already. If `lazy`, the slopes wait until they are read."""
+    """If `lazy`, the slopes wait until they are read."""
     # scipy is slow to import.
     from cosim.engine.day_slopes import DaySlopes, DayStates, Unsettled, suits
     from cosim.engine.sensitivity import Slopes, loss_curvature
@@ -101,10 +72,8 @@ def linearise_day(
     if not suits(network, study.steps, len(sites)):
         run, rows = step_by_step(batteries)
         return result(run, lambda: rows.finish(run))
-    states = known.states if known else DayStates(network, study.steps)
-    run = known or loop.solve_day(
-        study, day, plan, batteries, detail, observe=states.record, start=start
-    )
+    states = DayStates(network, study.steps)
+    run = loop.solve_day(study, day, plan, batteries, detail, observe=states.record, start=start)
 
     def at_once() -> dict[str, Sensitivity]:
         whole = DaySlopes(network, states)

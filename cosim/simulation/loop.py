@@ -17,6 +17,7 @@ from cosim.engine.injections import Injection
 from cosim.engine.session import LOCK, aside
 from cosim.errors import StrategyError
 from cosim.model.arrays import Floats, Ints
+from cosim.model.failure import NO_FAILURE, Failure
 from cosim.model.loading import DayLoading
 from cosim.model.plan import Plan
 from cosim.model.runs import BatteryRun, DayRun, Row, clock
@@ -47,8 +48,8 @@ def without_renewables(study: Study) -> Study:
     return replace(study, pv=(), wind=())
 
 
-def failure(study: Study, day: Day, step: int, reason: str) -> str:
-    return f'day "{day.name}", step {step} ({clock(step, study.step_minutes)}): {reason}'
+def failure(study: Study, day: Day, step: int, reason: Failure) -> Failure:
+    return reason.at(day.name, step, clock(step, study.step_minutes))
 
 
 def battery_injections(study: Study, plan: Plan, batteries: BatteryRun) -> list[Injection]:
@@ -145,7 +146,7 @@ class DayLoop:
         self._served_kw = np.zeros((steps * self._full, len(feeder.loads)))
         self.solved = 0
         """How many steps are solved, which is also the number of the next."""
-        self.failure = ""
+        self.failure = NO_FAILURE
 
     @property
     def done(self) -> bool:
@@ -251,7 +252,7 @@ class DayLoop:
             **self._equipment.readers(),
         }
 
-    def _try_idle(self) -> str:
+    def _try_idle(self) -> Failure:
         """The first step has no step before it, so a controller is shown an idle one."""
         start = self._start
         with aside(bool(start and start.history)), open_circuit(self._study.model) as trial:
@@ -262,7 +263,7 @@ class DayLoop:
             self.v_pu = trial.gauges.voltages_pu()
             self._generators.read_trial(trial)
             self._equipment.read(trial)
-        return ""
+        return NO_FAILURE
 
     def _apply(self, steering: Steering, asked: Setpoints | None) -> None:
         """Check all that is asked first, and only then change the circuit."""
@@ -278,7 +279,7 @@ class DayLoop:
             batteries = self._units[self._first_battery :]
             self._generators.apply(self.circuit, step, of_generators, batteries)
 
-    def _read(self) -> str:
+    def _read(self) -> Failure:
         """Write down the step that was just solved. Returns why it has no result, or nothing."""
         step, gauges = self.solved, self.circuit.gauges
         column = self._table[step]
@@ -286,7 +287,7 @@ class DayLoop:
         read_voltages(column, self.v_pu, self._watched)
         if not column[Row.V_MIN_PU] > DEAD_PU:
             node = self._study.feeder.points.names[int(column[Row.V_MIN_AT])]
-            return f"node {node} lost its supply{of_lost_supply(self.circuit.dss)}"
+            return of_lost_supply(self.circuit.dss).after(f"node {node} lost its supply")
         gauges.read_flows(column)
         self._generators.read(self.circuit, column)
         if own := self.circuit.own_curtailment:
@@ -300,7 +301,7 @@ class DayLoop:
         if self._full:
             self._voltages[step] = self.v_pu
             self._served_kw[step] = gauges.read_balance(column, *self._slots)
-        return ""
+        return NO_FAILURE
 
-    def _fail(self, reason: str) -> None:
+    def _fail(self, reason: Failure) -> None:
         self.failure = failure(self._study, self._day, self.solved, reason)

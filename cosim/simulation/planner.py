@@ -52,12 +52,16 @@ class Outcome:
     notes: Sequence[str] = ()
     """Sentences for the user, which go into the summary and the report."""
     unmendable: Mapping[str, str] = field(default_factory=dict)
-    """Each bus or element whose limit no measure can restore, with a sentence on why."""
+    """Each bus or element whose limit no plan was found for, with a sentence on why."""
     holding_elsewhere: Sequence[str] = ()
     """The alternatives that hold every limit but those of `unmendable`, and leave those no worse.
 
     They are compared with each other as feasible ones would be.
     """
+    ruled_out: Mapping[str, str] = field(default_factory=dict)
+    """The alternatives that a bound shows can't win, each with a sentence. They are not solved."""
+    not_tried: Mapping[str, str] = field(default_factory=dict)
+    """The alternatives that were not looked for, each with a sentence. They are not solved."""
 
 
 class Planner(Strategy):

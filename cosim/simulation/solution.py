@@ -11,6 +11,8 @@ from cosim.economics.appraisal import Appraisal, appraise
 from cosim.economics.benefits import yearly_gains
 from cosim.model.arrays import Floats
 from cosim.model.checks import Check, checks
+from cosim.model.envelope import Envelope, envelope_of, most_loading
+from cosim.model.failure import NO_FAILURE, Failure
 from cosim.model.figures import Figures, day_figures, weighted_figures
 from cosim.model.limits import Limits
 from cosim.model.midnight import returned_share
@@ -94,12 +96,12 @@ class Solution:
     """`study` before the plan's measures, if it has any."""
 
     @property
-    def failure(self) -> str:
+    def failure(self) -> Failure:
         """Why a day has no result, or an empty string if every day has one."""
         for one in (*self.earlier, self):
-            if reason := next((run.failure for run in one.days if run.failure), ""):
-                return f"year {one.study.year}, " * bool(self.earlier) + reason
-        return ""
+            if reason := next((run.failure for run in one.days if run.failure), None):
+                return reason.after(f"year {one.study.year}, ") if self.study.growth else reason
+        return NO_FAILURE
 
     @cached_property
     def _checked(self) -> list[tuple[Day, DayRun, list[Check]]]:
@@ -221,6 +223,16 @@ class Solution:
         loading limit is `"rating"`.
         """
         return np.array([run.loading.peak for run in self.days if run.loading])
+
+    @cached_property
+    def envelope(self) -> Envelope:
+        """The extremes of all the days by place, and the flows of their steps end to end.
+
+        It is of this year alone, and is not available while `Objective.score` runs.
+        """
+        built = self.study.feeder
+        most = [most_loading(self.limits, built.ratings, day.name) for day in self.study.days]
+        return envelope_of((self.as_given or self.study).feeder, built, self.days, most)
 
     @cached_property
     def economics(self) -> Appraisal:

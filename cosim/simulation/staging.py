@@ -81,15 +81,20 @@ def upgraded(study: Study, measures: Sequence[Measure]) -> Study:
         return study
     assets, model = Assets(study), study.model
     standing = tuple(map(assets.priced, standing))
-    if on_network := [measure for measure in standing if measure.kind not in ON_PV]:
-        model = upgraded_model(model, assets.equipment, on_network)
     inverters, caps = (_by_unit(assets, standing, kind) for kind in ON_PV)
     if any(assets.pv[name].own for name in (*inverters, *caps)):
         factor = study.growth.pv_factor(study.year) if study.growth else 1.0
         model = with_own_pv_settings(model, assets.equipment, inverters, caps, factor)
+    if on_network := [measure for measure in standing if measure.kind not in ON_PV]:
+        model = upgraded_model(model, assets.equipment, on_network)
     all_kw = sum(unit.kw for unit in study.pv)
     pv = tuple(_reset(u, inverters.get(u.name), caps.get(u.name), all_kw) for u in study.pv)
-    return replace(study, model=model, pv=pv, plan=replace(study.plan, measures=()))
+    money = study.economics
+    if money and money.voltage_savings is None:
+        money = money.model_copy(update={"voltage_savings": False})
+    return replace(
+        study, model=model, pv=pv, plan=replace(study.plan, measures=()), economics=money
+    )
 
 
 def changes_own_pv(study: Study, measures: Sequence[Measure]) -> bool:

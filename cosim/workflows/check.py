@@ -23,7 +23,6 @@ from cosim.search.engine_tasks import circuit_loader
 from cosim.search.pool import Pool
 from cosim.search.progress import Progress
 from cosim.simulation.generation import all_generators
-from cosim.simulation.loop import Detail
 from cosim.simulation.solution import Solution
 
 _SAMPLE_DAYS = 6
@@ -53,7 +52,9 @@ def check_file(file: Path, settings: Mapping[str, Any], workers: int | None) -> 
         solved = Cases(sample, pool, Progress())
         # Timed only now that the workers hold the circuit.
         began = time.perf_counter()
-        list(solved.idle(sample, sample.days[:1], Detail.FIGURES))
+        Cases(
+            replace(sample, days=sample.days[:1]), pool, Progress(), limits=solved.baseline.limits
+        )
         day_seconds = time.perf_counter() - began
         case = solved.renewables()
         cores = max(pool.size, 1)

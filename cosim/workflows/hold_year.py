@@ -8,26 +8,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosim.model.failure import Failure
 from cosim.model.limits import Limits
 from cosim.model.plan import Plan
 from cosim.model.study import Study
+from cosim.results.alternatives import holds
 from cosim.results.year import hours_outside
 from cosim.results.year_words import reserves_phrase
 from cosim.scenario.load import Scenario
 from cosim.scenario.tariff import PRICES
 from cosim.search.cases import Cases
 from cosim.search.evaluator import SearchState
-from cosim.search.failures import PlanUnsolved
+from cosim.search.failures import solvable
 from cosim.search.ledger import Ledger
 from cosim.search.progress import Progress
-from cosim.search.year import Year
+from cosim.search.year import ReplayedYear, Year
 from cosim.simulation.solution import Solution
 from cosim.workflows.hard_days import failing_limits
-from cosim.workflows.lost_energy import weight_for_lost_energy
 from cosim.workflows.planning import PlannerRun, run_planner
 from cosim.workflows.reserves import Reserves
-from cosim.workflows.year_check import ReplayedYear, valued, whole_year
-from cosim.workflows.year_winner import choose_by_year
+from cosim.workflows.year_check import whole_year
+from cosim.workflows.year_choice import compare_on_year
 
 MOST_ROUNDS = 12
 _TRIAL_DAYS = 3
@@ -61,14 +62,16 @@ def hold_all_year(scenario: Scenario, search: SearchState) -> HeldPlan:
     held = _Holding(scenario, search, year).run()
     if not held.planned:
         return held
-    planned, replayed = choose_by_year(held.planned, held.year, year, search.progress.say)
-    return HeldPlan(held.scenario, planned, replayed)
+    planned, replayed = compare_on_year(held.planned, year)
+    return HeldPlan(
+        held.scenario, planned, replayed._replace(about=held.year.about | replayed.about)
+    )
 
 
 def bound_by_year(cases: Cases, limits: Limits) -> None:
     """Let `"no-worse"` on the days studied mean what it means in the year."""
     bounds = {key: getattr(limits, key) for key in _no_worse(cases.study)}
-    cases.baseline = replace(cases.baseline, limits=replace(cases.baseline.limits, **bounds))
+    cases.hold_to(replace(cases.baseline.limits, **bounds))
 
 
 def _no_worse(study: Study) -> list[str]:
@@ -81,53 +84,33 @@ class _Holding:
         self._year = year
         self._days = {day.date: day for day in self._year.study.days}
         self._added: list[dt.date] = []
-        self._extra_weight: dict[str, float] = {}
         self._reserves = Reserves()
         self._rounds: list[dict[str, Any]] = []
 
     def run(self) -> HeldPlan:
-        """A choice among alternatives is made again if the days studied hid what it curtails."""
-        first = self._hold()
-        study, year = first.scenario.study, first.year
-        compared = first.planned and "alternatives" in first.planned.comparison
-        if not compared or year.about["reason"] or len(self._rounds) >= MOST_ROUNDS:
-            return first
-        weights = weight_for_lost_energy(study, self._studied(study), year.without, year.storage)
-        if not weights:
-            return first
-        self._say(
-            "The plan curtails more over the year than the days studied show. Planning again with"
-            f" more weight on {', '.join(weights)}."
-        )
-        self._extra_weight = weights
-        second = self._hold()
-        better = second.year.storage.economics.npv >= year.storage.economics.npv
-        return second if better and not second.year.about["reason"] else first
-
-    def _hold(self) -> HeldPlan:
         now = self._plan()
         while True:
             last_chance = len(self._rounds) >= MOST_ROUNDS
-            may_plan = bool(now.planned) and not last_chance
-            try:
-                storage = self._replay(now, trial=may_plan and now.feasible)
-            except PlanUnsolved as error:
-                if not (may_plan and self._add_unsolved(now, error)):
-                    raise
-                storage = None
-            if storage is None:
+            may_plan = bool(now.planned and not (now.planned.saw_year or last_chance))
+            if may_plan and now.feasible and self._fails_trial(now):
                 now = self._plan()
                 continue
-            self._rounds[-1]["hours_outside_limits"] = hours_outside(storage)
+            if not (now.planned and now.planned.saw_year):
+                self._say(f"Replaying the plan on {len(self._days)} days.")
+            storage = self._year.confirm(now.plan).storage
+            if may_plan and self._add_unsolved(now, storage.failure):
+                now = self._plan()
+                continue
+            self._rounds[-1]["hours_outside_limits"] = hours_outside(solvable(storage))
             if not storage.violations:
-                return self._finish(now, storage, "")
+                return self._finish(now, "")
             if reason := self._why_stop(now, last_chance) or self._learn(now, storage):
-                return self._finish(now, storage, reason)
+                return self._finish(now, reason)
             following = self._plan()
             if not following.feasible and following.reserves != now.reserves:
                 # Only the reserve may be out of reach, so it is no ground to call the days so.
                 reason = "no plan was found with the reserve that the carried days call for"
-                return self._finish(now, storage, reason)
+                return self._finish(now, reason)
             now = following
 
     def _plan(self) -> _Round:
@@ -135,36 +118,26 @@ class _Holding:
         if self._added:
             written = scenario.study.scenario["time"].get("add_days", ())
             scenario = scenario.with_settings({"time.add_days": [*written, *self._added]})
-        if self._extra_weight:
-            scenario = scenario.with_settings({"time.extra_weight": self._extra_weight})
         plan = scenario.study.plan
         if scenario.planner:
             posed = self._reserves.posed(scenario)
             cases = Cases(posed.study, search.pool, Progress())
-            limits = self._reserves.on(cases.baseline.limits, posed.study)
-            cases.baseline = replace(cases.baseline, limits=limits)
+            cases.hold_to(self._reserves.on(cases.baseline.limits, posed.study))
             if _no_worse(posed.study):
                 bound_by_year(cases, self._year.without(plan).limits)
-            planned = run_planner(posed, cases, replace(search, ledger=Ledger()))
+            planned = run_planner(posed, cases, replace(search, ledger=Ledger()), self._year)
             plan = plan.plus(planned.outcome.plan)
             feasible = planned.search["feasible"]
             if planned.search["objective_name"] is None:  # The planner scored nothing itself.
-                feasible = not cases.storage(plan).violations
+                feasible = holds(cases.appraised(plan))
         about = {"days": len(scenario.study.days), "plan": plan.describe()}
         self._rounds.append(about | {"hours_outside_limits": None, "days_added": []})
         return _Round(scenario, self._reserves, planned, plan, not planned or feasible)
 
-    def _replay(self, now: _Round, trial: bool) -> Solution | None:
-        """The year with the plan, or None if the trial has added days already."""
-        if trial and self._fails_trial(now):
-            return None
-        self._say(f"Replaying the plan on {len(self._days)} days.")
-        return self._year.replay(now.plan)
-
-    def _add_unsolved(self, now: _Round, error: PlanUnsolved) -> bool:
+    def _add_unsolved(self, now: _Round, failure: Failure) -> bool:
         """A planner drops any design that has no solution on one of its days."""
         studied = self._studied(now.scenario.study)
-        named = (date for date, day in self._days.items() if f'day "{day.name}"' in str(error))
+        named = (date for date, day in self._days.items() if day.name == failure.day)
         if dates := [date for date in named if date and date not in studied]:
             self._say(f"With the plan, the power flow has no solution on {_listed(dates)}.")
         return self._add(dates)
@@ -179,17 +152,21 @@ class _Holding:
         days = tuple(replace(self._days[date], weight=1 / len(dates)) for date in sorted(dates))
         apart = replace(year, days=days, carry_soc=False)
         cases = Cases(apart, self._search.pool, Progress(), limits=without.limits)
-        failing = failing_limits(cases.storage(now.plan))
+        if (solved := cases.solve(now.plan)).failure:
+            return self._add_unsolved(now, solved.failure)
+        failing = failing_limits(solved)
         return self._add([date for limit in failing for date in limit.worst(1)])
 
     def _why_stop(self, now: _Round, last_chance: bool) -> str:
         if not now.planned:
             return "the scenario has no [plan], so nothing can be planned again"
+        if now.planned.saw_year:
+            return f"{now.planned.search['strategy']} found no plan that does"
         if not now.feasible:
             days = f", with {_listed(self._added)} among them" if self._added else ""
             days += ", and with the reserve that days in a row call for" * bool(now.reserves)
             name = now.planned.search["strategy"]
-            return f"{name} finds no plan that keeps the limits on the days studied{days}"
+            return f"{name} found no plan that keeps the limits on the days studied{days}"
         return f"hours still fail after {MOST_ROUNDS} plans" if last_chance else ""
 
     def _learn(self, now: _Round, storage: Solution) -> str:
@@ -229,7 +206,7 @@ class _Holding:
             )
         }
 
-    def _finish(self, now: _Round, storage: Solution, reason: str) -> HeldPlan:
+    def _finish(self, now: _Round, reason: str) -> HeldPlan:
         dates = {day.date for day in now.scenario.study.days if day.date}
         if reason:
             reason = f"The plan doesn't hold all year: {reason}."
@@ -239,8 +216,8 @@ class _Holding:
             **now.reserves.describe(),
             "reason": reason,
         }
-        year = valued(self._year, storage, about)
-        return HeldPlan(now.scenario, now.planned, year)
+        year = self._year.replay(now.plan)
+        return HeldPlan(now.scenario, now.planned, year._replace(about={**year.about, **about}))
 
 
 def _listed(dates: list[dt.date]) -> str:

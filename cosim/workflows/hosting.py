@@ -54,8 +54,7 @@ def hosting_capacity(
 
         def solve(pv_kw: float, batteries: bool, limits: Limits | None) -> Solution:
             scaled = _with_pv(study, pv_kw)
-            cases = Cases(scaled, pool, Progress())
-            cases.baseline = replace(cases.baseline, limits=limits or cases.baseline.limits)
+            cases = Cases(scaled, pool, Progress(), limits=limits)
             return cases.storage(scaled.plan if batteries else replace(scaled.plan, batteries=()))
 
         # "No worse" is judged against the scenario's own PV, as in a run.

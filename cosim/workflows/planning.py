@@ -13,7 +13,7 @@ import pandas as pd
 from cosim.errors import InputError, StrategyError
 from cosim.model.plan import Dispatch, Plan
 from cosim.model.study import Study
-from cosim.results.alternatives import LABELS, describe_alternatives
+from cosim.results.alternatives import compared, describe_alternatives
 from cosim.results.csv_file import write_csv
 from cosim.results.voltages import RANGES
 from cosim.results.writer import write_scenario
@@ -22,6 +22,7 @@ from cosim.scenario.document import plain, with_plan
 from cosim.scenario.load import Scenario
 from cosim.search.cases import Cases
 from cosim.search.evaluator import PlanEvaluator, SearchState
+from cosim.search.year import Year
 from cosim.simulation.assets import with_prices
 from cosim.simulation.planner import Outcome
 from cosim.simulation.registry import blaming
@@ -46,15 +47,19 @@ class PlannerRun:
     """The `search` part of the summary."""
     tables: Mapping[str, pd.DataFrame]
     comparison: Mapping[str, Any] = field(default_factory=dict)
-    """The parts of the summary on the alternatives, and on what can't be mended."""
+    """The parts of the summary on the alternatives."""
+    saw_year: bool = False
+    """Whether the planner judged its plans on the whole year."""
 
 
-def run_planner(scenario: Scenario, cases: Cases, search: SearchState) -> PlannerRun:
+def run_planner(
+    scenario: Scenario, cases: Cases, search: SearchState, year: Year | None = None
+) -> PlannerRun:
     assert scenario.planner is not None
     study, ledger = scenario.study, search.ledger
     name = study.scenario["plan"]["strategy"]
     who = f'The planner "{name}"'
-    evaluator = PlanEvaluator(scenario, cases, search)
+    evaluator = PlanEvaluator(scenario, cases, search, year=year)
     with blaming(who):
         answer = scenario.planner.plan(study, evaluator)
         outcome = answer if isinstance(answer, Outcome) else Outcome(answer)
@@ -85,16 +90,20 @@ def run_planner(scenario: Scenario, cases: Cases, search: SearchState) -> Planne
         "designs": list(outcome.alternatives),
     }
     outcome = replace(outcome, notes=[str(note) for note in outcome.notes])
-    return PlannerRun(outcome, summary, every, _comparison(outcome, evaluator))
+    if evaluator.saw_year:
+        return PlannerRun(outcome, summary, every, saw_year=True)
+    solved = {name: evaluator.appraise(plan) for name, plan in compared(outcome).items()}
+    if not solved:
+        return PlannerRun(outcome, summary, every)
+    table = describe_alternatives(outcome, solved, evaluator.appraise(outcome.plan), "days")
+    return PlannerRun(outcome, summary, every, table)
 
 
-def _comparison(outcome: Outcome, evaluator: PlanEvaluator) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    if named := {name: plan for name, plan in outcome.alternatives.items() if name in LABELS}:
-        solved = {name: evaluator.appraise(plan) for name, plan in named.items()}
-        elsewhere = outcome.holding_elsewhere if outcome.unmendable else ()
-        found |= describe_alternatives(solved, evaluator.appraise(outcome.plan), elsewhere)
-    if places := outcome.unmendable.items():
+def describe_planning(planned: PlannerRun) -> dict[str, Any]:
+    """The planner's parts of the summary."""
+    search = {key: value for key, value in planned.search.items() if key != "feasible"}
+    found = {"search": search, "notes": planned.outcome.notes, **planned.comparison}
+    if places := planned.outcome.unmendable.items():
         found["unmendable"] = [{"where": str(where), "reason": str(why)} for where, why in places]
     return found
 

@@ -18,7 +18,7 @@ from cosim.model.study import Study
 from cosim.report.notebook import Result
 from cosim.report.run_page import write_report
 from cosim.results import writer
-from cosim.results.folder import check_target, new_folder
+from cosim.results.folder import check_target, new_folder, writing
 from cosim.results.inputs import INPUTS, inputs
 from cosim.results.result import SUMMARY
 from cosim.results.summary import feeder_map, summarise
@@ -30,11 +30,11 @@ from cosim.search.engine_tasks import circuit_loader, engine_version
 from cosim.search.evaluator import SearchState
 from cosim.search.pool import Pool
 from cosim.search.progress import Progress
+from cosim.search.year import ReplayedYear
 from cosim.simulation.solution import Solution
 from cosim.workflows.hold_year import bound_by_year, hold_all_year
-from cosim.workflows.lifetime import with_other_ages
-from cosim.workflows.planning import PlannerRun, run_planner, write_search
-from cosim.workflows.year_check import ReplayedYear, add_year, check_year, not_checked
+from cosim.workflows.planning import PlannerRun, describe_planning, run_planner, write_search
+from cosim.workflows.year_check import add_year, check_year, not_checked
 
 _PACKAGES = ("OpenDSSDirect.py", "numpy", "numba", "pymoo", "highspy")
 
@@ -149,11 +149,19 @@ def run_scenario(
                 planned = run_planner(scenario, cases, search)
             plan = study.plan.plus(planned.outcome.plan if planned else Plan())
             storage = cases.storage(plan)
+        storage = cases.with_other_ages(storage, plan)
         if scenario.year_check and not year:
             year = check_year(scenario, plan, cases.baseline.limits, pool, progress, engine)
         write_run(scenario, folder, cases, storage, planned, pool, progress, year, study)
     journal.remove()
-    return Result(out)
+    return with_report(out)
+
+
+def with_report(out: Path) -> Result:
+    """The report is drawn last, so that no fault in it can cost the results."""
+    with writing(out):
+        write_report(result := Result(out))
+    return result
 
 
 def write_run(
@@ -169,14 +177,13 @@ def write_run(
 ) -> None:
     """Fill a folder that holds the voltages already."""
     study, added = scenario.study, planned.outcome.plan if planned else Plan()
-    storage = with_other_ages(storage, cases, pool, progress)
     solved = {"base": cases.base(), "renewables": cases.renewables(), "storage": storage}
 
     names = {unit.name for units in (added.batteries, added.pv, added.wind) for unit in units}
     summary = summarise(solved, names, _versions(pool))
     if planned:
-        summary["feasible"] &= planned.search.pop("feasible")
-        summary |= {"search": planned.search, "notes": planned.outcome.notes, **planned.comparison}
+        summary["feasible"] &= planned.search["feasible"]
+        summary |= describe_planning(planned)
     if year:
         add_year(summary, storage, year, folder)
     else:
@@ -200,7 +207,6 @@ def write_run(
     writer.write_json(feeder, folder / "feeder.json", indent=None)
     writer.write_json(inputs(study), folder / INPUTS, indent=None)
     writer.write_json(summary, folder / SUMMARY)
-    write_report(Result(folder))
 
 
 def _versions(pool: Pool) -> dict[str, str]:

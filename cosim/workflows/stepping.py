@@ -27,13 +27,13 @@ from cosim.search.cases import Cases
 from cosim.search.failures import solvable
 from cosim.search.pool import Pool
 from cosim.search.progress import Progress
+from cosim.search.stages import Stages
 from cosim.simulation.baseline import Baseline
 from cosim.simulation.loop import DayLoop, Detail
-from cosim.simulation.stages import Stages
 from cosim.simulation.staging import units_in_year
 from cosim.simulation.strategy import State
 from cosim.workflows.recording import as_replay
-from cosim.workflows.run import in_folder, run_scenario, write_run
+from cosim.workflows.run import in_folder, run_scenario, with_report, write_run
 from cosim.workflows.voltage_store import VoltageStore
 
 _CASES = ("base", "renewables", "storage")
@@ -238,11 +238,11 @@ class Simulation:
     def _write(self, out: Path) -> Result:
         runs = tuple(run for _, run in sorted(self._runs.items()))
         study = as_replay(self._scenario.study, runs)
-        stages = Stages(replace(self._cases.baseline, study=study))
+        stages = Stages(replace(self._cases.baseline, study=study), Pool(0))
 
         def days(baseline: Baseline, plan: Plan) -> Sequence[DayRun]:
             stepped = baseline.study.year == study.year
-            return runs if stepped else self._cases.days_of(baseline, plan)
+            return runs if stepped else self._cases.days(baseline, plan)
 
         with self._engine:
             storage = solvable(stages.solution(study.plan, stages.solve(study.plan, days)))
@@ -254,8 +254,9 @@ class Simulation:
                         points = (self.study if case == "storage" else study).feeder.points.names
                         filled = self._voltages.filled(case, day, run)
                         voltages.add(case, day, filled, points)
-            write_run(scenario, folder, self._cases, storage, None, Pool(0), Progress())
-        return Result(out)
+            valued = self._cases.with_other_ages(storage, study.plan)
+            write_run(scenario, folder, self._cases, valued, None, Pool(0), Progress())
+        return with_report(out)
 
 
 def _with_plan_made(scenario: Scenario, scratch: Path) -> Scenario:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +15,10 @@ from cosim.results.summary import describe_money
 from cosim.results.year import MARGINS, day_table, describe_year, margin_table
 from cosim.scenario.days import other_dates
 from cosim.scenario.load import Scenario
+from cosim.search.failures import solvable
 from cosim.search.pool import Pool
 from cosim.search.progress import Progress
-from cosim.search.year import Year
+from cosim.search.year import ReplayedYear, Year
 from cosim.simulation.solution import Solution
 
 _WHOLE_YEAR = {
@@ -30,16 +29,6 @@ _WHOLE_YEAR = {
     "time.carry_soc": True,
     "time.keep_voltages": "range",
 }
-
-
-@dataclass(frozen=True)
-class ReplayedYear:
-    """A plan on every day, and the same days without it."""
-
-    without: Solution
-    storage: Solution
-    about: Mapping[str, Any]
-    """More keys of `year_check`: the engine, and how the plan came to hold."""
 
 
 def whole_year(scenario: Scenario) -> Study:
@@ -54,14 +43,9 @@ def check_year(
     # "No worse" must mean what it meant when the plan was chosen.
     year = Year(whole_year(scenario), limits, pool, progress, engine)
     progress.say(f"Replaying the plan on {len(year.study.days)} days.")
-    return valued(year, year.replay(plan), {"days_added": []})
-
-
-def valued(year: Year, storage: Solution, about: Mapping[str, Any]) -> ReplayedYear:
-    """The last replay, with all that its money needs."""
-    without = replace(year.without(storage.plan), days=storage.without)
-    engine = year.describe()
-    return ReplayedYear(without, year.with_other_ages(storage), {**engine, **about})
+    replayed = year.replay(plan)
+    solvable(replayed.storage)
+    return replayed._replace(about={**replayed.about, "days_added": []})
 
 
 def add_year(summary: dict[str, Any], chosen: Solution, year: ReplayedYear, folder: Path) -> None:

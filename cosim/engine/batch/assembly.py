@@ -81,8 +81,8 @@ class Assembly:
             raise Unsupported(f"more than {MAX_DENSE_NODES} regulator and capacitor terminals")
 
         ports, followed = self._list_ports(fixed)
-        self.uncontrolled_model = uncontrolled(model, self.own)
-        """The model on which to measure what `producers` draw."""
+        self.uncontrolled_model = uncontrolled(model.unbuilt or model, self.own)
+        """The model on which to measure what `producers` draw, which no network changes."""
         self._own_wired = inverter_table.wire_own(network, self.own)
         wired = self._own_wired + [
             inverter_table.wire_added(network, u) for u in fixed if u.control

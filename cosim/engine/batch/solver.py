@@ -14,14 +14,20 @@ from cosim.engine.batch.day import run_day
 from cosim.engine.batch.lanes import INDEX, rows
 from cosim.engine.injections import LANES, Injection
 from cosim.model.arrays import Floats
+from cosim.model.failure import NO_FAILURE, Failure
 from cosim.model.loading import DayLoading
 from cosim.model.runs import Row
 
 _DAY_S = 86400
+_TAP_PARTS = 16
+_EDGE_BAND_TAPS = 1.6
+"""The width of a band at an edge, in those finer taps. With less, two regulators may hunt."""
 _REASONS = {
-    layout.NOT_CONVERGED: "the power flow did not converge",
-    layout.HUNTING: "the controls keep hunting",
+    layout.NOT_CONVERGED: Failure("the power flow did not converge"),
+    layout.HUNTING: Failure("the controls keep hunting", "hunting"),
 }
+Ending = tuple[Floats, Floats, Floats]
+"""At midnight: each device's setting, each tap, and when each capacitor last opened."""
 
 
 class BatchTables(NamedTuple):
@@ -29,10 +35,9 @@ class BatchTables(NamedTuple):
     """Rows × steps."""
     taps: Floats
     voltages_pu: Floats | None
-    failure: str
+    failure: Failure
     failed_at: int
-    ending: tuple[Floats, Floats, Floats]
-    """At midnight: each device's setting, each tap, and when each capacitor last opened."""
+    ending: Ending
     loading: DayLoading | None
     ranges_pu: Floats | None
     """Each point's lowest, highest and mean voltage."""
@@ -50,7 +55,7 @@ class BatchSolver:
         day: SharedDay | list[SharedDay],
         candidates: Sequence[Sequence[Injection]],
         voltages: bool = False,
-        before: Sequence[BatchTables | None] = (),
+        before: Sequence[Ending | None] = (),
         without: Sequence[Sequence[int]] = (),
         ranges: bool = False,
     ) -> list[BatchTables]:
@@ -72,7 +77,7 @@ class BatchSolver:
         days: Sequence[SharedDay],
         group: Sequence[Sequence[Injection]],
         keep: bool,
-        before: Sequence[BatchTables | None],
+        before: Sequence[Ending | None],
         without: Sequence[Sequence[int]],
         ranged: bool,
     ) -> list[BatchTables]:
@@ -84,9 +89,9 @@ class BatchSolver:
             added += [unit._replace(scale=-unit.scale) for unit in ports]
         steps, units, work = circuit.model.steps, self._units(plain), self._work(len(group))
         inverters = self._inverters(days, group, without)
-        for lane, solved in enumerate(before):
-            if solved:
-                work.setting[:, lane], work.tap[:, lane], work.opened_s[:, lane] = solved.ending
+        for lane, ending in enumerate(before):
+            if ending:
+                work.setting[:, lane], work.tap[:, lane], work.opened_s[:, lane] = ending
         first_taps = work.tap.copy()
         marked = circuit.reach(circuit.iterated.copy(), units.nodes.ravel().tolist())
         marked = circuit.reach(marked, inverters.legs[len(days[0].packed.legs) :].ravel().tolist())
@@ -107,7 +112,7 @@ class BatchSolver:
                 np.ascontiguousarray(table[:, :, lane].T),
                 taps[:, :, lane],
                 voltages[:, :, lane] if keep else None,
-                _REASONS.get(int(work.flags[layout.FAILURE, lane]), ""),
+                _REASONS.get(int(work.flags[layout.FAILURE, lane]), NO_FAILURE),
                 int(work.flags[layout.FAILED_AT, lane]),
                 (work.setting[:, lane], work.tap[:, lane], work.opened_s[:, lane] - _DAY_S),
                 DayLoading.of(loadings[:, :, lane]) if self._by_element else None,
@@ -115,6 +120,47 @@ class BatchSolver:
             )
             for lane in range(len(group))
         ]
+
+    def at_edge(self, day: SharedDay, high: bool) -> BatchTables:
+        """One day shared among the lanes, with each control at one edge of its band.
+
+        At the high edge the steps are taken in reverse, and the capacitors begin closed.
+        """
+        circuit = self._circuit
+        order = np.arange(circuit.model.steps)[:: -1 if high else 1].reshape(LANES, -1).T
+        steps, work = len(order), self._work(LANES)
+        work.setting[len(circuit.network.regulated) :] = high
+        profiles = rows(steps, day.multipliers.shape[1], dtype=circuit.real)
+        offers = rows(steps, *day.inverters.offers.shape[1:])
+        profiles[:] = np.moveaxis(day.multipliers[order], 1, -1)
+        offers[:] = np.moveaxis(day.inverters.offers[order], 1, -1)
+        inverters = day.packed._replace(offers=offers)
+        inverters = inverter_table.fresh(inverters, np.ones((len(inverters.units), LANES)))
+        table, taps = rows(steps, len(Row)), rows(steps, len(circuit.compiled_taps))
+        loadings = rows(steps, len(circuit.model.feeder.ratings.elements))
+        ranges = rows(len(circuit.shared.points), 3)
+        marked = circuit.iterated
+        active, passive = (np.flatnonzero(which).astype(INDEX) for which in (marked, ~marked))
+        run_day(
+            circuit.factors, circuit.elements, _at_edge(circuit.shared, high), self._units([]),
+            inverters, work, profiles, active, passive, table, taps,
+            rows(0, len(ranges)), ranges, loadings,
+        )  # fmt: skip
+
+        def by_step(values: Floats) -> Floats:
+            return np.moveaxis(values, -1, 0).reshape(order.size, values.shape[1])
+
+        lowest, highest, summed = ranges.transpose(1, 0, 2)
+        return BatchTables(
+            by_step(table).T.copy(),
+            by_step(taps),
+            None,
+            _REASONS.get(int(work.flags[layout.FAILURE].max()), NO_FAILURE),
+            0,
+            (work.setting[:, -1], work.tap[:, -1], work.opened_s[:, -1]),
+            DayLoading.of(by_step(loadings)),
+            np.array([lowest.min(axis=1), highest.max(axis=1), summed.mean(axis=1) / steps]),
+        )
 
     def _inverters(
         self,
@@ -194,6 +240,19 @@ class BatchSolver:
         )
         work.flags[layout.ALIVE, :used] = 1
         return work
+
+
+def _at_edge(shared: layout.Shared, high: bool) -> layout.Shared:
+    """Regulators with finer taps, which hold one edge of the band in which they may stand."""
+    controls = shared.controls.copy()
+    own = controls[regulators := controls["kind"] == layout.REGULATOR]
+    own["tap_step"] /= _TAP_PARTS
+    own["most_taps"] *= _TAP_PARTS
+    edge_v = own["high" if high else "low"].copy()
+    half_v = _EDGE_BAND_TAPS / 2 * own["tap_step"] / np.abs(own["boost"])
+    own["low"], own["high"] = edge_v - half_v, edge_v + half_v
+    controls[regulators] = own
+    return shared._replace(controls=controls)
 
 
 def _in_lanes(arrays: Sequence[Floats], real: DTypeLike = np.float64) -> Floats:

@@ -10,55 +10,57 @@ import numpy as np
 from numpy.typing import NDArray
 
 import cosim
-from cosim_strategies.common import Floats
 
-_CAP_DIGITS = 6
-LEAST_PRICE = 0.01
+Excess: TypeAlias = NDArray[np.float32]
+"""By place. A limit is broken where this is positive."""
+_LEVEL_DIGITS = {"cap": 4, "vreg": 1, "v_pu": 4}
+"""The values that can be turned up and down at no further price, and how finely."""
 
 
 @dataclass(frozen=True, order=True)
 class Change:
-    """One measure, or the same measure on several PV units."""
+    """A priced measure."""
 
     name: str
     """It says what and where, so two changes with one name are the same."""
-    measures: tuple[cosim.Measure, ...] = field(compare=False)
-    slots: frozenset[str] = field(compare=False)
-    """What it occupies. A design has at most one change in each slot."""
-    price: float = field(compare=False, default=0.0)
+    measure: cosim.Measure = field(compare=False)
+    price: float = field(compare=False)
     """What owning it from year 0 takes off the NPV."""
-    rating_factor: float = field(compare=False, default=1.0)
-    """By how much it multiplies the rating of its line or transformer."""
+
+    @classmethod
+    def of(cls, measure: cosim.Measure, price: float) -> Change:
+        return cls(f"{measure.kind} {measure.where} {measure.values}", measure, price)
 
     @property
     def kind(self) -> str:
-        return self.measures[0].kind
+        return self.measure.kind
 
     @property
     def where(self) -> str:
-        return self.measures[0].where
+        return self.measure.where
 
     @property
-    def is_cap(self) -> bool:
-        return self.kind == "curtailment"
+    def slot(self) -> tuple[str, str]:
+        """A design has at most one change in each."""
+        return self.kind, self.where
 
     @property
-    def cap(self) -> float:
-        return float(self.measures[0].values["cap"])
+    def level(self) -> float:
+        return float(self.measure.values[self._level_key])
 
     @property
-    def family(self) -> str:
-        """What the caps that differ only in their level have in common."""
-        return self.name.partition(" @")[0]
+    def lowest_level(self) -> float:
+        return -1.0 if self.measure.values.get("above_demand") else 0.0
 
     @property
-    def lowest_cap(self) -> float:
-        return -1.0 if self.measures[0].values.get("above_demand") else 0.0
+    def _level_key(self) -> str:
+        return next(key for key in _LEVEL_DIGITS if key in self.measure.values)
 
-    def capped_at(self, cap: float) -> Change:
-        cap = round(max(float(cap), self.lowest_cap), _CAP_DIGITS)
-        measures = tuple(replace(m, values={**m.values, "cap": cap}) for m in self.measures)
-        return replace(self, name=f"{self.family} @{cap}", measures=measures)
+    def at(self, level: float) -> Change:
+        key = self._level_key
+        level = max(min(level, 1.0) if key == "cap" else level, self.lowest_level)
+        values = {**self.measure.values, key: round(float(level), _LEVEL_DIGITS[key])}
+        return Change.of(replace(self.measure, values=values), self.price)
 
 
 Design: TypeAlias = tuple[Change, ...]
@@ -66,23 +68,36 @@ Design: TypeAlias = tuple[Change, ...]
 
 
 def design_of(changes: Iterable[Change]) -> Design:
-    return tuple(sorted(changes))
+    """Of changes in one slot, the last stays."""
+    return tuple(sorted({change.slot: change for change in changes}.values()))
 
 
-def without_caps(design: Design) -> Design:
-    return tuple(change for change in design if not change.is_cap)
+def without(design: Design, gone: Iterable[Change]) -> Design:
+    slots = {change.slot for change in gone}
+    return tuple(change for change in design if change.slot not in slots)
 
 
-def caps_of(design: Design) -> Design:
-    return tuple(change for change in design if change.is_cap)
+def of_kind(design: Design, *kinds: str) -> Design:
+    return tuple(change for change in design if change.kind in kinds)
 
 
-def measures_of(design: Design, year: int = 0) -> tuple[cosim.Measure, ...]:
-    return tuple(replace(m, year=year) for change in design for m in change.measures)
+def dearest_first(design: Design) -> list[Change]:
+    return sorted(design, key=lambda change: -change.price)
 
 
-def price_of(design: Design) -> float:
+def price_of(design: Iterable[Change]) -> float:
     return sum(change.price for change in design)
+
+
+def plan_of(design: Design, year: int = 0) -> cosim.Plan:
+    return cosim.Plan(measures=tuple(replace(change.measure, year=year) for change in design))
+
+
+def with_caps_at(design: Design, top: float, depth: float) -> Design:
+    """The design with each cap `depth` times as far below `top`, the level that takes nothing."""
+    caps = of_kind(design, "curtailment")
+    scaled = (cap.at(top - depth * (top - cap.level)) for cap in caps)
+    return design_of([*without(design, caps), *(cap for cap in scaled if cap.level < top)])
 
 
 class Move(NamedTuple):
@@ -90,48 +105,53 @@ class Move(NamedTuple):
 
     add: Design = ()
     drop: Design = ()
+    turn: float = 0.0
+    """If not zero, the move turns the level of each of `add` by up to this much."""
+    root: int = -1
+    """The bus beyond which nearly all its effect lies, or -1 if it acts on the whole feeder."""
+    batch: str = ""
+    """Moves of one batch at different roots can be tried at once."""
 
     @property
-    def slots(self) -> frozenset[str]:
-        return frozenset().union(*(change.slots for change in (*self.add, *self.drop)))
+    def kind(self) -> str:
+        return (self.add or self.drop)[0].kind
 
-    def displaced(self, design: Design) -> Design:
-        slots = self.slots
-        return tuple(change for change in design if change.slots & slots)
+    @property
+    def slots(self) -> set[tuple[str, str]]:
+        return {change.slot for change in (*self.add, *self.drop)}
 
-    def applied(self, design: Design) -> Design:
-        return design_of({*design} - {*self.displaced(design)} | {*self.add})
-
-
-class Effect(NamedTuple):
-    """What one move does to a design."""
-
-    move: Move
-    cost: float
-    places: NDArray[np.int64]
-    relief: Floats
-    """How far the excess falls at each of `places`."""
-    displaced: Design
+    def applied(self, design: Design, share: float = 1.0) -> Design:
+        if not self.turn:
+            return design_of([*without(design, self.drop), *self.add])
+        present = {change.slot: change for change in design}
+        turned = []
+        for change in self.add:
+            before = present.get(change.slot, change)
+            if (after := before.at(before.level + share * self.turn)) != before:
+                turned.append(after)
+        return design_of([*design, *turned])
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A design as OpenDSS solved it."""
+    """A design on the deciding steps."""
 
     design: Design
     cost: float
     """What it takes off the NPV, with losses and lost energy, against doing nothing."""
-    excess: NDArray[np.float32]
-    """By place. A limit is broken where this is positive."""
+    excess: Excess
+    """With each control at the worse edge of its band."""
     violation: float
     """The weighted sum of the positive excesses; infinite if there is no solution."""
+    may_hold: bool = False
+    """Whether it holds with each control at the better edge."""
 
     @property
     def rank(self) -> tuple[float, float]:
-        """Less is better. Each change counts for a little, so that noise buys none."""
-        return self.violation, self.cost + LEAST_PRICE * len(self.design)
+        """Less is better."""
+        return self.violation, self.cost
 
 
-def cheapest(trials: Iterable[Trial]) -> Trial:
+def best_of(trials: Iterable[Trial]) -> Trial:
     """The cheapest that holds the limits, or else the one that comes nearest."""
     return min(trials, key=lambda trial: trial.rank)

@@ -2,136 +2,129 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 import cosim
 from cosim_strategies.common import Floats
-from cosim_strategies.least_cost.designs import (
-    LEAST_PRICE,
-    Change,
-    Design,
-    Effect,
-    Move,
-    Trial,
-    caps_of,
-)
+from cosim_strategies.least_cost.designs import Design, Excess, Trial
+from cosim_strategies.least_cost.effects import Effect
 
-_ROWS_AT_ONCE = 150
-"""Places join the MILP in batches of about this size."""
+Ints = NDArray[np.int64]
+_ROWS_AT_ONCE = 16
 _MOST_BATCHES = 6
+_PENALTY = 100.0
+"""A unit of excess costs this many times the dearest move, so that limits come first."""
+_LEAST_VIOLATION = 0.02
+_AIM_INSIDE, _AIM_PER_MISS = 0.003, 0.1
 _TAKEN = 1e-6
 
 
-class Proposals:
-    """The cheapest designs that would hold the limits if the effects of moves added up.
+class Proposal:
+    """The cheapest design that would hold the limits if the effects of moves added up.
 
-    Each unit of excess that remains at a place costs that place's entry of `penalties`. A move
-    that only changes caps may be taken in part, which stands for a cap in between.
+    They don't, so `correct` takes what a trial has shown, and `design` then gives a better one.
     """
 
     def __init__(
-        self, start: Trial, effects: Sequence[Effect], penalties: Floats, top_cap: float
+        self,
+        start: Trial,
+        effects: Sequence[Effect],
+        relief: Excess,
+        weights: Floats,
+        most_moves: float,
+        most_cost: float,
     ) -> None:
-        self._start, self._effects, self._penalties = start, effects, penalties
-        self._top_cap = top_cap
-        self._costs = np.array([effect.cost for effect in effects]) + LEAST_PRICE
-        self._whole = np.array([not _of_caps(effect.move) for effect in effects])
-        starts = np.cumsum([0, *(len(effect.places) for effect in effects)])
-        relief = np.concatenate([effect.relief for effect in effects])
-        places = np.concatenate([effect.places for effect in effects])
-        shape = len(start.excess), len(effects)
-        self._relief = sparse.csc_array((relief, places, starts), shape).tocsr()
+        """`relief` is places × effects. `most_moves` limits those that act on the whole feeder."""
+        self._start, self._effects, self._relief = start, effects, relief
+        self._weights, self._most_moves, self._most_cost = weights, most_moves, most_cost
+        self._excess = start.excess.copy()
         self._rows = np.zeros(0, dtype=np.int64)
-        self._proposed: list[NDArray[np.bool_]] = []
+        self._shares = np.zeros(len(effects), dtype=np.float32)
 
-    def next(self, most_moves: int | None = None) -> Design:
-        """A design not yet proposed. `most_moves` limits the moves that act on the whole feeder."""
-        shares = np.zeros(len(self._effects))
+    def design(self) -> Design:
         for number in range(_MOST_BATCHES):
-            left = self._start.excess - self._relief @ shares
-            left[self._rows] = 0
-            broken = np.flatnonzero(left > 0)
-            if number and not len(broken):
+            if not self._add_broken_rows() and number:
                 break
-            # Neighbours fare alike, so an even spread holds more than the worst alone would.
-            broken = broken[np.argsort(-left[broken], kind="stable")]
-            reached_by = np.diff(self._relief.indptr)[broken]
-            spread = broken[:: 1 + len(broken) // _ROWS_AT_ONCE]
-            local = np.intersect1d(broken[reached_by > 0], self._local_places())
-            self._rows = np.union1d(self._rows, np.append(spread, local))
-            shares = self._solve(most_moves)
-        self._proposed.append(shares[self._whole] > 0.5)
-        return self._design(shares)
-
-    def _local_places(self) -> NDArray[np.int64]:
-        """Those that have a move of their own, which no neighbour's row would call for."""
-        return np.array([e.places[0] for e in self._effects if len(e.places) == 1], dtype=np.int64)
-
-    def _solve(self, most_moves: int | None) -> Floats:
-        lp = cosim.LinearProgram(mip_rel_gap=1e-7, mip_max_nodes=200)
-        whole, costs = self._whole, self._costs
-        taken = np.zeros(len(whole), dtype=np.int64)
-        for own, integer in ((whole, True), (~whole, False)):
-            if own.any():
-                taken[own] = lp.add_columns(own.sum(), cost=costs[own], upper=1, integer=integer)
-
-        def row(columns: NDArray[np.int64], weights: Floats | float, **bounds: float) -> None:
-            terms = zip(columns[:, None], np.broadcast_to(weights, len(columns)), strict=True)
-            lp.add_rows(list(terms), **bounds)
-
-        slack = lp.add_columns(len(self._rows), cost=self._penalties[self._rows])
-        relief = self._relief[self._rows]
-        for number, place in enumerate(self._rows):
-            entries = slice(*relief.indptr[number : number + 2])
-            columns = np.append(taken[relief.indices[entries]], slack[number])
-            row(columns, np.append(relief.data[entries], 1.0), lower=self._start.excess[place])
-        for rivals in self._rivals():
-            row(taken[list(rivals)], 1.0, upper=1)
-        wide = whole & [len(effect.places) > 1 for effect in self._effects]
-        if most_moves is not None and wide.any():
-            row(taken[wide], 1.0, upper=most_moves)
-        # Repeating a proposal stays possible, at a price, for when there is no other.
-        again = lp.add_columns(1, cost=np.abs(costs).sum() + self._penalties.max(), upper=1)
-        for chosen in self._proposed:
-            signs = np.append(np.where(chosen, 1.0, -1.0), -1.0)
-            row(np.append(taken[whole], again), signs, upper=chosen.sum() - 1)
-        return np.asarray(lp.solve().values[taken])
-
-    def _rivals(self) -> list[tuple[int, ...]]:
-        """Moves that touch one slot, or displace one change, exclude each other."""
-        touching: dict[str, list[int]] = defaultdict(list)
-        for index, effect in enumerate(self._effects):
-            for slot in effect.move.slots.union(*(change.slots for change in effect.displaced)):
-                touching[slot].append(index)
-        return sorted({tuple(indices) for indices in touching.values() if len(indices) > 1})
-
-    def _design(self, shares: Floats) -> Design:
+            self._shares = self._solve().astype(np.float32)
         design = self._start.design
-        levels: dict[str, list[tuple[float, Change]]] = defaultdict(list)
-        for effect, share, whole in zip(self._effects, shares, self._whole, strict=True):
-            if whole and share > 0.5:
-                design = effect.move.applied(design)
-            elif not whole and share > _TAKEN:
-                lifted = [cap.capped_at(self._top_cap) for cap in effect.move.drop]
-                for cap in (*effect.move.add, *lifted):
-                    levels[cap.family].append((share, cap))
-        present = {cap.family: cap.cap for cap in caps_of(design)}
-        # Of rival families, the one that was taken most comes last, and so stays.
-        for parts in sorted(levels.values(), key=lambda parts: sum(share for share, _ in parts)):
-            taken, cap = sum(share for share, _ in parts), parts[0][1]
-            level = sum(share * one.cap for share, one in parts)
-            level += (1 - taken) * present.get(cap.family, self._top_cap)
-            if level < self._top_cap - _TAKEN:
-                design = Move(add=(cap.capped_at(level),)).applied(design)
-            else:
-                design = tuple(change for change in design if change.family != cap.family)
+        taken = [(e.move, s) for e, s in zip(self._effects, self._shares, strict=True) if s > _TAKEN]
+        turns: dict[Design, float] = defaultdict(float)
+        for move, share in taken:
+            if move.turn:
+                turns[move.add] += float(share) * move.turn
+            elif share > 0.5:
+                design = move.applied(design)
+        for move in {move.add: move for move, _ in taken if move.turn}.values():
+            design = move.applied(design, turns[move.add] / move.turn)
         return design
 
+    def correct(self, trial: Trial) -> None:
+        """Take the trial of the last design as right, and aim a little inside what it broke."""
+        aim = np.where(trial.excess > 0, _AIM_INSIDE + _AIM_PER_MISS * trial.excess, 0)
+        self._excess = trial.excess + self._relief @ self._shares + aim
 
-def _of_caps(move: Move) -> bool:
-    return all(change.is_cap for change in (*move.add, *move.drop))
+    def _add_broken_rows(self) -> bool:
+        """Neighbours fare alike, so only the worst place of those that one move helps most."""
+        left = self._excess - self._relief @ self._shares
+        left[self._rows] = 0
+        broken = np.flatnonzero(left > _TAKEN)
+        broken = broken[np.argsort(-left[broken], kind="stable")]
+        relief = self._relief[broken]
+        alike = np.column_stack([relief.argmax(axis=1), np.count_nonzero(relief, axis=1)])
+        firsts = np.unique(alike, axis=0, return_index=True)[1]
+        spread = broken[:: 1 + len(broken) // _ROWS_AT_ONCE]
+        self._rows = np.unique([*self._rows, *broken[firsts], *spread]).astype(np.int64)
+        return bool(len(broken))
+
+    def _solve(self) -> Floats:
+        effects, moves = self._effects, [effect.move for effect in self._effects]
+        lp = cosim.LinearProgram(mip_rel_gap=2e-3, mip_max_nodes=30, presolve="on")
+        scale = max(1.0, *(abs(effect.price) + abs(effect.running_cost) for effect in effects))
+        costs: list[tuple[Ints, float]] = []
+
+        def column(cost: float, integer: bool) -> Ints:
+            costs.append((lp.add_columns(1, cost=cost / scale, upper=1, integer=integer), cost))
+            return costs[-1][0]
+
+        # A setting is paid for once, however far it is turned.
+        taken, turns, in_slot = [], defaultdict(list), defaultdict(list)
+        for effect, move in zip(effects, moves, strict=True):
+            if move.turn:
+                taken.append(column(effect.running_cost, integer=False))
+                turns[move.add].append((taken[-1], effect.price))
+            else:
+                taken.append(column(effect.price + effect.running_cost, integer=True))
+                for slot in move.slots:
+                    in_slot[slot].append((taken[-1], move))
+        turned = defaultdict(list)
+        for changes, own in turns.items():
+            touched = column(own[0][1], integer=bool(own[0][1]))
+            lp.add_rows([*((share, 1.0) for share, _ in own), (touched, -1.0)], upper=0)
+            for change in changes:
+                turned[change.slot].append(touched)
+        rivals = [[own for own, _ in pairs] for pairs in in_slot.values()]
+        for slot, touched_by in turned.items():
+            # A regulator may get another mode and be turned, but a cap is set only one way.
+            others = (c for c, move in in_slot[slot] if move.drop or slot[0] == "curtailment")
+            rivals.append([*touched_by, *others])
+        for group in {tuple(int(own[0]) for own in group) for group in rivals if len(group) > 1}:
+            lp.add_rows([(np.array([own]), 1.0) for own in group], upper=1)
+        wide = [(c, 1.0) for c, m in zip(taken, moves, strict=True) if m.root < 0 and not m.turn]
+        if wide and self._most_moves < math.inf:
+            lp.add_rows(wide, upper=self._most_moves)
+        if self._most_cost < math.inf:
+            spare = max(self._most_cost - self._start.cost, 0.0)
+            lp.add_rows([(own, cost / scale) for own, cost in costs], upper=spare / scale)
+
+        if len(rows := self._rows):
+            per_unit = _PENALTY / min(max(self._start.violation, _LEAST_VIOLATION), 1.0)
+            slack = lp.add_columns(len(rows), cost=per_unit * self._weights[rows])
+            relief = self._relief[rows].T.astype(np.float64)
+            terms = [(c.repeat(len(rows)), own) for c, own in zip(taken, relief, strict=True) if own.any()]
+            lp.add_rows([*terms, (slack, 1.0)], lower=self._excess[rows])
+        return np.asarray(lp.solve().values[np.concatenate(taken)])

@@ -1,246 +1,268 @@
-"""The search for the cheapest design without a new battery, in one year."""
+"""The search for the cheapest design without a new battery."""
 
 from __future__ import annotations
 
-import itertools
-from collections import defaultdict
+import math
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from cosim_strategies.least_cost.bench import Bench
-from cosim_strategies.least_cost.caps import highest_cap, tuned
 from cosim_strategies.least_cost.designs import (
-    Change,
     Design,
-    Effect,
     Move,
     Trial,
-    caps_of,
-    cheapest,
+    best_of,
+    dearest_first,
+    of_kind,
+    plan_of,
     price_of,
-    without_caps,
+    without,
 )
-from cosim_strategies.least_cost.menu import Menu
-from cosim_strategies.least_cost.options import Effort, is_large
-from cosim_strategies.least_cost.proposals import Proposals
+from cosim_strategies.least_cost.effects import Effect, experiments, measure
+from cosim_strategies.least_cost.judge import Judge, Verdict
+from cosim_strategies.least_cost.moves import Catalogue, Trouble, cutbacks, moves_for
+from cosim_strategies.least_cost.options import Tuning
+from cosim_strategies.least_cost.proposals import Proposal
 
-_PENALTY_MARKUP = 100.0
-"""One unit of excess costs this many times the dearest move, so that limits come first."""
-_LEAST_RELIEF = 1e-4
-_LEAST_REPAIR = 0.02
+STAGES = {
+    "Settings": ("setting", "inverter", "curtailment"),
+    "Capacitors and regulators": ("capacitor", "regulator"),
+    "Lines and transformers": ("line", "transformer"),
+}
+_BOUGHT_SINGLY = ("capacitor", "regulator", "line", "transformer")
+_MOST_ROUNDS = 12
+_ROUNDS_PER_DETOUR = 4
+_MOST_MISSES = 8
+_MOST_WIDE_MOVES = (math.inf, 2)
+"""Effects add up less well the more there are, so one proposal makes only a few moves."""
+_CORRECTIONS = 3
+_LEAST_REPAIR = 0.03
 """A round makes progress if it takes away this share of the violation..."""
-_LEAST_SAVING = 1e-3
-"""...or, once there is none, saves this share of the cost."""
-_NOISE_SHARE_OF_LOSS = 1e-4
-"""Two solutions of one circuit may differ in cost by this share of what its losses cost."""
-_LEAST_VERIFIED = 4
-_FEW_MOVES = (None, 1, None, 2)
-"""Effects add up less well the more there are, so some proposals may make only a few moves."""
-_PER_TURN = {"setting": 4, "inverter": 2}
-"""What costs least is tried most."""
-_WORTH_A_RESTART = 0.2
-"""The search starts again without a change whose price is this share of the money at stake."""
-_ROUNDS_PER_RESTART, _ROUNDS_WITHOUT_CAPS = 3, 2
-_CHEAP_KINDS = ("setting", "inverter")
-_PRUNED_IF_LARGE = 3
+_LEAST_SAVING = 3e-3
+"""...or, once there is none, saves this share of the money at stake."""
+_WORTH_A_DETOUR = 0.05
+"""The search does without a change if that has this share of the money at stake."""
+_MOST_LOSS_SAVED = 0.5
+
+
+class Found(NamedTuple):
+    design: Design
+    verdict: Verdict
 
 
 class DesignSearch:
-    """Measures each move from the best design so far, and lets a MILP combine them."""
+    def __init__(self, judge: Judge, catalogue: Catalogue, tuning: Tuning) -> None:
+        self._judge, self._catalogue, self._tuning = judge, catalogue, tuning
+        self._kinds = set(catalogue.kinds) - {"battery"}
+        self._tried: set[Move] = set()
+        self._replays_left = tuning.replays
 
-    def __init__(self, bench: Bench, menu: Menu, effort: Effort) -> None:
-        self._bench, self._menu, self._effort = bench, menu, effort
-        self._effects: dict[tuple[Move, Design], Effect | None] = {}
-        """By move and what it displaced, as last measured. None if it left no solution."""
-        self._barred: frozenset[str] = frozenset()
-        """The slots that a restart must do without."""
-        self._large = is_large(bench.study)
-        self._most_pruned = _PRUNED_IF_LARGE if self._large else effort.moves // 2
+    def first_design(self) -> Trial:
+        """Stage by stage, on the deciding steps alone. It may still break limits."""
+        self._last_trial = self._judge.trial_count + self._tuning.trials
+        trial, kinds = self._judge.trial(()), set[str]()
+        for stage, own in STAGES.items():
+            if more := self._kinds.intersection(own):
+                kinds |= more
+                trial = self._descend(trial, kinds, until_it_holds=kinds != self._kinds)
+                self._say(stage, trial)
+        return trial
 
-    def best(self) -> Trial:
-        """The best design that was solved on every step."""
-        if self._large:
-            self._cheap_first()
-        else:
-            self._descend(self._leader(), self._effort.rounds)
-            if not self._leader().violation:
-                self._restart()
-        self._prune()
-        self._verify()
-        verified = (t for t in self._bench.tried() if self._bench.is_verified(t.design))
-        return self._without_idle(cheapest(verified))
-
-    def _without_idle(self, best: Trial) -> Trial:
-        """Take out what only the solver's noise, or a trace of a limit out of reach, speaks for."""
-        bench, lean = self._bench, best
-        noise = _NOISE_SHARE_OF_LOSS * abs(bench.loss_value) + 1
-
-        def will_do(trial: Trial, cost: float) -> bool:
-            no_more_places = not ((trial.excess > 0) & (best.excess <= 0)).any()
-            as_near = trial.violation <= (1 + _LEAST_REPAIR) * best.violation
-            return no_more_places and as_near and trial.cost <= cost + noise
-
-        suspects = _dearest(best.design if best.violation else caps_of(best.design))
-        for change in suspects[: self._most_pruned]:
-            trial = bench.screen([Move(drop=(change,)).applied(lean.design)])[0]
-            lean = trial if will_do(trial, lean.cost) else lean
-        lean = bench.verify(lean.design)
-        return lean if will_do(lean, best.cost) else best
-
-    def _leader(self) -> Trial:
-        return cheapest(self._bench.tried())
-
-    def _descend(self, start: Trial, rounds: int, kinds: Collection[str] | None = None) -> None:
-        for _ in range(rounds):
-            count = self._effort.moves // (2 if self._effects or kinds else 1)
-            found = self._explore(start, count, kinds or self._menu.kinds)
-            if not _is_progress(found, start):
+    def settle(self, trial: Trial) -> Found:
+        """From a design that holds on the deciding steps to the best that is confirmed to hold."""
+        judge = self._judge
+        found = [Found((), judge.nothing), self._hold(self._detours(trial), confirm=False)]
+        while self._replays_left > 0 and not judge.violation((best := self._best(found)).verdict):
+            judge.learn_room(best.verdict)
+            start = judge.trial(best.design)
+            if not self._gains(cheaper := self._descend(start, self._kinds, spare=True), start):
                 break
-            start = found
+            self._replays_left -= 1
+            found.append(self._hold(cheaper, confirm=False, ceiling=start.cost))
+            if self._best(found) is best:
+                break
+        found += self._cut_back(self._best(found))
+        holding = [one for one in found if not judge.violation(one.verdict)]
+        for design, verdict in sorted(holding, key=lambda one: -one.verdict.npv):
+            if not judge.violation(verdict := judge.verdict(verdict.plan, confirm=True)):
+                return Found(design, verdict)
+        return self._hold(judge.trial(self._best(found).design), confirm=True)
 
-    def _cheap_first(self) -> None:
-        """Deep caps and large works mend most at one stroke, and few rounds can't undo them.
+    def lean(self, trial: Trial) -> Trial:
+        """A design that breaks limits, without what takes away only a trace of that."""
+        most = (1 + _LEAST_REPAIR) * trial.violation
+        for change in dearest_first(trial.design)[: self._tuning.trials_per_round]:
+            if (less := self._judge.trial(without(trial.design, [change]))).violation <= most:
+                trial = less
+        return trial
 
-        So settings and inverters go as far as they can before anything else is combined with them.
-        """
-        bench, rounds, first = self._bench, self._effort.rounds, not self._effects
-        if first:
-            self._descend(self._leader(), rounds, _CHEAP_KINDS)
-        start = self._leader()
-        found = self._explore(start, self._effort.moves, self._menu.kinds)
-        if _is_progress(found, start):
-            self._descend(found, rounds - 1 if start.violation else rounds // 3)
-        if first:  # `tried.csv` answers for every kind alone.
-            moves = self._menu.moves(bench.screen([()])[0], {*self._menu.kinds} - {*_CHEAP_KINDS})
-            bench.screen(list({move.add[0].kind: move.add for move in moves[::-1]}.values()))
+    def _best(self, found: Sequence[Found]) -> Found:
+        verdict = self._judge.best([one.verdict for one in found])
+        return next(one for one in found if one.verdict is verdict)
 
-    def _restart(self) -> None:
-        """Doing without a dear change takes several moves at once, which one round may not see."""
-        leader = self._leader()
-        dear = [c for c in _dearest(leader.design) if c.price > _WORTH_A_RESTART * abs(leader.cost)]
-        for change in dear[: self._effort.rounds // (2 * _ROUNDS_PER_RESTART)]:
-            self._barred = change.slots
-            start = tuned(self._bench, Move(drop=(change,)).applied(leader.design))
-            if start.violation < np.inf:
-                self._descend(start, _ROUNDS_PER_RESTART)
-        self._barred = frozenset()
-        running_cost = leader.cost - price_of(leader.design)
-        if caps_of(leader.design) and running_cost > _WORTH_A_RESTART * abs(leader.cost):
-            # Under a deep cap the inverters have little to do, so their worth doesn't show.
-            (start,) = self._bench.screen([without_caps(leader.design)])
-            if start.violation < np.inf:
-                self._descend(start, _ROUNDS_WITHOUT_CAPS)
-        if _is_progress(self._leader(), leader):
-            self._descend(self._leader(), max(self._effort.rounds // 2, 1))
+    def _hold(self, trial: Trial, confirm: bool, ceiling: float = math.inf) -> Found:
+        """Replay a design. Where that shows a miss, learn it and go on from the design in hand."""
+        judge, found = self._judge, list[Found]()
+        for _ in range(_MOST_MISSES):
+            self._say("Replaying every day", trial)
+            found.append(Found(trial.design, verdict := judge.verdict(plan_of(trial.design), confirm)))
+            if not judge.violation(verdict):
+                break
+            judge.learn_miss(verdict)
+            trial = self._descend(judge.trial(trial.design), self._kinds, ceiling)
+            if trial.violation or trial.cost >= ceiling or trial.design == found[-1].design:
+                break
+        return self._best(found)
 
-    def _prune(self) -> None:
-        """Take out changes, the dearest first, wherever that is better."""
-        leader = self._leader()
-        for change in _dearest(leader.design)[: self._most_pruned]:
-            trial = self._bench.screen([Move(drop=(change,)).applied(leader.design)])[0]
-            leader = cheapest([leader, trial])
+    def _cut_back(self, best: Found) -> list[Found]:
+        """Replay the cutbacks that hold if the controls stand well, for as long as one gains."""
+        judge, found = self._judge, list[Found]()
+        seen = {best.design}
+        while not judge.violation(best.verdict):
+            moves = list(cutbacks(self._catalogue, best.design))[: self._tuning.trials_per_round]
+            start, *trials = judge.trials([best.design, *(m.applied(best.design) for m in moves)])
+            doubt = _LEAST_SAVING * self._stake(start)
+            hopes = [t for t in trials if t.may_hold and t.cost < start.cost + doubt]
+            for trial in sorted(hopes, key=lambda trial: trial.cost):
+                if trial.design in seen or self._replays_left <= 0:
+                    continue
+                self._replays_left -= 1
+                seen.add(trial.design)
+                found.append(Found(trial.design, judge.verdict(plan_of(trial.design), False)))
+                if self._best([best, found[-1]]) is found[-1]:
+                    best = found[-1]
+                    break
+            else:
+                break
+        return found
 
-    def _verify(self) -> None:
-        """Solve the leader on every step, until screening has no better one to offer."""
-        bench, best = self._bench, None
-        for _ in range(max(self._effort.rounds, _LEAST_VERIFIED)):
-            hoped = self._leader()
-            if bench.is_verified(hoped.design) or (best and not _is_progress(hoped, best)):
-                return
-            found = bench.verify(hoped.design)
-            best = cheapest([found, best or found])
-            if found.violation == np.inf or (hoped.violation and not _is_progress(hoped, found)):
-                continue
-            if tuned(bench, found.design).violation:
-                self._propose(found, self._menu.moves(found))
+    def _detours(self, best: Trial) -> Trial:
+        """Do without something dear, and mend what that breaks for less in other ways."""
+        judge, done = self._judge, set[tuple[Design, str]]()
+        while not best.violation and judge.trial_count < self._last_trial:
+            ways = [way for way in self._ways_round(best) if way not in done]
+            if not ways:
+                break
+            done.add(ways[0])
+            design, kind = ways[0]
+            start = judge.trial(design)
+            if start.violation < math.inf:
+                other = self._descend(start, self._kinds, best.cost, barred=kind, spare=True)
+                if self._gains(other, best):
+                    best = self._descend(other, self._kinds, spare=True)
+                    self._say("Other ways", best)
+        return best
 
-    def _explore(self, start: Trial, count: int, kinds: Collection[str]) -> Trial:
-        """One round of `count` moves. Returns the best design that it saw."""
-        bench = self._bench
-        moves = [move for move in self._menu.moves(start, kinds) if not move.slots & self._barred]
-        if not (leader := self._leader()).violation:
-            # Lower losses are about all that a purchase can earn.
-            most = max(leader.cost, price_of(leader.design)) + max(bench.loss_value, 0.0)
-            moves = [move for move in moves if price_of(move.add) <= most]
-        chosen = self._in_turn(start, moves)[:count]
-        trials = bench.screen([move.applied(start.design) for move in chosen])
-        for move, trial in zip(chosen, trials, strict=True):
-            self._effects[move, move.displaced(start.design)] = _measured(move, start, trial)
-        found = cheapest([start, *trials, *self._propose(start, moves)])
-        return cheapest([found, tuned(bench, found.design)])
-
-    def _in_turn(self, start: Trial, moves: Sequence[Move]) -> list[Move]:
-        """The kinds take turns. In each, moves that were never tried go before the others."""
-        queues: dict[tuple[str, bool], list[Move]] = defaultdict(list)
-        for move in moves:
-            queues[(move.add or move.drop)[0].kind, bool(move.add)].append(move)
-        for queue in queues.values():
-            queue.sort(key=lambda move: (move, move.displaced(start.design)) in self._effects)
-        turns = [
-            (number // (_PER_TURN.get(kind, 1) if adds else 1), move)
-            for (kind, adds), queue in queues.items()
-            for number, move in enumerate(queue)
-        ]
-        return [move for _, move in sorted(turns, key=lambda turn: turn[0])]
-
-    def _known_effects(self, start: Trial, moves: Sequence[Move]) -> list[Effect]:
-        """Of these moves, and of any other that was measured and would still displace the same."""
-        design = start.design
-        known = {
-            move: effect
-            for (move, displaced), effect in self._effects.items()
-            if displaced == move.displaced(design) and move.applied(design) != design
+    def _ways_round(self, best: Trial) -> list[tuple[Design, str]]:
+        """Designs that lack something of one kind, the largest saving first."""
+        ways = []
+        for kind in dict.fromkeys(change.kind for change in best.design):
+            own = of_kind(best.design, kind)
+            some = [[one] for one in dearest_first(own)[:3]] if kind in _BOUGHT_SINGLY else []
+            ways += [(without(best.design, gone), kind) for gone in (*some, own)]
+        trials = self._judge.trials([design for design, _ in ways])
+        savings = {
+            way: max(best.cost - trial.cost, price_of(best.design) - price_of(trial.design))
+            for way, trial in zip(ways, trials, strict=True)
         }
-        known |= {move: self._of_rating(move, design) for move in moves if move not in known}
-        return [
-            effect for effect in known.values() if effect and not effect.move.slots & self._barred
+        worth = [way for way in savings if savings[way] > _WORTH_A_DETOUR * self._stake(best)]
+        # One purchase less is likelier to be made up for than all of a kind.
+        return sorted(worth, key=lambda way: -savings[way] / (len(best.design) - len(way[0])))
+
+    def _descend(
+        self,
+        trial: Trial,
+        kinds: Collection[str],
+        ceiling: float = math.inf,
+        barred: str = "",
+        until_it_holds: bool = False,
+        spare: bool = False,
+    ) -> Trial:
+        """Round after round, for as long as they gain. With `spare`, only while trials are left."""
+        stalls = 0
+        for _ in range(_ROUNDS_PER_DETOUR if barred else _MOST_ROUNDS):
+            if trial.violation == math.inf or (until_it_holds and not trial.violation):
+                break
+            if spare and self._judge.trial_count >= self._last_trial:
+                break
+            untried = len(self._tried)
+            found = self._round(trial, kinds, ceiling, barred)
+            stalls = 0 if self._gains(found, trial) else stalls + 1
+            # A broken design gets one more round, if that has other moves to try.
+            may_retry = trial.violation and len(self._tried) > untried and not until_it_holds
+            trial = found
+            if stalls > (1 if may_retry and not barred else 0):
+                break
+            spare = spare or (not trial.violation and not self._is_bloated(found))
+        return trial
+
+    def _is_bloated(self, trial: Trial) -> bool:
+        """Whether the design holds with some change dropped, and is cheaper so."""
+        moves = list(cutbacks(self._catalogue, trial.design))
+        batches = experiments(moves, self._tuning.trials_per_round // 2, set())
+        effects, _ = measure(self._judge, self._catalogue, trial, batches)
+        return any(e.price + e.running_cost < 0 and (e.relief >= trial.excess).all() for e in effects)
+
+    def _round(self, start: Trial, kinds: Collection[str], ceiling: float, barred: str) -> Trial:
+        """Measure the moves from a design, and try the combinations that they point to."""
+        judge, catalogue, most = self._judge, self._catalogue, self._tuning.trials_per_round
+        batches = experiments(list(cutbacks(catalogue, start.design)), most // 2, set())
+        effects, trials = measure(judge, catalogue, start, batches)
+        saving = [start.excess - e.relief for e in effects if e.price + e.running_cost < 0]
+        trouble = Trouble.of(judge, catalogue.tree, start, np.max([start.excess, *saving], axis=0))
+
+        # Lower losses are about all that a purchase can earn.
+        most_price = (ceiling if start.violation else start.cost) + _MOST_LOSS_SAVED * judge.loss_cost
+        moves = [
+            move
+            for move in moves_for(catalogue, trouble, kinds)
+            if price_of(move.add) <= max(most_price, price_of(start.design))
+            and not self._adds(move, barred, start.design)
         ]
+        batches = experiments(moves, most, self._tried)
+        self._tried.update(move for batch in batches for move in batch)
+        more_effects, more_trials = measure(judge, catalogue, start, batches)
+        trials += more_trials + self._combine(start, effects + more_effects, ceiling)
+        return best_of([start, *(trial for trial in trials if trial.cost < ceiling)])
 
-    def _of_rating(self, move: Move, design: Design) -> Effect | None:
-        """What a line or transformer does to its own loading needs no power flow."""
-        places, (change, *more) = self._bench.places, (*move.add, *move.drop)
-        if more or change.rating_factor == 1 or change.where not in places.of_element:
-            return None
-        displaced = move.displaced(design)
-        new, old = (np.prod([c.rating_factor for c in some]) for some in (move.add, displaced))
-        relief = np.array([places.relief_of_rating(float(new / old))])
-        cost = price_of(move.add) - price_of(displaced)
-        return Effect(move, cost, np.array([places.of_element[change.where]]), relief, displaced)
+    @staticmethod
+    def _adds(move: Move, kind: str, design: Design) -> bool:
+        return len(of_kind(move.applied(design), kind)) > len(of_kind(design, kind))
 
-    def _propose(self, start: Trial, moves: Sequence[Move]) -> list[Trial]:
-        trials: list[Trial] = []
-        if proposals := self._proposals(start, moves):
-            for most in itertools.islice(itertools.cycle(_FEW_MOVES), self._effort.proposals):
-                trials.append(tuned(self._bench, proposals.next(most)))
-        # A cheaper design that just misses a limit may need only one more small move.
-        to_beat = self._leader().cost
-        near = [t for t in trials if 0 < t.violation < np.inf and t.cost < to_beat]
-        if near and not start.violation and (proposals := self._proposals(cheapest(near), [])):
-            trials.append(tuned(self._bench, proposals.next()))
+    def _combine(self, start: Trial, effects: Sequence[Effect], ceiling: float) -> list[Trial]:
+        if not effects:
+            return []
+        relief = np.column_stack([effect.relief for effect in effects])
+        proposals = [
+            Proposal(start, effects, relief, self._judge.weights, most, ceiling)
+            for most in _MOST_WIDE_MOVES
+        ]
+        trials, seen = list[Trial](), {start.design}
+        for _ in range(1 + _CORRECTIONS):
+            designs = {proposal.design(): proposal for proposal in proposals}
+            new = {design: proposal for design, proposal in designs.items() if design not in seen}
+            seen.update(new)
+            proposals = []
+            for trial in self._judge.trials(list(new)):
+                trials.append(trial)
+                if trial.violation < math.inf:
+                    new[trial.design].correct(trial)
+                    proposals.append(new[trial.design])
         return trials
 
-    def _proposals(self, start: Trial, moves: Sequence[Move]) -> Proposals | None:
-        if not (effects := self._known_effects(start, moves)):
-            return None
-        penalty = _PENALTY_MARKUP * max(1.0, *(abs(effect.cost) for effect in effects))
-        return Proposals(start, effects, penalty * self._bench.weights, highest_cap(self._bench))
+    def _stake(self, trial: Trial) -> float:
+        return max(abs(trial.cost), 1.0)
 
+    def _gains(self, new: Trial, old: Trial) -> bool:
+        if old.violation:
+            return new.violation < (1 - _LEAST_REPAIR) * old.violation
+        least = _LEAST_SAVING * self._stake(old) + self._judge.least_gain
+        return not new.violation and new.cost < old.cost - least
 
-def _dearest(design: Design) -> list[Change]:
-    return sorted(design, key=lambda change: -change.price)
-
-
-def _measured(move: Move, start: Trial, trial: Trial) -> Effect | None:
-    if trial.violation == np.inf:
-        return None
-    relief = start.excess - trial.excess
-    places = np.flatnonzero(np.abs(relief) > _LEAST_RELIEF)
-    displaced = move.displaced(start.design)
-    return Effect(move, trial.cost - start.cost, places, relief[places].astype(float), displaced)
-
-
-def _is_progress(new: Trial, old: Trial) -> bool:
-    if old.violation:
-        return new.violation < (1 - _LEAST_REPAIR) * old.violation
-    return not new.violation and new.cost < old.cost - _LEAST_SAVING * max(abs(old.cost), 1.0)
+    def _say(self, stage: str, trial: Trial) -> None:
+        count = len(trial.design)
+        built = f"{count} measure{'' if count == 1 else 's'}, NPV about {round(-trial.cost):,}"
+        broken = np.count_nonzero(trial.excess > 0)
+        state = f"breaks {broken:,} limits" if broken else "holds on the deciding steps"
+        self._judge.evaluator.say(f"{stage}: the best so far has {built}, and {state}.")

@@ -119,8 +119,15 @@ class SizingProblem:
     def flows(self, sites: Sequence[Site], point: Point, model: FeederModel) -> Any:
         """The flows of a point that `model` was solved at, for `value`."""
         grid_kw, loss_kw = model.flows["grid_kw"].value, model.flows["loss_kw"].value
-        shares = self.phase_shares(sites)
-        return self.value.flows(list(point.power_kw), shares, grid_kw=grid_kw, loss_kw=loss_kw)
+        return self.valued(sites, list(point.power_kw), grid_kw, loss_kw)
+
+    def valued(self, sites: Sequence[Site], power_kw: Any, grid_kw: Any, loss_kw: Any) -> Any:
+        """The flows for `value`, from known powers or from an LP's."""
+        value, money = self.value, self.study.economics
+        if money and money.voltage_savings is False:
+            same_loads = value.flows(power_kw, self.phase_shares(sites))
+            grid_kw = same_loads.grid_kw + loss_kw - same_loads.loss_kw
+        return value.flows(power_kw, self.phase_shares(sites), grid_kw=grid_kw, loss_kw=loss_kw)
 
 
 def penalty(study: cosim.Study, cost_per_kw: float) -> float:

@@ -172,11 +172,11 @@ class Program:
 
     def _flows(self) -> Any:
         problem, flows = self._problem, self._model.flows
-        return problem.value.flows(
+        return problem.valued(
+            self._sites,
             [cosim.Expression([(columns.repeat(self._block), 1.0)]) for columns in self._kw],
-            problem.phase_shares(self._sites),
-            grid_kw=self._tangent(flows["grid_kw"]),
-            loss_kw=self._tangent(flows["loss_kw"]),
+            self._tangent(flows["grid_kw"]),
+            self._tangent(flows["loss_kw"]),
         )
 
     def _add_budget(self, opened: Ints | None) -> Ints | None:

@@ -62,7 +62,8 @@ def inputs_digest(
     followed |= {unit.profile or kind for kind, units in kinds.items() for unit in units}
     settings = (
         study.limits,
-        study.economics or cosim.Economics(),
+        # Stored schedules were made before this key was there.
+        (study.economics or cosim.Economics()).model_copy(update={"voltage_savings": None}),
         *(study.technologies.get(battery.technology) for battery in batteries),
     )
     described = (

@@ -43,8 +43,13 @@ _RUNNING_COST_SHARE = 1e-3
 
 class SiteSearch:
     def __init__(
-        self, options: PlanOptions, study: cosim.Study, evaluator: cosim.Evaluator
+        self,
+        options: PlanOptions,
+        study: cosim.Study,
+        evaluator: cosim.Evaluator,
+        buses: Sequence[str] = (),
     ) -> None:
+        """`buses` narrows the study's candidates."""
         self._options, self._study, self._evaluator = options, study, evaluator
         self._rules = rules(evaluator.limits, study.feeder.load_kw)
         self._per_phase = evaluator.limits.reverse_flow == "forbidden-per-phase"
@@ -52,7 +57,9 @@ class SiteSearch:
         self._best: tuple[list[int], CheckedPoint] | None = None
         self.seen: list[tuple[cosim.Plan, SizingProblem, Sequence[Site], CheckedPoint]] = []
 
-        self._buses = [battery.bus for battery in study.plan.batteries] + self._candidates()
+        self._buses = [battery.bus for battery in study.plan.batteries] + self._candidates(
+            buses or study.candidates
+        )
         self.resting = resting = (
             cosim.Plan(dispatch=cosim.Dispatch("schedule"))
             if study.plan.batteries
@@ -74,10 +81,10 @@ class SiteSearch:
         self._evaluator.confirm([plan])
         self._evaluator.evaluate([plan])
 
-    def _candidates(self) -> list[str]:
+    def _candidates(self, buses: Sequence[str]) -> list[str]:
         study, single = self._study, self._options.single_phase
         specs = []
-        for spec in common.in_feeder_order(study, study.candidates):
+        for spec in common.in_feeder_order(study, buses):
             bus = study.feeder.bus(spec)
             split = (self._per_phase if single is None else single) and "." not in spec
             phases = bus.phases if split and len(bus.phases) > 1 and not bus.line_to_line else ()

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cosim.model.arrays import Ints
+from cosim.model.limits import Limits
 from cosim.model.measure import Measure
 from cosim.model.plan import Plan
-from cosim.model.runs import DayRun, Row
+from cosim.model.runs import DayRun, Row, merge_summaries
 from cosim.model.study import Study, planned_output_kw
+from cosim.search.pool import Pool
+from cosim.search.schedule import LONG_FROM_DAYS, solve_apart, solve_days
+from cosim.search.solvers import OpenDss, Solver
 from cosim.simulation import staging
 from cosim.simulation.baseline import Baseline, as_forecast
 from cosim.simulation.dispatch import is_dispatched
-from cosim.simulation.loop import Detail, solve_day
 from cosim.simulation.solution import Solution
 
 Runs = tuple[DayRun, ...]
@@ -44,22 +48,32 @@ class Stages:
     def __init__(
         self,
         baseline: Baseline,
+        pool: Pool,
+        solver: type[Solver] = OpenDss,
         watched: Ints | None = None,
-        solve_idle: Callable[[Study], Iterator[DayRun]] | None = None,
+        idle: Mapping[int, Runs] | None = None,
     ) -> None:
-        """`solve_idle` gives a study's days with no plan. By default this process solves them."""
-        self._root, self._watched = baseline, watched
-        self._idle_days = solve_idle or self._in_order
+        """`idle` has the days without a plan of any other years that are solved already."""
+        self._idle = dict(idle or {})
+        self._root, self._pool, self._solver, self._watched = baseline, pool, solver, watched
+        self.limits = baseline.limits
+        """What solutions are judged by, on the feeder as it is given."""
         self._years = {baseline.study.year: baseline}
         self._studies = lru_cache(_NETWORKS_KEPT)(self._study)
         self._built = lru_cache(_NETWORKS_KEPT)(self._build)
 
-    def __reduce__(self) -> tuple[type[Stages], tuple[Baseline, Ints | None]]:
-        return Stages, (self._root, self._watched)
+    def limits_on(self, study: Study) -> Limits:
+        """The limits, for a study that has measures built."""
+        return self.limits.for_ratings(self._root.study.feeder.ratings, study.feeder.ratings)
 
     def is_plain(self, plan: Plan) -> bool:
         """Whether the plan is solved on the study as it is, and in no other year."""
         return not (plan.measures or self._root.study.growth)
+
+    def is_idle(self, baseline: Baseline, units: Plan) -> bool:
+        """Whether the baseline's own days are those of the plan."""
+        plain = baseline is self._years.get(baseline.study.year)
+        return plain and units.is_empty and not is_dispatched(baseline.study, units)
 
     def ready(self, plan: Plan, year: int | None = None) -> tuple[Baseline, Plan]:
         """The baseline on which a plan runs in a year, and the plan's units as they are then."""
@@ -110,9 +124,9 @@ class Stages:
         return replace(last, earlier=tuple(earlier)) if earlier else last
 
     def _solution(self, plan: Plan, solved: SolvedYear) -> Solution:
-        measures, root = _bought(plan, solved.year), self._root
+        measures = _bought(plan, solved.year)
         study = self._studies(solved.year, measures)
-        limits = root.limits.for_ratings(root.study.feeder.ratings, study.feeder.ratings)
+        limits = self.limits_on(study)
         there = replace(staging.units_in_year(study, plan), measures=measures)
         given = self._studies(solved.year, ()) if measures else None
         return Solution(
@@ -126,7 +140,7 @@ class Stages:
 
     def _of_year(self, year: int) -> Baseline:
         if year not in self._years:
-            self._years[year] = self._solved_idle(self._studies(year, ()))
+            self._years[year] = self._solved_idle(self._studies(year, ()), self._idle.get(year))
         return self._years[year]
 
     def _build(self, year: int, measures: tuple[Measure, ...], dispatched: bool) -> Baseline:
@@ -135,28 +149,13 @@ class Stages:
         return self._solved_idle(study) if dispatched else self._on(study, self._of_year(year))
 
     def _on(self, study: Study, days: Baseline) -> Baseline:
-        root = self._root
-        limits = root.limits.for_ratings(root.study.feeder.ratings, study.feeder.ratings)
-        return replace(days, study=study, limits=replace(limits, settled=True))
+        return replace(days, study=study, limits=replace(self.limits_on(study), settled=True))
 
-    def _in_order(self, study: Study) -> Iterator[DayRun]:
-        start = None
-        for day in study.days:
-            run = solve_day(study, day, Plan(), None, Detail.FIGURES, self._watched, start=start)
-            yield run
-            start = run.ending
-
-    def _solved_idle(self, study: Study) -> Baseline:
-        without: list[DayRun] = []
-        expected = []
-        for day, solved in zip(study.days, self._idle_days(study), strict=True):
-            start = without[-1].ending if without else None
-            without.append(run := replace(solved, voltage_summary_pu=None, generators=None))
-            if day.forecast is not day.profiles:
-                start = start.snapshot if start else None
-                run = solve_day(study, as_forecast(day), Plan(), start=start)
-            expected.append(run)
-        return self._on(study, Baseline(study, self._root.limits, tuple(without), tuple(expected)))
+    def _solved_idle(self, study: Study, known: Runs | None = None) -> Baseline:
+        idle = self._solver(Baseline(study, self.limits, (), ()), watched=self._watched)
+        without = known or compact(study, solve_days(idle, self._pool))
+        expected = foreseen(study, without, self._solver, self._pool)
+        return self._on(study, Baseline(study, self.limits, without, expected))
 
     def _with_own_loss(self, year: int, units: Plan, runs: Runs) -> Runs:
         """Count as curtailed what the model's own PV no longer delivers. Needs `Detail.FIGURES`."""
@@ -171,6 +170,35 @@ class Stages:
             table[Row.CURTAILED_KW] += np.maximum(offered_kw - table[rows].sum(axis=0), 0)
             counted.append(replace(run, table=table))
         return tuple(counted)
+
+
+def foreseen(study: Study, without: Runs, solver: type[Solver], pool: Pool) -> Runs:
+    """The days without a plan as they are forecast, each from the taps that it really had."""
+    if without[-1].failure:
+        return without
+    wrong = [index for index, day in enumerate(study.days) if day.forecast is not day.profiles]
+    forecast = replace(study, days=tuple(map(as_forecast, study.days)))
+    befores = [None, *(replace(run, ending=run.ending and run.ending.snapshot) for run in without)]
+    asked = [(index, befores[index]) for index in wrong]
+    runs = solve_apart(solver(Baseline(forecast, Limits(), (), ())), pool, asked)
+    solved = dict(zip(wrong, runs, strict=True))
+    return tuple(solved.get(index, run) for index, run in enumerate(without))
+
+
+def compact(study: Study, runs: Iterable[DayRun], units: bool = False) -> Runs:
+    """The days without their voltages. The last holds the summary of them all.
+
+    A long run keeps what each generator did only for the sake of `units`.
+    """
+    kept: list[DayRun] = []
+    so_far: list[NDArray[np.float32]] = []
+    for run in runs:
+        if run.voltage_summary_pu is not None:
+            so_far = [merge_summaries([*so_far, run.voltage_summary_pu])]
+        if len(study.days) >= LONG_FROM_DAYS and not units:
+            run = replace(run, generators=None)
+        kept.append(replace(run, voltages_pu=None, voltage_summary_pu=None, metered_kw=()))
+    return (*kept[:-1], replace(kept[-1], voltage_summary_pu=so_far[0] if so_far else None))
 
 
 def _bought(plan: Plan, year: int) -> tuple[Measure, ...]:

@@ -1,0 +1,100 @@
+"""Solving a plan's measures on a few steps of any days, at both edges of the controls' bands."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cosim.engine.injections import LANES, Unsupported
+from cosim.model.envelope import Envelope, envelope_of, most_loading
+from cosim.model.limits import Limits
+from cosim.model.plan import Plan
+from cosim.model.runs import DayRun
+from cosim.model.series import resample
+from cosim.model.study import Day, Model, Study, generators
+from cosim.simulation import staging
+from cosim.simulation.generation import planned_generators
+from cosim.simulation.loop import Detail, solve_day
+
+MOST_STEPS = 1440
+_DAY_S = 86400
+_FLOWS = ("grid_kw", "phase_kw", "loss_kw", "load_kw", "generation_kw")
+
+
+class Probe:
+    """The steps as one made-up day, which a solver takes as it would any other."""
+
+    def __init__(
+        self, study: Study, steps: Sequence[tuple[Day, int]], limits: Limits, on_batch: bool
+    ) -> None:
+        """`limits` has what each element may carry by the number of the step, as the day's name."""
+        self._study = replace(study, days=(), series={}, day_series=(), carry_soc=False)
+        self._limits, self._on_batch, self._count = limits, on_batch, len(steps)
+        # OpenDSS needs a whole number of seconds to a step, and the batch solver full lanes.
+        sizes = range(LANES, MOST_STEPS + 1, LANES)
+        size = next(n for n in sizes if n >= len(steps) and not _DAY_S % n)
+        self._numbers = np.minimum(np.arange(size), len(steps) - 1)
+        padded = [steps[number] for number in self._numbers]
+        self._steps = np.array([step for _, step in padded])
+        names = [name for name in steps[0][0].profiles if all(name in d.profiles for d, _ in steps)]
+        self._profiles = {n: np.array([day.profiles[n][s] for day, s in padded]) for n in names}
+
+    def solve(self, plan: Plan) -> tuple[Envelope, Envelope] | None:
+        """With the controls at their low edge, and at their high one. Batteries stay idle."""
+        given, built = self._study, staging.upgraded(self._study, plan.measures)
+        order = np.arange(len(self._steps))
+        runs = self._runs(built, plan)
+        if any(run.failure for run in runs):
+            return None
+        ratings = built.feeder.ratings
+        limits = self._limits.for_ratings(given.feeder.ratings, ratings)
+        most = np.array([most_loading(limits, ratings, str(n)) for n in self._numbers])
+        low, high = (
+            _at_steps(envelope_of(given.feeder, built.feeder, [run], [most[own]]), own, self._count)
+            for run, own in zip(runs, (order, order[::-1]), strict=True)
+        )
+        return low, high
+
+    def _runs(self, built: Study, plan: Plan) -> tuple[DayRun, DayRun]:
+        """The second has the steps in reverse.
+
+        As the load rises, taps and capacitors lag behind and voltages are low. As it falls they
+        are high. That is all OpenDSS can do; the batch solver also holds each tap at that edge.
+        """
+        rising, falling = (self._made_up(built, plan, way) for way in (1, -1))
+        if self._on_batch:
+            from cosim.simulation.batch import BatchStudy  # numba is slow to import
+
+            with suppress(Unsupported):
+                return BatchStudy(rising, loading=True, by_element=True).at_edges()
+        low, high = (
+            solve_day(s, s.days[0], Plan(), None, Detail.FIGURES) for s in (rising, falling)
+        )
+        return low, high
+
+    def _made_up(self, built: Study, plan: Plan, way: int) -> Study:
+        profiles = {name: values[::way].copy() for name, values in self._profiles.items()}
+        units = []
+        for unit in (*generators(built.pv, built.wind), *planned_generators(built, plan)):
+            if isinstance(unit.profile, tuple):
+                own = resample(unit.profile, built.steps)[self._steps[::way]]
+                unit = replace(unit, profile=tuple(own.tolist()))
+            units.append(unit)
+        day = Day("of chosen steps", 1.0, None, profiles, profiles)
+        model = _in_steps(built.model, len(self._steps))
+        return replace(built, model=model, days=(day,), pv=tuple(units), wind=())
+
+
+def _in_steps(model: Model, steps: int) -> Model:
+    unbuilt = model.unbuilt and _in_steps(model.unbuilt, steps)
+    fingerprint = f"{model.fingerprint} in {steps} steps"
+    return replace(model, steps=steps, fingerprint=fingerprint, unbuilt=unbuilt)
+
+
+def _at_steps(envelope: Envelope, order: Any, count: int) -> Envelope:
+    """With the flows in the order in which the steps were asked for."""
+    return replace(envelope, **{n: getattr(envelope, n)[..., order[:count]] for n in _FLOWS})

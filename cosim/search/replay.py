@@ -1,0 +1,150 @@
+"""The one way to solve a plan: against one set of limits, in each milestone year, at each age."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from cosim.model.limits import Limits, resolve_limits
+from cosim.model.plan import Plan, with_health
+from cosim.model.runs import DayRun
+from cosim.model.study import Study
+from cosim.search.failures import refuse_failure
+from cosim.search.plan_key import plan_key
+from cosim.search.pool import Pool
+from cosim.search.progress import Progress
+from cosim.search.schedule import LONG_FROM_DAYS, solve_days
+from cosim.search.solvers import OpenDss, Solver
+from cosim.search.stages import DaySolver, Runs, Stages, compact, foreseen
+from cosim.simulation.assets import with_prices
+from cosim.simulation.baseline import Baseline
+from cosim.simulation.dispatch import linearises
+from cosim.simulation.loop import without_renewables
+from cosim.simulation.solution import Solution
+from cosim.simulation.staging import in_year
+
+
+class Replay:
+    """Solves a study's days without a plan once, and then with any number of plans."""
+
+    def __init__(
+        self,
+        study: Study,
+        pool: Pool,
+        progress: Progress,
+        limits: Limits | None = None,
+        solver: type[Solver] = OpenDss,
+    ) -> None:
+        """Without `limits`, they are the scenario's, as these days settle them."""
+        self.study, self._pool, self._progress, self._solver = study, pool, progress, solver
+        self._idle_runs: dict[tuple[int, bool], Runs] = {}
+        without = self.idle(study.year)
+        expected = foreseen(study, without, solver, pool)
+        for run in expected:
+            refuse_failure("forecast case", run.failure)
+        self.baseline = Baseline(study, Limits(), without, expected)
+        self.hold_to(limits or self._settled_limits())
+
+    def hold_to(self, limits: Limits) -> None:
+        """Judge plans by these limits from now on."""
+        self.baseline = replace(self.baseline, limits=limits)
+        idle = {year: runs for (year, renewables), runs in self._idle_runs.items() if renewables}
+        self.stages = Stages(self.baseline, self._pool, self._solver, idle=idle)
+        self._appraised: dict[str, Solution] = {}
+
+    def idle(self, year: int, renewables: bool = True) -> Runs:
+        """A year's days without a plan, with or without the scenario's PV and wind."""
+        renewables = renewables or not (self.study.pv or self.study.wind)
+        if (year, renewables) not in self._idle_runs:
+            case = "renewables" if renewables else "base"
+            self._idle_runs[year, renewables] = self._solve_idle(case, self._of(year, renewables))
+        return self._idle_runs[year, renewables]
+
+    def base(self) -> Solution:
+        return self._without_plan(self.idle(self.study.year, renewables=False))
+
+    def renewables(self) -> Solution:
+        return self._without_plan(self.baseline.without)
+
+    def solve(self, plan: Plan, days: DaySolver | None = None) -> Solution:
+        """The plan at the age that it states. It may have failed."""
+        plan = with_prices(self.study, plan)
+        return self.stages.solution(plan, self.stages.solve(plan, days or self.days))
+
+    def appraised(self, plan: Plan) -> Solution:
+        """The plan with its full value. It may have failed."""
+        if (key := plan_key(with_prices(self.study, plan))) not in self._appraised:
+            self._appraised[key] = self.with_other_ages(self.solve(plan), plan)
+        return self._appraised[key]
+
+    def with_other_ages(self, solution: Solution, plan: Plan) -> Solution:
+        """A plan's solution, knowing what it earns with new batteries and with worn-out ones."""
+        if known := self._appraised.get(plan_key(with_prices(self.study, plan))):
+            return replace(solution, other_ages=known.other_ages, grown_ages=known.grown_ages)
+        plans = [] if solution.failure else other_ages(self.study, plan)
+        solved = tuple(one for one in map(self.solve, plans) if not one.failure)
+        if self.study.growth:
+            return replace(solution, grown_ages=solved if len(solved) == len(plans) else ())
+        return replace(solution, other_ages=tuple((one.plan, one.days) for one in solved))
+
+    def days(self, baseline: Baseline, plan: Plan) -> Sequence[DayRun]:
+        """One year of a plan, on a baseline that has its measures built."""
+        study = baseline.study
+        if self.stages.is_idle(baseline, plan):
+            return baseline.without
+        # A dispatcher that linearises has solved its day in OpenDSS by the time it chooses.
+        solver = OpenDss if linearises(study, plan) else self._solver
+        solved = solve_days(solver(baseline, plan), self._pool)
+        if solver is OpenDss and len(study.days) >= LONG_FROM_DAYS:
+            self._progress.stage("Solving the year with a plan", len(study.days))
+            solved = self._progress.each(solved)
+        return compact(study, solved)
+
+    def _solve_idle(self, case: str, study: Study) -> Runs:
+        solver = self._solver(Baseline(study, Limits(), (), ()))
+        return compact(study, self._shown(case, solver))
+
+    def _shown(self, case: str, solver: Solver) -> Iterator[DayRun]:
+        """Days that the user waits for, and that must have a solution."""
+        study = solver.study
+        of_year = f" of year {study.year}" if study.growth else ""
+        self._progress.stage(f"Solving {case}{of_year}", len(study.days))
+        for run in self._progress.each(solve_days(solver, self._pool)):
+            refuse_failure(f"{case} case{of_year}", run.failure)
+            yield run
+
+    def _of(self, year: int, renewables: bool) -> Study:
+        study = in_year(self.study, year)
+        return study if renewables else without_renewables(study)
+
+    def _without_plan(self, runs: Runs) -> Solution:
+        return Solution(self.study, self.stages.limits, Plan(), runs, self.baseline.without)
+
+    def _settled_limits(self) -> Limits:
+        """They are set by year 0, so that what growth brings has to be mended."""
+        study, ratings = self.study, self.study.feeder.ratings
+        first = 0 if study.growth else study.year
+        names = [day.name for day in study.days]
+        runs = dict(zip(names, self.idle(first), strict=True))
+        limits = resolve_limits(study.limits, runs, ratings)
+        if limits.rated and study.limits.rating_against == "base":
+            as_given = dict(zip(names, self.idle(first, renewables=False), strict=True))
+            return replace(limits.against(ratings, as_given), settled=True)
+        return replace(limits, settled=first != study.year)
+
+
+def other_ages(study: Study, plan: Plan) -> list[Plan]:
+    """The plan with new and with worn-out batteries, from which each year's benefits are found."""
+    if not study.economics:
+        return []
+    new = tuple(with_health(battery, 1.0) for battery in plan.batteries)
+    worn = tuple(
+        with_health(battery, study.technologies[battery.technology].end_of_life_capacity)
+        for battery in plan.batteries
+    )
+    if study.growth:
+        # New cells would fade from milestone to milestone. Worn ones of the same capacity don't.
+        as_new = tuple(replace(battery, kwh=battery.kwh / battery.health) for battery in worn)
+        return [replace(plan, batteries=own) for own in (worn, as_new) if as_new != worn]
+    ages = [batteries for batteries in dict.fromkeys([new, worn]) if batteries != plan.batteries]
+    return [replace(plan, batteries=batteries) for batteries in ages]

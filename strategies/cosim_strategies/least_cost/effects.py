@@ -1,0 +1,108 @@
+"""Measuring what each move does to a design, with many local moves in one trial."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim_strategies.least_cost.designs import Design, Excess, Move, Trial, price_of
+from cosim_strategies.least_cost.judge import Judge
+from cosim_strategies.least_cost.moves import Catalogue
+
+_LEAST_RELIEF = 1e-4
+
+
+class Effect(NamedTuple):
+    move: Move
+    price: float
+    running_cost: float
+    relief: Excess
+    """How far the excess falls at each place."""
+
+
+def experiments(moves: Sequence[Move], most: int, tried: set[Move]) -> list[list[Move]]:
+    """At most `most` sets of moves to try at once. The kinds take turns, new moves first."""
+    batches: dict[object, list[Move]] = defaultdict(list)
+    for move in moves:
+        together = batches[move.batch] if move.root >= 0 else None
+        if together is None or any(move.root == other.root for other in together):
+            together = batches[move]
+        together.append(move)
+    queues = defaultdict(list)
+    for batch in filter(None, batches.values()):
+        queues[batch[0].kind].append(batch)
+    for queue in queues.values():
+        # A turn is of use only beside the others, however often it has been tried.
+        queue.sort(key=lambda batch: not batch[0].turn and tried.issuperset(batch))
+    turns = [turn for queue in queues.values() for turn in enumerate(queue)]
+    chosen = [batch for _, batch in sorted(turns, key=lambda turn: turn[0])][:most]
+    # A move alone is measured better, so batches are split for as long as there are trials left.
+    spare, found = most - len(chosen), []
+    for batch in sorted(chosen, key=len):
+        spare -= len(batch) - 1
+        found += [[move] for move in batch] if spare >= 0 else [batch]
+    return found
+
+
+def measure(
+    judge: Judge, catalogue: Catalogue, start: Trial, batches: Sequence[Sequence[Move]]
+) -> tuple[list[Effect], list[Trial]]:
+    """The effect of each move that leaves a solution, and the designs that were tried for it."""
+    trials = judge.trials([applied(batch, start.design) for batch in batches])
+    effects: list[Effect] = []
+    for batch, trial in zip(batches, trials, strict=True):
+        if trial.violation == math.inf:
+            continue
+        designs = [move.applied(start.design) for move in batch]
+        prices = [_fixed_cost(judge, own) - _fixed_cost(judge, start.design) for own in designs]
+        running_cost = trial.cost - start.cost - sum(prices)
+        relief = start.excess - trial.excess
+        reliefs = [relief] if len(batch) == 1 else _apart(judge, catalogue, start, batch, relief)
+        sizes = np.array([catalogue.tree.through_kw[move.root] + 1e-9 for move in batch])
+        for move, price, share, own in zip(batch, prices, sizes / sizes.sum(), reliefs, strict=True):
+            own = np.where(np.abs(own) > _LEAST_RELIEF, own, 0)
+            effects.append(Effect(move, price, share * running_cost, own))
+    return effects, trials
+
+
+def applied(moves: Sequence[Move], design: Design) -> Design:
+    for move in moves:
+        design = move.applied(design)
+    return design
+
+
+def _fixed_cost(judge: Judge, design: Design) -> float:
+    return price_of(design) + judge.least_gain * len(design)
+
+
+def _apart(
+    judge: Judge, catalogue: Catalogue, start: Trial, batch: Sequence[Move], relief: Excess
+) -> Iterator[Excess]:
+    """Each move's part of what a batch did.
+
+    A move changes the voltage across the branch at its root, and all beyond follows as far as the
+    next regulator. Behind a service transformer, all that happens is that move's own.
+    """
+    tree, places = catalogue.tree, judge.places
+    zones, bus_of = tree.zones(start.design), tree.bus_of
+    phases = np.array([name.partition(".")[2] for name in judge.study.feeder.points.names])
+    point_bus = bus_of[places.low]
+    for move in batch:
+        own, root = np.zeros_like(relief), move.root
+        inside = (root <= point_bus) & (point_bus < tree.ends[root])
+        here, before = point_bus == root, point_bus == tree.parents[root]
+        if move.kind == "line":
+            before &= np.isin(phases, phases[here])
+            inside &= zones[point_bus] == zones[root]
+        for side in (places.low, places.high):
+            upstream = relief[side][before].mean() if before.any() else 0.0
+            moved = relief[side][here].mean() if move.kind == "line" else relief[side][inside]
+            own[side][inside] = moved - upstream
+        branch = bus_of[places.loading]
+        last = root + 1 if move.kind == "line" else tree.ends[root]
+        own[places.loading] = np.where((root <= branch) & (branch < last), relief[places.loading], 0)
+        yield own

@@ -1,0 +1,257 @@
+"""Trying designs on the deciding steps, judging plans on every day, and learning from the gap."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+import cosim
+from cosim_strategies.common import Floats
+from cosim_strategies.least_cost.designs import Design, Excess, Trial, plan_of, price_of
+from cosim_strategies.least_cost.places import CURTAILED, REPEATABLE, Places
+from cosim_strategies.least_cost.steps import Steps
+
+Mask = NDArray[np.bool_]
+_HARM_WEIGHT = 5.0
+"""Breaking a limit that holds without the plan counts this many times more than leaving one."""
+_CURTAILED_WEIGHT = 1000.0
+"""No battery gives back what a cap has taken, so that limit comes before all others."""
+_NO_WORSE, _NO_WORSE_UPSTREAM = 0.1, 1.0
+"""How far a waived place may still move. Above the head, it follows the whole feeder's kvar."""
+_LEAST_MARGIN, _MARGIN_PER_MISS = 0.002, 0.25
+_NOISE_SHARE_OF_LOSS = 1e-4
+"""Each change counts for this share of what the losses cost, so that no rounding buys one."""
+_LEAST_PRICE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """A whole plan on every day that it must hold on, in all its milestone years."""
+
+    plan: cosim.Plan
+    npv: float
+    excess: dict[int, Excess]
+    """By year, with nothing waived. It is empty if a day has no solution."""
+    solutions: tuple[cosim.Solution, ...]
+    """Those that break a limit."""
+
+
+class _Reading(NamedTuple):
+    running_cost: float
+    worse: Excess
+    better: Excess
+
+
+class Judge:
+    def __init__(self, evaluator: cosim.Evaluator, most_curtailed: float | None) -> None:
+        self.evaluator, self.study = evaluator, evaluator.study
+        self.every_day = idle = evaluator.replay(cosim.Plan(), confirm=False)
+        studied = evaluator.appraise(cosim.Plan())
+        if failure := idle.failure or studied.failure:
+            raise cosim.RunError(f"Without any measure there is no solution on {failure}.")
+        self.places, self._most_curtailed = Places(self.study, idle.limits), most_curtailed
+        self.steps = Steps(idle, studied)
+        self.years = [self.study.year]
+        """Where a limit can be tightest: at either end, or just before a stated purchase."""
+        if self.study.growth:
+            eves = {max(year - 1, 0) for year in self.study.plan.years_of_purchase}
+            self.years = sorted({0, self.study.year, *eves})
+        self.trial_count = 0
+        self.tried: dict[Design, Trial] = {}
+
+        money = self.study.economics or cosim.Economics()
+        horizon = cosim.present_value_factor(money.years, money.discount_rate, money.inflation_rate)
+        self.value = cosim.Value.of(idle.study, idle.limits, idle.days).times(horizon)
+        self._counts_load = bool(money.voltage_savings and money.metering == "feeder")
+        self.loss_cost = float(self._rates()[0] @ idle.envelope.loss_kw)
+        """What the losses of doing nothing cost, which is the most that saving them can earn."""
+        self.least_gain = _LEAST_PRICE + _NOISE_SHARE_OF_LOSS * abs(self.loss_cost)
+        self._start_afresh()
+
+        self.nothing = self._verdict(cosim.Plan(), [idle, studied])
+        self.given = np.max(list(self.nothing.excess.values()), axis=0)
+        """The excesses of doing nothing."""
+        self.weights = np.where(self.given > 0, 1.0, _HARM_WEIGHT)
+        self.weights[CURTAILED] = _CURTAILED_WEIGHT
+        self.waived: Mask = np.zeros(len(self.given), dtype=bool)
+        """The places that need only be no worse than with no plan."""
+        self._gap = np.zeros_like(self.given)
+        """What to add to a trial's excess to foresee a replay's."""
+        self._least_gap = np.full_like(self.given, -np.inf)
+        self._misses = np.zeros_like(self.given)
+        self._verdicts: list[tuple[Verdict, bool]] = [(self.nothing, False)]
+        # The edges of the bands must not call for a measure where the days show no need of one.
+        gap = self._gap_of(self.nothing)
+        self._gap = np.where((self.given <= 0) & (self.given - gap > 0), gap, 0).astype(np.float32)
+
+    def trials(self, designs: Sequence[Design], year: int | None = None) -> list[Trial]:
+        """By default each is held to all of `years`."""
+        years = self.years if year is None else [year]
+        readings = [self._read(designs, one) for one in years]
+        found = []
+        for design, *own in zip(designs, *readings, strict=True):
+            found.append(self._trial(design, dict(zip(years, own, strict=True))))
+            if year is None:
+                self.tried[design] = found[-1]
+        return found
+
+    def trial(self, design: Design, year: int | None = None) -> Trial:
+        return self.trials([design], year)[0]
+
+    def verdict(self, plan: cosim.Plan, confirm: bool) -> Verdict:
+        """With `confirm`, it is what the run will report."""
+        for known, confirmed in self._verdicts:
+            if known.plan == plan and confirmed >= confirm:
+                return known
+        solutions = [self.evaluator.replay(plan, confirm)]
+        if confirm and self.study.hold_all_year:
+            solutions.append(self.evaluator.appraise(plan))
+        self._verdicts.insert(0, (self._verdict(plan, solutions), confirm))
+        return self._verdicts[0][0]
+
+    def beyond(self, verdict: Verdict) -> Excess:
+        """A verdict's worst excesses, less what is waived."""
+        by_year = [excess - self._allowed(year) for year, excess in verdict.excess.items()]
+        return np.asarray(np.max(by_year or [self.given], axis=0))
+
+    def violation(self, verdict: Verdict) -> float:
+        return self._violation(self.beyond(verdict)) if verdict.excess else math.inf
+
+    def best(self, verdicts: Sequence[Verdict]) -> Verdict:
+        """Of equals, the first."""
+        return min(verdicts, key=lambda verdict: (self.violation(verdict), -verdict.npv))
+
+    def learn_miss(self, verdict: Verdict) -> None:
+        """Let trials foresee what a replay of some measures has shown to break."""
+        if self.steps.add_broken(verdict.solutions):
+            self._start_afresh()
+        miss = np.maximum(self.beyond(verdict), 0)
+        self._misses += miss > 0
+        # Where a trial misleads again, as it can beside a regulator, it gets a wider margin.
+        margin = (_LEAST_MARGIN + _MARGIN_PER_MISS * miss) * self._misses**2
+        gap = self._gap_of(verdict) + np.where(miss > 0, margin, 0)
+        self._least_gap = np.where(miss > 0, np.maximum(self._least_gap, gap), self._least_gap)
+        self._gap = np.maximum(self._gap, gap).astype(np.float32)
+
+    def learn_room(self, verdict: Verdict) -> None:
+        """Let trials count on the room that a replay has shown, except where one has missed."""
+        self._gap = np.maximum(self._gap_of(verdict), self._least_gap).astype(np.float32)
+
+    def _start_afresh(self) -> None:
+        """Readings are of one choice of steps."""
+        self._readings: dict[int, dict[Design, _Reading | None]] = {}
+        self._idle: dict[int, Floats] = {}
+        per_loss, per_supply = self._rates()
+        days = self.every_day.study.days
+        shares = np.repeat([day.weight / self.study.steps for day in days], self.study.steps)
+        self._per_kw = [self.steps.weights(rates) for rates in (per_loss, per_supply, shares)]
+
+    def _rates(self) -> tuple[Floats, Floats]:
+        """What one more kW of loss costs at each step, and what one less of generation does."""
+        about = self.value.flows()
+        return self.value.slope(about, loss_kw=1), -self.value.slope(about, battery_kw=1)
+
+    def _read(self, designs: Sequence[Design], year: int) -> list[_Reading | None]:
+        known = self._readings.setdefault(year, {})
+        new = [design for design in dict.fromkeys([(), *designs]) if design not in known]
+        self.trial_count += len(new)
+        solved = self.evaluator.probe(list(map(plan_of, new)), self.steps.chosen, year)
+        for design, edges in zip(new, solved, strict=True):
+            known[design] = self._reading(edges, year) if edges else None
+        return [known[design] for design in designs]
+
+    def _reading(self, edges: Sequence[cosim.Envelope], year: int) -> _Reading:
+        flows = np.mean([(e.loss_kw, e.generation_kw, e.load_kw) for e in edges], axis=0)
+        loss_kw, generation_kw, load_kw = flows - self._idle.setdefault(year, flows)
+        per_loss, per_supply, share = self._per_kw
+        cost = per_loss @ (loss_kw + self._counts_load * load_kw) - per_supply @ generation_kw
+        curtailed = self._curtailed_beyond(self.every_day, -float(share @ generation_kw))
+        excess = [self.places.excess(edge, curtailed) for edge in edges]
+        return _Reading(float(cost), np.max(excess, axis=0), np.min(excess, axis=0))
+
+    def _curtailed_beyond(self, solution: cosim.Solution, more_kw: float = 0.0) -> float | None:
+        if self._most_curtailed is None:
+            return None
+        lost_kwh, figures = solution.figures["curtailed_kwh"], solution.figures
+        had_kwh = figures["generation_kwh"] + lost_kwh - _wind_kwh(solution.study)
+        return (lost_kwh + 24 * more_kw) / max(had_kwh, 1e-9) - self._most_curtailed
+
+    def _trial(self, design: Design, by_year: dict[int, _Reading | None]) -> Trial:
+        readings = {year: reading for year, reading in by_year.items() if reading}
+        if len(readings) < len(by_year):
+            return Trial(design, math.inf, self.given, math.inf)
+        excess, better = np.max(
+            [np.array([r.worse, r.better]) - self._allowed(year) for year, r in readings.items()], 0
+        )
+        # A waived place is held to what the same steps give without a plan.
+        idle = [self._readings[year][()] for year in readings]
+        if self.waived.any() and all(idle):
+            more = [r.worse - i.worse for r, i in zip(readings.values(), idle, strict=True) if i]
+            no_worse = np.max(more, axis=0) - self._slack + np.maximum(self._least_gap, 0)
+            excess = np.where(self.waived, np.minimum(excess, no_worse - self._gap), excess)
+        excess = excess + self._gap
+        running_cost = float(np.mean([reading.running_cost for reading in readings.values()]))
+        cost = price_of(design) + running_cost + self.least_gain * len(design)
+        may_hold = not (np.minimum(better, excess) > 0).any()
+        return Trial(design, cost, excess, self._violation(excess), may_hold)
+
+    def _violation(self, excess: Excess) -> float:
+        return float(np.maximum(excess, 0) @ self.weights)
+
+    @property
+    def _slack(self) -> Excess:
+        return np.where(self.places.upstream, _NO_WORSE_UPSTREAM, _NO_WORSE).astype(np.float32)
+
+    def _allowed(self, year: int) -> Excess:
+        if not self.waived.any():
+            return np.zeros_like(self.given)
+        known = self.nothing.excess
+        before = max(own for own in known if own <= year)
+        after = min(own for own in known if own >= year)
+        share = (year - before) / max(after - before, 1)
+        given = (1 - share) * known[before] + share * known[after]
+        return np.where(self.waived & (given > 0), given + self._slack, 0).astype(np.float32)
+
+    def _gap_of(self, verdict: Verdict) -> Excess:
+        """How far a replay of some measures is beyond their trial, in the year that is worst."""
+        gap, worst = self._gap.copy(), np.full_like(self.given, -np.inf)
+        for year, excess in verdict.excess.items():
+            (edges,) = self.evaluator.probe([verdict.plan], self.steps.chosen, year)
+            if edges:
+                self._read([()], year)
+                gap = np.where(excess > worst, excess - self._reading(edges, year).worse, gap)
+                worst = np.maximum(worst, excess)
+        return gap
+
+    def _verdict(self, plan: cosim.Plan, solutions: Sequence[cosim.Solution]) -> Verdict:
+        """The first of `solutions` gives the money."""
+        if any(solution.failure for solution in solutions):
+            return Verdict(plan, -math.inf, {}, ())
+        excess: dict[int, Excess] = {}
+        for solution in solutions:
+            for one in (*solution.earlier, solution):
+                curtailed = self._curtailed_beyond(one) if solution is solutions[0] else None
+                own = self.places.excess(one.envelope, curtailed)
+                if one.plan.batteries and any(v.limit == "repeatable" for v in one.violations):
+                    own[REPEATABLE] = 1.0
+                excess[one.study.year] = np.maximum(excess.get(one.study.year, own), own)
+        broken = any((own > 0).any() for own in excess.values())
+        return Verdict(plan, solutions[0].economics.npv, excess, tuple(solutions) if broken else ())
+
+
+def output_per_kw(study: cosim.Study, profile: str | tuple[float, ...]) -> Floats:
+    """What each kW of a unit could deliver, as days × steps."""
+    if isinstance(profile, tuple):
+        return np.tile(cosim.resample(profile, study.steps), (len(study.days), 1))
+    return np.array([day.profiles[profile] for day in study.days])
+
+
+def _wind_kwh(study: cosim.Study) -> float:
+    weights = [day.weight * study.step_hours for day in study.days]
+    outputs = (u.kw * output_per_kw(study, u.profile or "wind") for u in study.wind)
+    return float(sum(output.sum(axis=1) @ weights for output in outputs))

@@ -1,0 +1,138 @@
+"""Priced changes, and the trouble that they are chosen for."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import cosim
+from cosim_strategies.common import Floats
+from cosim_strategies.least_cost.designs import Change, Design, Excess, Move, Trial, design_of
+from cosim_strategies.least_cost.judge import Judge, output_per_kw
+from cosim_strategies.least_cost.places import PER_PU
+from cosim_strategies.least_cost.tree import Tree
+
+MOST_LOCAL = 120
+"""Of one kind, the most places at which a local move is tried in one round."""
+_ON_PV = ("inverter", "curtailment")
+
+
+class Catalogue:
+    """Makes changes, and remembers what could not be priced."""
+
+    def __init__(self, judge: Judge, kinds: Collection[str], vars_at_night: bool) -> None:
+        self.study = study = judge.study
+        self.assets, self.kinds, self.vars_at_night = cosim.Assets(study), kinds, vars_at_night
+        self.limits = judge.every_day.limits
+        self.tree = Tree(study, self.assets, judge.places)
+        self.capacitor_kvar = [size.kvar for size in study.costs.capacitor_sizes()]
+        year = judge.every_day.study
+        peaks = [output_per_kw(year, p).max() for p in {u.profile or "pv" for u in study.pv}]
+        self.top_cap = 1.0 if study.feeder.own_pv_kw else min(float(max(peaks, default=1)), 1.0)
+        """The lowest cap that takes nothing."""
+        self.refused: dict[tuple[str, str], cosim.Problem] = {}
+        """By kind and place, why the catalogue had nothing."""
+        self._upgrades: dict[tuple[str, str], list[Change]] = {}
+        self._changes: dict[str, Design] = {}
+        self._stated = {(m.kind, m.where) for m in study.plan.measures}
+        """The slots of measures that the scenario states by hand, which are left alone."""
+        for measure in (m for m in study.plan.measures if m.kind in _ON_PV):
+            names = ["*", *(unit.name for unit in self.assets.pv_matching(measure.where))]
+            self._stated.update((measure.kind, name) for name in names)
+
+    def allows(self, move: Move) -> bool:
+        return bool(move.add or move.drop) and not move.slots & self._stated
+
+    def changes(self, kind: Any, places: Iterable[str], values: Mapping[str, Any]) -> Design:
+        """The same values at some places, leaving out any that can't take them."""
+        return design_of(c for where in places for c in self._change(kind, where, values))
+
+    def upgrades(self, kind: str, where: str) -> list[Change]:
+        """The catalogue's choices at a place, the cheapest first."""
+        if (kind, where) not in self._upgrades:
+            try:
+                found = list(map(self._priced, self.assets.upgrades(kind, where)))
+            except cosim.InputError as error:
+                found, self.refused[kind, where] = [], error.problems[0]
+            self._upgrades[kind, where] = found
+        return self._upgrades[kind, where]
+
+    def _change(self, kind: Any, where: str, values: Mapping[str, Any]) -> Design:
+        if (key := f"{kind} {where} {values}") not in self._changes:
+            try:
+                measure = self.assets.priced(cosim.Measure(kind, where, values))
+                self._changes[key] = () if (kind, where) in self._stated else (self._priced(measure),)
+            except cosim.InputError:
+                self._changes[key] = ()
+        return self._changes[key]
+
+    def _priced(self, measure: cosim.Measure) -> Change:
+        return Change.of(measure, self.assets.present_cost(measure))
+
+
+@dataclass(frozen=True, eq=False)
+class Trouble:
+    """Where a design breaks limits, or would if it were cut back. Arrays are by bus."""
+
+    design: Design
+    lowest_pu: Floats
+    """With the design as it is."""
+    highest_pu: Floats
+    low: Floats
+    """How urgently the voltage is too low; zero where it is not."""
+    high: Floats
+    loading: Floats
+    """The same for the branch that feeds the bus."""
+    weakest_point: str
+    """The phase with the lowest voltage, such as "18.2"."""
+    imports: bool
+    exports: bool
+    zones: NDArray[np.int64]
+
+    @classmethod
+    def of(cls, judge: Judge, tree: Tree, trial: Trial, cut_back: Excess) -> Trouble:
+        """`cut_back` has the worst excess of each place under any cutback."""
+        places, now, limits = judge.places, trial.excess, judge.every_day.limits
+        # What is broken now comes before all that only could be.
+        latent = np.maximum(cut_back, 0)
+        urgency = np.where(now > 0, now + latent.max(), latent)
+        return cls(
+            trial.design,
+            limits.v_min_pu - tree.worst(now, places.low) / PER_PU,
+            limits.v_max_pu + tree.worst(now, places.high) / PER_PU,
+            *(tree.worst(urgency, own).clip(0) for own in (places.low, places.high, places.loading)),
+            judge.study.feeder.points.names[int(urgency[places.low].argmax())],
+            bool(urgency[places.imports]),
+            bool(urgency[places.exports].any()),
+            tree.zones(trial.design),
+        )
+
+    def present(self, kind: str, where: str) -> Change | None:
+        return next((change for change in self.design if change.slot == (kind, where)), None)
+
+    def rise_and_drop_pu(self, tree: Tree, bus: int) -> tuple[float, float]:
+        """How far above and below a bus's own voltage those go that it feeds unregulated."""
+        beyond = tree.beyond(bus)
+        own = self.zones[beyond] == self.zones[bus]
+        rise = self.highest_pu[beyond][own].max() - self.highest_pu[bus]
+        return float(rise), float(self.lowest_pu[bus] - self.lowest_pu[beyond][own].min())
+
+    def services(self, tree: Tree, urgency: Floats) -> Iterator[int]:
+        """The service transformers that have some of this trouble behind them, the worst first."""
+        buses = np.argsort(-urgency, kind="stable")[: np.count_nonzero(urgency)]
+        roots = dict.fromkeys(tree.service[buses].tolist())
+        yield from [root for root in roots if root >= 0][:MOST_LOCAL]
+
+
+def worst_buses(tree: Tree, urgency: Floats, count: int) -> list[int]:
+    """The worst bus, and then each time the worst one that is far from those before."""
+    left, found = urgency.copy(), list[int]()
+    while len(found) < count and left.max() > 0:
+        found.append(bus := int(left.argmax()))
+        halfway = (b for b in tree.path(bus) if tree.distance[b] >= tree.distance[bus] / 2)
+        left[tree.beyond(next(halfway))] = 0
+    return found

@@ -1,0 +1,148 @@
+"""New capacitors and regulators to try, and other places and settings for those of a design."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cosim_strategies.common import Floats
+from cosim_strategies.least_cost.designs import Move, of_kind
+from cosim_strategies.least_cost.moves.catalogue import Catalogue, Trouble, worst_buses
+from cosim_strategies.least_cost.moves.settings import NARROW_BAND_PU, TURN_PU
+from cosim_strategies.least_cost.tree import Tree
+
+_BRANCHES = 2
+"""How many troubled branches get new equipment in one round."""
+_ALONG = (1.0, 0.5, 0.75, 0.25, 0.875, 0.625, 0.375, 0.125)
+"""How far along the way to a troubled bus equipment is tried, by resistance."""
+_LOSS_SITES = 3
+_LOW_VOLTAGE_KV = 1.0
+_CLEARANCE_PU = 0.002
+_SWITCHING_BANDS = (0.8, 0.5, 0.3)
+"""How far below its opening a new capacitor closes, as shares of the range between the limits."""
+_REGULATOR_RANGE_PU = 0.1
+
+
+def capacitors(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
+    tree, sizes = catalogue.tree, catalogue.capacitor_kvar
+    specs = {tree.at(spec): spec for spec in catalogue.study.candidates}
+    queues = []
+    for change in of_kind(trouble.design, "capacitor"):
+        values, bus = change.measure.values, tree.at(change.where)
+        elsewhere = [specs[near] for near in _near(tree, bus) if near in specs]
+        larger = [kvar for kvar in sizes if kvar > values["kvar"]][:1]
+        others = [{**values, "kvar": kvar} for kvar in larger]
+        others += _switching(catalogue, trouble, bus, values["kvar"])
+        free = [spec for spec in elsewhere if not trouble.present("capacitor", spec)]
+        queues.append([Move(catalogue.changes("capacitor", [s], values), (change,)) for s in free])
+        queues.append([Move(catalogue.changes("capacitor", [change.where], v)) for v in others])
+    for spec, wanted_kvar in _capacitor_sites(catalogue, trouble, specs).items():
+        nearest = sorted(sizes, key=lambda kvar: abs(np.log(kvar / wanted_kvar)))
+        ways = [_switching(catalogue, trouble, tree.at(spec), kvar) for kvar in nearest[:3]]
+        if not trouble.present("capacitor", spec):
+            order = sorted(((n + m, v) for n, own in enumerate(ways) for m, v in enumerate(own)), key=lambda pair: pair[0])
+            queues.append([Move(catalogue.changes("capacitor", [spec], v)) for _, v in order])
+    yield from _in_turn(queues)
+
+
+def _switching(
+    catalogue: Catalogue, trouble: Trouble, bus: int, kvar: float
+) -> list[dict[str, float]]:
+    """A fixed bank, and some that open before the voltage is too high anywhere beyond."""
+    limits, ways = catalogue.limits, [{"kvar": kvar}]
+    rise_pu = trouble.rise_and_drop_pu(catalogue.tree, bus)[0]
+    off_pu = round(limits.v_max_pu - rise_pu - _CLEARANCE_PU, 3)
+    for share in _SWITCHING_BANDS if (trouble.low + trouble.high).any() else ():
+        on_pu = round(off_pu - share * (limits.v_max_pu - limits.v_min_pu), 3)
+        ways.append({"kvar": kvar, "on_pu": on_pu, "off_pu": off_pu})
+    return ways
+
+
+def _capacitor_sites(
+    catalogue: Catalogue, trouble: Trouble, specs: dict[int, str]
+) -> dict[str, float]:
+    """Buses on the way to low voltages, and those that save most loss, each with its kvar."""
+    tree, feeder = catalogue.tree, catalogue.study.feeder
+    primary = [bus for bus, spec in specs.items() if feeder.bus(spec).kv > _LOW_VOLTAGE_KV]
+    allowed = np.zeros(len(tree.names), dtype=bool)
+    allowed[primary if len(primary) > len(_ALONG) else list(specs)] = True
+    kvar, distance = tree.kvar.copy(), tree.distance + 1e-12
+    for unit in catalogue.assets.capacitors.values():
+        kvar[tree.index[unit.bus]] -= unit.kvar
+    for change in of_kind(trouble.design, "capacitor"):
+        kvar[tree.at(change.where)] -= change.measure.values["kvar"]
+
+    def best_kvar() -> Floats:
+        return np.maximum(tree.above(tree.resistance * tree.below(kvar)) / distance, 1.0)
+
+    sites: dict[str, float] = {}
+    usual_kvar = np.maximum(best_kvar(), max(abs(feeder.load_kw), 1.0) / 6)
+    for worst in worst_buses(tree, trouble.low + trouble.loading, _BRANCHES):
+        way = [bus for bus in tree.path(worst) if allowed[bus]]
+        sites |= {specs[bus]: usual_kvar[bus] for bus in _along(tree, way, _ALONG[:4])}
+        # On an unbalanced feeder, only the lowest phase may need it.
+        phase = trouble.weakest_point.partition(".")[2]
+        for bus in _along(tree, way, _ALONG[:2]) if trouble.low.argmax() == worst else ():
+            if "." not in specs[bus] and len(feeder.bus(specs[bus]).phases) > 1:
+                sites[f"{specs[bus]}.{phase}"] = usual_kvar[bus] / 2
+    for _ in range(_LOSS_SITES if allowed.any() else 0):
+        sizes = best_kvar()
+        bus = int(np.where(allowed, sizes**2 * distance, -1).argmax())
+        sites.setdefault(specs[bus], sizes[bus])
+        kvar[bus] -= sizes[bus]
+    if len(specs) <= len(_ALONG):
+        sites |= {spec: usual_kvar[bus] for bus, spec in specs.items() if spec not in sites}
+    return sites
+
+
+def regulators(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
+    tree, limits = catalogue.tree, catalogue.limits
+    lines = catalogue.assets.lines
+    feeding = {tree.index[line.far]: name for name, line in lines.items() if not line.switch}
+
+    def new(bus: int) -> Move:
+        """It holds the highest voltage that what it feeds can take, which also loses least."""
+        rise_pu, _ = trouble.rise_and_drop_pu(tree, bus)
+        v_pu = limits.v_max_pu - rise_pu - NARROW_BAND_PU / 2 - _CLEARANCE_PU
+        v_pu = min(v_pu, trouble.highest_pu[bus] + _REGULATOR_RANGE_PU)
+        values = {"v_pu": round(v_pu, 4), "band_pu": NARROW_BAND_PU}
+        return Move(catalogue.changes("regulator", [feeding[bus]], values))
+
+    def is_free(bus: int) -> bool:
+        return bus in feeding and not trouble.present("regulator", feeding[bus])
+
+    queues = []
+    for change in of_kind(trouble.design, "regulator"):
+        yield from (Move((change,), turn=way * TURN_PU) for way in (-1, 1))
+        near = filter(is_free, _near(tree, tree.index[lines[change.where].far]))
+        moved = (catalogue.changes("regulator", [feeding[b]], change.measure.values) for b in near)
+        queues.append([Move(there, (change,)) for there in moved if there])
+    for urgency in (trouble.low, trouble.high):
+        for worst in worst_buses(tree, urgency, _BRANCHES):
+            way = list(filter(is_free, tree.path(worst)))
+            # It holds only what lies beyond it, so it must come before the first bus in trouble.
+            first = next((n for n, bus in enumerate(way) if urgency[bus] > 0), len(way))
+            spots = [*way[max(first - 2, 0) : first][::-1], *_along(tree, way, _ALONG[1:])]
+            queues.append(list(map(new, dict.fromkeys(spots))))
+    yield from _in_turn(queues)
+
+
+def _along(tree: Tree, way: Sequence[int], shares: Sequence[float]) -> list[int]:
+    if not way:
+        return []
+    distance = tree.distance[list(way)]
+    return [way[int(np.abs(distance - share * distance[-1]).argmin())] for share in shares]
+
+
+def _near(tree: Tree, bus: int) -> list[int]:
+    """Some buses a little way up and down the feeder."""
+    back, onward = tree.path(bus)[-2::-1], tree.onward(bus)
+    hops = dict.fromkeys([1, 2, max((len(back) + len(onward)) // 8, 2)])
+    return [way[count - 1] for count in hops for way in (back, onward) if count <= len(way)]
+
+
+def _in_turn(queues: Sequence[Sequence[Move]]) -> Iterator[Move]:
+    for turn in itertools.zip_longest(*queues):
+        yield from (move for move in turn if move and move.add)

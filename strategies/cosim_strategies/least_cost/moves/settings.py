@@ -1,0 +1,106 @@
+"""New settings to try for regulators, fixed taps and capacitor controls."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+from cosim_strategies.least_cost.designs import Change, Design, Move, design_of
+from cosim_strategies.least_cost.moves.catalogue import Catalogue, Trouble
+
+TURN_PU = 0.02
+"""How far a regulator's voltage is turned in one round."""
+NARROW_BAND_PU = 0.0125
+"""Two taps. With less, a regulator would seldom rest."""
+_TAP_STEP = 0.025
+"""Off-load taps usually have two such steps to either side."""
+_MAIN_TRANSFORMERS = 4
+_SWITCHING_SHIFT_PU = 0.02
+
+
+def moves(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
+    yield from _taps(catalogue, trouble)
+    if catalogue.study.model.controls:
+        yield from _regulators(catalogue, trouble)
+        yield from _capacitor_controls(catalogue, trouble)
+
+
+def _regulators(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
+    """Each control is turned up and down alone. Those at one bus change their mode together."""
+    banks = defaultdict(list)
+    for control in catalogue.assets.regulators.values():
+        banks[control.bus].append(control)
+
+    def settings(control: Any) -> dict[str, float]:
+        present = trouble.present("setting", control.name)
+        return dict(present.measure.values) if present else {"vreg": control.vreg}
+
+    def narrow(control: Any) -> dict[str, float]:
+        band = round(NARROW_BAND_PU * control.volts_per_pu, 1)
+        return settings(control) | ({"band": band} if band < control.band else {})
+
+    def compensated(control: Any, share: float) -> dict[str, float]:
+        """With a share of its line drop compensation, and its voltage raised to make up for it."""
+        values, bus = narrow(control), catalogue.tree.index[control.bus]
+        top_pu = catalogue.limits.v_max_pu - trouble.rise_and_drop_pu(catalogue.tree, bus)[0]
+        top = top_pu * control.volts_per_pu - values.get("band", control.band)
+        vreg = round(share * control.vreg + (1 - share) * top, 1)
+        return values | {"vreg": vreg, "r": share * control.r, "x": share * control.x}
+
+    def reset(pairs: Iterator[tuple[Any, dict[str, float]]]) -> Design:
+        return design_of(c for one, v in pairs for c in catalogue.changes("setting", [one.name], v))
+
+    for bank in banks.values():
+        for control in bank:
+            change = catalogue.changes("setting", [control.name], settings(control))
+            yield from (Move(change, turn=way * TURN_PU * control.volts_per_pu) for way in (-1, 1))
+    for bank in banks.values():
+        yield Move(reset((control, narrow(control)) for control in bank))
+        for share in (0.0, 0.5) if any(control.r or control.x for control in bank) else ():
+            yield Move(reset((control, compensated(control, share)) for control in bank))
+
+
+def _taps(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
+    """The largest transformers try every tap, and the others if they have trouble behind them."""
+    tree = catalogue.tree
+    fixed = [unit for unit in catalogue.assets.transformers.values() if not unit.regulated]
+    at_bus = defaultdict(list)
+    for unit in sorted(fixed, key=lambda unit: -tree.through_kw[tree.index[unit.far]]):
+        at_bus[tree.index[unit.far]].append(unit)
+    main = [bus for bus in at_bus if tree.service[bus] < 0][:_MAIN_TRANSFORMERS]
+    troubled = trouble.services(tree, trouble.low + trouble.high + trouble.loading)
+    for bus in dict.fromkeys([*main, *troubled]):
+        for steps in (-2, -1, 0, 1, 2):
+            # Units that feed one bus must keep one ratio.
+            changes = design_of(c for unit in at_bus[bus] for c in _tap(catalogue, unit, steps))
+            yield Move(changes, root=int(tree.service[bus]), batch=f"tap {steps}")
+
+
+def _tap(catalogue: Catalogue, unit: Any, steps: int) -> Design:
+    # A split-phase secondary has two windings, which only the primary's tap moves alike.
+    winding, way = (1, -1) if len(unit.kv) > 2 else (unit.far_winding, 1)
+    tap = round(1 + way * steps * _TAP_STEP, 6)
+    if abs(tap - unit.taps[winding - 1]) < _TAP_STEP / 2:
+        return ()
+    return catalogue.changes("setting", [unit.name], {"tap": tap, "winding": winding})
+
+
+def _capacitor_controls(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
+    """The controls at one bus switch their capacitors in later, or sooner."""
+    banks = defaultdict(list)
+    for unit in catalogue.assets.capacitors.values():
+        if unit.control and unit.mode in ("voltage", "kvar", "current"):
+            banks[unit.bus].append(unit)
+    for way in (-1, 1) if (trouble.low + trouble.high).any() else ():
+        for units in banks.values():
+            changes: list[Change] = []
+            for unit in units:
+                present = trouble.present("setting", unit.control)
+                now = present.measure.values if present else {"on": unit.on, "off": unit.off}
+                shift = -way * abs(unit.on - unit.off) / 2
+                if unit.mode == "voltage":
+                    shift = way * _SWITCHING_SHIFT_PU * unit.volts_per_pu
+                values = {key: round(value + shift, 2) for key, value in now.items()}
+                changes += catalogue.changes("setting", [unit.control], values)
+            yield Move(design_of(changes))
