@@ -7,10 +7,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from cosim.engine.circuit import open_circuit
 from cosim.engine.elements import active_terminals, numbers
+from cosim.engine.line_commands import read_impedance
 from cosim.engine.session import each, members, text
 from cosim.model.costs import KM_PER_UNIT
 from cosim.model.equipment import Capacitor, Equipment, Line, PvUnit, Regulator, Transformer
@@ -77,8 +76,7 @@ def _lines(dss: Any, feeder: Feeder, script: Script) -> Iterator[Line]:
         far = 0 if feeder.buses[ends[0].bus].parent == ends[1].bus else 1
         units = text(dss, "units"), written.get(name), of_code.get(line.LineCode().lower())
         km = next((_KM[unit] for unit in units if unit in _KM), None)
-        shape = (dss.CktElement.NumConductors(),) * 2
-        from_wires = line.Geometry() or line.Spacing()
+        impedance_ohm, capacitance_nf, base_hz = read_impedance(dss)
         yield Line(
             name=name,
             near=ends[1 - far].bus,
@@ -89,12 +87,12 @@ def _lines(dss: Any, feeder: Feeder, script: Script) -> Iterator[Line]:
             length_km=None if km is None else length * km,
             switch=bool(line.IsSwitch()),
             length=length,
-            impedance_ohm=length * (line.RMatrix() + 1j * line.XMatrix()).reshape(shape),
-            capacitance_nf=length * np.array(line.CMatrix()).reshape(shape),
+            impedance_ohm=impedance_ohm,
+            capacitance_nf=capacitance_nf,
             emergency_amps=line.EmergAmps(),
             far_terminal=far + 1,
             far_nodes=ends[far].nodes,
-            base_hz=dss.Solution.Frequency() if from_wires else float(text(dss, "basefreq")),
+            base_hz=base_hz,
         )
 
 

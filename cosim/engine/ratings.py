@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -33,8 +34,13 @@ _STATES = {
 _CONDUCTORS = ("geometry", "wires", "cncables", "tscables")
 
 
-def with_ratings(feeder: Feeder, dss: Any, script: Script) -> Feeder:
-    """The feeder with the ratings of the circuit that `dss` holds."""
+def line_codes(dss: Any) -> dict[str, str]:
+    """By line. OpenDSS forgets a line's code once its impedance is edited."""
+    return {f"line.{line.Name().lower()}": line.LineCode().lower() for line in each(dss.Lines)}
+
+
+def with_ratings(feeder: Feeder, dss: Any, script: Script, codes: Mapping[str, str]) -> Feeder:
+    """The feeder with the ratings of the circuit that `dss` holds, and of its `line_codes`."""
     stated, found, missing = _stated(script), [], []
     dss.Text.Command("get seasonrating")
     seasonal = dss.Text.Result().lower().startswith(("y", "t"))
@@ -50,7 +56,7 @@ def with_ratings(feeder: Feeder, dss: Any, script: Script) -> Feeder:
         own = stated.get(name, set())
         if rating := _rating(dss, name, buses, own, seasonal):
             found.append(rating)
-        elif "amps" not in own and (amps := code_amps.get(_line_code(dss, name), 0.0)) > 0:
+        elif "amps" not in own and (amps := code_amps.get(codes.get(name, ""), 0.0)) > 0:
             # OpenDSS doesn't hand on a rating that a code gets after its lines are made.
             found.append(Rating(name, buses, dss.CktElement.NumPhases(), amps))
         elif len(set(buses)) > 1:
@@ -64,10 +70,6 @@ def with_ratings(feeder: Feeder, dss: Any, script: Script) -> Feeder:
     head_kva = 0.0 if feeder.phase_meters[0].element in missing else feeder.head_kva
     ratings = Ratings(tuple(found), tuple(missing))
     return replace(feeder, ratings=ratings, head_kva=head_kva, warnings=warnings)
-
-
-def _line_code(dss: Any, name: str) -> str:
-    return text(dss, "linecode") if name.startswith("line.") else ""
 
 
 def _rating(

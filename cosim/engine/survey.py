@@ -15,9 +15,10 @@ from cosim.engine.elements import read_branches, read_sources
 from cosim.engine.followers import Followers, reads_the_clock
 from cosim.engine.isolation import isolate
 from cosim.engine.no_load import without_load
-from cosim.engine.ratings import with_ratings
+from cosim.engine.ratings import line_codes, with_ratings
 from cosim.engine.repairs import Repair, leave_out
 from cosim.engine.session import LOCK, explain, session
+from cosim.engine.stubs import find_stubs
 from cosim.engine.wiring import Wiring, is_control, node_index
 from cosim.errors import InputError, Problem
 from cosim.model.feeder import Feeder, Meter
@@ -44,9 +45,21 @@ def survey(script: Script, grid_element: str | None = None, controls: bool | Non
             made: list[Repair] = []
             _make(made, repairs.move_to(dss, positions))
             _make(made, *repairs.hold_switches(dss, settled))
-            feeder = with_ratings(_survey(dss, script, grid_element, controls, made), dss, script)
+            stubs, codes = find_stubs(dss), line_codes(dss)
+            if stubs.repair.commands and as_written is None:
+                # Rounding in the stubs is no reason to leave the other changes unchecked.
+                written.load_as_written(script)
+                engine.run(stubs.repair.commands)
+                as_written = solve_snapshot(dss, asked_mode)
+                engine.load(script)
+                engine.run(command for repair in made for command in repair.commands)
+            _make(made, stubs.repair)
+            feeder = _survey(dss, script, grid_element, controls, made)
+            feeder = with_ratings(feeder, dss, script, codes)
+            # The stubs come first in the search for a gap's cause, since nothing solves before.
+            made.sort(key=lambda repair: repair is not stubs.repair)
             gap = compare(script, feeder, made, as_written, asked_mode)
-            return replace(feeder, warnings=(*warnings, *feeder.warnings, *gap))
+            return replace(feeder, warnings=(*warnings, *stubs.warnings, *feeder.warnings, *gap))
         except engine.error as error:
             message = f"OpenDSS can't solve the circuit even without load: {explain(error)}"
             raise InputError(Problem(message, "Make it solve in OpenDSS first.")) from None

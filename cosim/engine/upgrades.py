@@ -18,9 +18,9 @@ import numpy as np
 
 from cosim.engine.buses import voltage_points
 from cosim.engine.consumers import quoted
+from cosim.engine.line_commands import array, impedance_properties
 from cosim.engine.session import LOCK, session
 from cosim.engine.wiring import node_index
-from cosim.model.arrays import Floats
 from cosim.model.equipment import Equipment, Line
 from cosim.model.feeder import SQRT3, Feeder
 from cosim.model.loading import Rating, Ratings
@@ -75,15 +75,6 @@ def _numbering(model: Model, key: tuple[str, ...]) -> Mapping[tuple[str, int], i
         return _numberings[key]
 
 
-def _array(values: Any) -> str:
-    return "[" + " ".join(repr(float(value)) for value in values) + "]"
-
-
-def _lower_triangle(matrix: Floats) -> str:
-    rows = (_array(row[: number + 1])[1:-1] for number, row in enumerate(matrix))
-    return "[" + " | ".join(rows) + "]"
-
-
 class _Works:
     """Gathers the commands of each kind of measure, and what they change of the feeder."""
 
@@ -121,11 +112,9 @@ class _Works:
             ohm, nf = _reconductored(line, values), line.capacitance_nf
             amps, emergency_amps = values["amps"], values["amps"] * _EMERGENCY_SHARE
         length, unit = (line.length_km, "km") if line.length_km else (line.length, "none")
-        matrices = {"rmatrix": ohm.real, "xmatrix": ohm.imag, "cmatrix": nf}
         self._edit(
             where,
-            *(f"{key}={_lower_triangle(whole / length)}" for key, whole in matrices.items()),
-            f"length={length!r} units={unit} basefreq={line.base_hz!r}",
+            impedance_properties(ohm, nf, length, unit, line.base_hz),
             *[f"normamps={amps!r} emergamps={emergency_amps!r}"] * bool(amps),
         )
         if amps:
@@ -137,10 +126,10 @@ class _Works:
         factor = values["parallel"] + 1 if "parallel" in values else values["kva"] / unit.kva[0]
         # Its impedances are per cent of its rating, so in ohms they fall as that rises.
         kva = tuple(size * factor for size in unit.kva)
-        changes = [f"kvas={_array(kva)}"]
+        changes = [f"kvas={array(kva)}"]
         if r_percent := values.get("r_percent"):
             shares = np.array(unit.r_percent) if sum(unit.r_percent[:2]) else np.ones(len(kva))
-            changes.append(f"%rs={_array(shares * r_percent / shares[:2].sum())}")
+            changes.append(f"%rs={array(shares * r_percent / shares[:2].sum())}")
         if x_percent := values.get("x_percent"):
             pairs = np.array(unit.x_percent) * x_percent / unit.x_percent[0]
             named = zip(("xhl", "xht", "xlt"), pairs.tolist(), strict=False)
@@ -197,7 +186,7 @@ class _Works:
                 "transformer",
                 f"{name}_{node}",
                 f"phases=1 windings=2 buses=[{inlet}.{node} {quoted(f'{far.name}.{node}')}]",
-                f"kvs={_array([kv, kv])} kvas={_array([kva, kva])} {_REGULATOR_IMPEDANCE}",
+                f"kvs={array([kv, kv])} kvas={array([kva, kva])} {_REGULATOR_IMPEDANCE}",
             )
             self._new(
                 "regcontrol",

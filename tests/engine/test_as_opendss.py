@@ -5,7 +5,7 @@ import pytest
 
 import cosim
 from circuits import BASES, LOAD, REGULATOR, SOURCE, _engine, case_steps, run_on, scenario_for
-from cosim.engine import repairs
+from cosim.engine import repairs, stubs
 from cosim.engine.circuit import open_circuit
 from cosim.errors import SolveError
 from cosim.model.runs import Row
@@ -255,7 +255,8 @@ def test_a_singular_step_that_converges_is_a_failure(tmp_path, monkeypatch, deta
 
 
 @pytest.mark.parametrize("detail", Detail)
-def test_a_step_that_does_not_balance_is_a_failure(tmp_path, detail):
+def test_a_step_that_does_not_balance_is_a_failure(tmp_path, monkeypatch, detail):
+    monkeypatch.setattr(stubs, "_MOST_TIMES_LOAD", np.inf)
     jumper = "new line.j b x r1=1e-9 x1=0 r0=1e-9 x0=0 c1=0 c0=0 length=0.001\n"
     loaded = study(tmp_path, scenario_for(tmp_path, f"{LOAD}{jumper}new load.x 3 x 12.47 200"))
     failure = solve_day(loaded, loaded.days[0], cosim.Plan(), detail=detail).failure
