@@ -57,7 +57,7 @@ def headline(summary: Summary) -> str:
     if not has_plan(summary):
         if "search" not in summary:
             return "This study has no battery."
-        return "Install nothing." if summary["feasible"] else "No plan is feasible."
+        return "Install nothing." if summary["feasible"] else "No plan was found."
     parts = []
     if batteries := plan["batteries"]:
         kw, kwh = (amount(sum(battery[key] for battery in batteries)) for key in ("kw", "kwh"))
@@ -74,7 +74,7 @@ def headline(summary: Summary) -> str:
     return (
         f"Install {listed}."
         if summary["feasible"]
-        else f"No plan is feasible. Least bad: {listed}."
+        else f"No plan was found that holds every limit. Least bad: {listed}."
     )
 
 

@@ -11,6 +11,9 @@ from cosim.model.arrays import Floats
 from cosim.report import figure
 from cosim.report.figure import CASE_NAMES, CASES, Figure, numbers, text
 
+_LEAST_SHARE_PLACED = 0.2
+"""With coordinates for fewer of the buses, the feeder is drawn as a tree."""
+
 
 def positions(parents: Sequence[int | None], given: Sequence[Sequence[float] | None]) -> Floats:
     """Each bus's x and y. One without coordinates sits on its nearest ancestor that has them."""
@@ -22,15 +25,17 @@ def positions(parents: Sequence[int | None], given: Sequence[Sequence[float] | N
         order.append(stack.pop())
         stack += children.get(order[-1], [])[::-1]
     xy = np.array([point or (np.nan, np.nan) for point in given], dtype=np.float64)
-    if len({tuple(point) for point in given if point}) < max(0.2 * len(given), 2):
+    placed = np.isfinite(xy).all(axis=1)
+    if len(np.unique(xy[placed], axis=0)) < max(_LEAST_SHARE_PLACED * len(given), 2):
         return _as_tree(parents, children, order)
-    for bus in order:
-        if (parent := parents[bus]) is not None and np.isnan(xy[bus, 0]):
-            xy[bus] = xy[parent]
-    for bus in order[::-1]:  # A source is often drawn nowhere.
-        if (parent := parents[bus]) is not None and np.isnan(xy[parent, 0]):
-            xy[parent] = xy[bus]
-    return np.asarray(xy - np.nanmin(xy, axis=0))
+    xy[~placed] = np.nan
+    xy -= xy[placed].min(axis=0)
+    links = [(bus, parent) for bus in order if (parent := parents[bus]) is not None]
+    # A source is often drawn nowhere. It takes a place from below, for its other branches too.
+    for bus, other in (*links, *((parent, bus) for bus, parent in reversed(links)), *links):
+        if np.isnan(xy[bus, 0]):
+            xy[bus] = xy[other]
+    return np.nan_to_num(xy)  # What is left hangs on another source, and goes in the corner.
 
 
 def _as_tree(

@@ -13,6 +13,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from cosim.renaming import rename
+from cosim.report.guards import guarded
 
 MOST_ROWS = 40
 LABELS = {
@@ -91,6 +92,7 @@ def render(template: str, content: Mapping[str, Any]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    templates.globals["guarded"] = guarded
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return templates.get_template(template).render(**content)
 

@@ -21,6 +21,7 @@ from cosim.report import (
 )
 from cosim.report.bill_views import bill_views
 from cosim.report.figure import COLOURS, Figure
+from cosim.report.guards import charts, view
 from cosim.report.input_views import input_views
 from cosim.report.page import Table, table, write_page
 from cosim.report.year_views import year_views
@@ -48,54 +49,61 @@ def write_report(result: RunFolder) -> Path:
 
 def opening(summary: Mapping[str, Any]) -> dict[str, Any]:
     """The answer, which a notebook shows too."""
-    limits = answer.limit_rows(summary)
     return {
         "summary": summary,
-        "headline": answer.headline(summary),
-        "verdict": answer.verdict(limits, len(summary.get("overloads", ())), from_year(summary)),
-        "year_verdict": year_verdict(summary),
-        "alternatives": measure_views.alternatives_table(summary),
-        "reason": choice_reason(summary) if "choice" in summary else "",
-        "tiles": answer.tiles(summary),
-        "units": answer.units_table(summary),
-        "measures": measure_views.measures_table(summary),
-        "limits": limits,
+        "headline": view(answer.headline, summary),
+        "verdict": view(_verdict, summary),
+        "year_verdict": view(year_verdict, summary),
+        "alternatives": view(measure_views.alternatives_table, summary),
+        "reason": view(choice_reason, summary) if "choice" in summary else "",
+        "tiles": view(answer.tiles, summary),
+        "units": view(answer.units_table, summary),
+        "measures": view(measure_views.measures_table, summary),
+        "limits": view(answer.limit_rows, summary),
     }
+
+
+def _verdict(summary: Mapping[str, Any]) -> str:
+    overloads = len(summary.get("overloads", ()))
+    return answer.verdict(answer.limit_rows(summary), overloads, from_year(summary))
 
 
 def report_content(result: RunFolder) -> dict[str, Any]:
     """In the order of the page."""
-    summary, views = result.summary, day_views.DayViews(result)
+    summary, views, feeder = result.summary, day_views.DayViews(result), result._feeder
     planned, searched = answer.has_plan(summary), "search" in summary
     money = summary["economics"] if planned else None
     return opening(summary) | {
         "title": summary["name"],
         "model": PurePosixPath(summary["model"]).name,
-        "sources": answer.sources(summary),
+        "planned": planned,
+        "from_year": from_year(summary),
+        "sources": view(answer.sources, summary),
         "unmendable": ["{where}: {reason}".format(**one) for one in summary.get("unmendable", ())],
-        "timeline": list(measure_views.timeline(summary)),
-        "maps": list(feeder_map.maps(result._feeder, summary, planned)),
-        "overloads": answer.overloads_table(summary),
-        "growth": measure_views.growth_table(summary),
-        "some_days": _SOME_DAYS * (len(summary["days"]) > day_views.MOST_PANELS),
+        "timeline": charts(measure_views.timeline, summary),
+        "maps": charts(feeder_map.maps, feeder, summary, planned),
+        "overloads": view(answer.overloads_table, summary),
+        "growth": view(measure_views.growth_table, summary),
+        "some_days": _SOME_DAYS if len(summary["days"]) > day_views.MOST_PANELS else "",
         "voltage": [
-            *views.voltage(),
-            feeder_views.against_distance(result._feeder, summary),
-            *views.loading(),
+            *charts(views.voltage),
+            view(feeder_views.against_distance, feeder, summary),
+            *charts(views.loading),
         ],
-        "year": year_views(result, planned),
-        "benefits": _benefits(money, "bills" in summary) if money else None,
-        "ageing": battery_money.ageing_sentences(summary) if money else [],
-        "cash_flow": [_cash_flow(money)] if money else [],
-        "what_if": battery_money.what_if(money) if money else None,
-        "bill": bill_views(summary, bool(money)),
-        "power": list(views.power()),
-        "flows": list(views.flows()),
-        "totals": list(day_views.day_totals(result)),
-        "days": day_views.days_table(result),
-        "search_charts": list(search_views.charts(result)) if searched else [],
-        "search_tables": search_views.tables(result) if searched else [],
-        "inputs": list(input_views(result)),
+        "year": view(year_views, result, planned),
+        "money": money,
+        "benefits": view(_benefits, money, "bills" in summary) if money else None,
+        "ageing": view(battery_money.ageing_sentences, summary) if money else [],
+        "cash_flow": [view(_cash_flow, money)] if money else [],
+        "what_if": view(battery_money.what_if, money) if money else None,
+        "bill": view(bill_views, summary, bool(money)),
+        "power": charts(views.power),
+        "flows": charts(views.flows),
+        "totals": charts(day_views.day_totals, result),
+        "days": view(day_views.days_table, result),
+        "search_charts": charts(search_views.charts, result) if searched else [],
+        "search_tables": charts(search_views.tables, result) if searched else [],
+        "inputs": charts(input_views, result),
     }
 
 

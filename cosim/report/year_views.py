@@ -10,6 +10,7 @@ import pandas as pd
 
 from cosim.report import figure
 from cosim.report.figure import Figure
+from cosim.report.guards import charts
 from cosim.report.measure_views import shortened
 from cosim.report.page import LABELS, Table
 from cosim.results.overloads import describe_overload
@@ -37,7 +38,7 @@ def year_views(result: RunFolder, planned: bool) -> dict[str, Any] | None:
         "table": _figures(year),
         "about": [rounds_sentence(year), engine_sentence(year)] if "engine" in year else [],
         "rounds": _rounds(year["rounds"]) if year.get("rounds", ())[1:] else None,
-        "maps": list(_maps(result.table(MARGINS), planned)) if mapped else [],
+        "maps": charts(_maps, result.table(MARGINS), planned) if mapped else [],
         "overloads": [describe_overload(over, True) for over in year.get("overloads", ())],
     }
 
