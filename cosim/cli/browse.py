@@ -15,7 +15,8 @@ from cosim.errors import InputError, Problem, suggest
 @click.argument("master", type=common.PATH, required=False)
 @click.option("--example", metavar="NAME", help="Copy a bundled scenario.")
 @click.option("--out", type=common.PATH, metavar="FILE", help="The scenario file to write.")
-def init(master: Path | None, example: str | None, out: Path | None) -> None:
+@click.option("--plan", is_flag=True, help="Write a scenario that plans MASTER at the least cost.")
+def init(master: Path | None, example: str | None, out: Path | None, plan: bool) -> None:
     """Write a scenario for your own feeder, or copy an example.
 
     MASTER is the master .dss file of your OpenDSS model.
@@ -24,8 +25,12 @@ def init(master: Path | None, example: str | None, out: Path | None) -> None:
 
     if master and example:
         raise click.UsageError("Give a master file or --example, not both.")
+    if plan and example:
+        raise click.UsageError("--plan is for your own master file. An example is copied as it is.")
+    if plan and not master:
+        raise click.UsageError("--plan needs a master file: cosim init MASTER.dss --plan")
     if master:
-        written = starting.scenario_for(master, out, click.echo)
+        written = starting.scenario_for(master, out, click.echo, plan)
     elif example:
         written = starting.copy_example(example, out)
     else:
@@ -34,6 +39,8 @@ def init(master: Path | None, example: str | None, out: Path | None) -> None:
         return
     shown = f'"{written}"' if " " in str(written) else written
     click.echo(f"Wrote {written}. Next:\n  cosim check {shown}\n  cosim run {shown}")
+    if master and not plan:
+        click.echo("For a scenario that finds the least-cost plan instead, run init with --plan.")
 
 
 @click.command()

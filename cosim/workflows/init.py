@@ -15,6 +15,8 @@ from cosim.resources import bundled
 if TYPE_CHECKING:
     from cosim.model.feeder import Feeder
     from cosim.model.series import Series
+    from cosim.model.study import Study
+    from cosim.simulation.solution import Solution
 
 _TEMPLATE = """\
 # A first scenario for {master}. {state}; every key is in docs/scenario.md.
@@ -51,6 +53,8 @@ metering = "feeder"               # a plan is worth the change in the feeder's b
 years = 20
 discount_rate = 0.06
 
+{ending}"""
+_BATTERY = """\
 # A battery to try, at the bus with the lowest voltage.
 [[battery]]
 name = "b1"
@@ -68,6 +72,14 @@ strategy = "peak-shave"
 # [plan]
 # strategy = "least-cost"
 # technology = "lfp"
+"""
+_PLAN = """\
+# The cheapest mix of batteries, inverters, settings and wires that keeps the limits above.
+# Before you trust the answer, replace the builtin profiles and any [pv_fleet] with your own data,
+# the limits, years and discount rate with your utility's, and the prices (see docs/measures.md).
+[plan]
+strategy = "least-cost"
+technology = "lfp"                # public prices of 2025; see docs/ageing.md to put in your own
 """
 _PV = 'pv = "builtin:pv"'
 _OWN_PV = "# The model's PV follows its own shapes. To replace them:\n# " + _PV
@@ -100,8 +112,13 @@ def copy_example(name: str, out: Path | None) -> Path:
     return _write_new(_free(out or Path(f"{name}.toml")), text)
 
 
-def scenario_for(master: Path, out: Path | None, warn: Callable[[str], None] = print) -> Path:
-    """A model that has no solution gets its scenario too, and `warn` is told why."""
+def scenario_for(
+    master: Path, out: Path | None, warn: Callable[[str], None] = print, plan: bool = False
+) -> Path:
+    """A model that has no solution gets its scenario too, and `warn` is told why.
+
+    With `plan`, a planner and the usual voltage limits take the place of a battery to try.
+    """
     from cosim.scenario import catalogue
     from cosim.scenario.load import build_scenario
     from cosim.search.cases import Cases
@@ -135,19 +152,7 @@ def scenario_for(master: Path, out: Path | None, warn: Callable[[str], None] = p
             facts.append(("To mend first", str(error)))
             warn(f"The scenario doesn't run yet. {error}")
 
-    # Services are too weak for a battery that matters, if the feeder has anything stronger.
-    buses = [feeder.bus(spec) for spec in study.candidates]
-    strong = [bus for bus in buses if bus.kv > 1] or buses
-    most_phases = max(len(bus.phases) for bus in strong)
-    names = [bus.name for bus in strong if len(bus.phases) == most_phases]
-    if case:
-        lowest = case.voltage_range_pu[0]
-        site = min(names, key=lambda name: lowest[feeder.points_at(name)].min())
-        figures = case.figures
-    else:
-        site = max(names, key=lambda name: feeder.buses[name].distance_km)
-        figures = {"peak_import_kw": feeder.load_kw, **dict(_BOUNDS)}
-    kw = float(f"{max(0.05 * figures['peak_import_kw'], 1):.2g}")
+    figures = case.figures if case else {"peak_import_kw": feeder.load_kw, **dict(_BOUNDS)}
     method = "weather" if one_day else method
     days = _DAYS.format(method=_quoted(method), about=_METHODS[method])
     text = _TEMPLATE.format(
@@ -162,12 +167,26 @@ def scenario_for(master: Path, out: Path | None, warn: Callable[[str], None] = p
         days=_ONE_DAY + "# " + days.replace("\n", "\n# ", 1) if one_day else days,
         hold="# " * bool(one_day),
         fleet=_FLEET if has_fleet else "# " + _FLEET.replace("\n", "\n# "),
-        limits="\n".join(_limit(name, bound, figures[name]) for name, bound in _BOUNDS),
-        bus=_quoted(site),
-        kw=kw,
-        kwh=4 * kw,
+        limits="\n".join(_limit(name, bound, figures[name], plan) for name, bound in _BOUNDS),
+        ending=_PLAN if plan else _battery_to_try(study, case, figures["peak_import_kw"]),
     )
     return _write_new(target, text)
+
+
+def _battery_to_try(study: Study, case: Solution | None, peak_kw: float) -> str:
+    feeder = study.feeder
+    # Services are too weak for a battery that matters, if the feeder has anything stronger.
+    buses = [feeder.bus(spec) for spec in study.candidates]
+    strong = [bus for bus in buses if bus.kv > 1] or buses
+    most_phases = max(len(bus.phases) for bus in strong)
+    names = [bus.name for bus in strong if len(bus.phases) == most_phases]
+    if case:
+        lowest = case.voltage_range_pu[0]
+        site = min(names, key=lambda name: lowest[feeder.points_at(name)].min())
+    else:
+        site = max(names, key=lambda name: feeder.buses[name].distance_km)
+    kw = float(f"{max(0.05 * peak_kw, 1):.2g}")
+    return _BATTERY.format(bus=_quoted(site), kw=kw, kwh=4 * kw)
 
 
 def _varying_shapes(feeder: Feeder, kind: str) -> list[Series]:
@@ -180,9 +199,11 @@ def _varying_shapes(feeder: Feeder, kind: str) -> list[Series]:
 _BOUNDS = (("v_min_pu", 0.95), ("v_max_pu", 1.05))
 
 
-def _limit(name: str, bound: float, reached: float) -> str:
+def _limit(name: str, bound: float, reached: float, plan: bool) -> str:
     if (reached - bound) * (bound - 1) <= 0:
         return f"{name} = {bound}"
+    if plan:
+        return f"{name} = {bound}                   # {reached:.3f} without a plan"
     return f'{name} = "no-worse"             # {reached:.3f} without storage, so {bound} is broken'
 
 
