@@ -16,7 +16,7 @@ def main() -> None:
       cosim init --example quickstart    or: cosim init MASTER.dss
       cosim run quickstart.toml
 
-    Exit codes: 0 done, 1 the run failed, 2 bad input, 3 no feasible plan.
+    Exit codes: 0 done, 1 the run failed, 2 bad input, 3 no plan was found.
     """
 
 

@@ -46,6 +46,9 @@ engine_option = click.option(
     show_default=True,
     help="The solver that ranks a planner's candidates, and screens a whole year.",
 )
+verbose_option = click.option(
+    "--verbose", is_flag=True, help="Print the whole answer, and not only what fits one screen."
+)
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print the result as JSON, and nothing else, on stdout."
 )

@@ -18,6 +18,7 @@ _LONGEST_WAIT_SECONDS = 1e6
 @common.run_folder_option
 @common.set_option
 @common.json_option
+@common.verbose_option
 @click.option(
     "--broker",
     default="",
@@ -45,6 +46,7 @@ def federate(
     out: Path | None,
     settings: tuple[str, ...],
     as_json: bool,
+    verbose: bool,
     broker: str,
     core_type: str,
     core_init: str,
@@ -64,7 +66,7 @@ def federate(
     federation = Federation(broker, core_type, core_init, name, timeout)
     with show_progress() as progress:
         result = federate_file(scenario, out, changes, federation, progress)
-    print_result(result.summary, out, as_json)
+    print_result(result.summary, out, as_json, verbose)
 
 
 COMMANDS = [federate]

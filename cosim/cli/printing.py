@@ -26,14 +26,21 @@ _Columns = Mapping[str, tuple[str, str, str]]
 
 
 def print_table(rows: Sequence[Sequence[str]], text_columns: int) -> None:
+    for line in table_lines(rows, text_columns):
+        click.echo(line)
+
+
+def table_lines(rows: Sequence[Sequence[str]], text_columns: int) -> list[str]:
     """Aligned columns that never wrap or lose digits; the first few are text, the rest numbers."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
     for row in rows:
         cells = [
             cell.ljust(width) if index < text_columns else cell.rjust(width)
             for index, (cell, width) in enumerate(zip(row, widths, strict=True))
         ]
-        click.echo("  ".join(cells).rstrip())
+        lines.append("  ".join(cells).rstrip())
+    return lines
 
 
 def print_list(title: str, lines: Iterable[str]) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from cosim.cli import run_words
 from cosim.cli.printing import (
     MOST_DAYS,
     TEXT_WIDTH,
@@ -21,6 +22,7 @@ from cosim.cli.printing import (
     print_table,
     print_text,
 )
+from cosim.cli.short_answer import results_sentence, short_answer
 from cosim.report.curtailment import curtailment_sentences
 from cosim.results.year_words import (
     choice_reason,
@@ -29,22 +31,23 @@ from cosim.results.year_words import (
     headline_cases,
     is_worth_showing,
     rounds_sentence,
-    year_verdict,
 )
 
 
-def print_result(summary: Mapping[str, Any], out: Path, as_json: bool) -> None:
+def print_result(summary: Mapping[str, Any], out: Path, as_json: bool, verbose: bool) -> None:
     if as_json:
         click.echo(json.dumps(summary, indent=2))
-    else:
+    elif verbose:
         print_run(summary)
-        click.echo(f"\nResults are in {out}; open {out / 'report.html'}.")
+        click.echo(f"\n{results_sentence(out)}")
+    else:
+        click.echo("\n".join(short_answer(summary, out)))
 
 
 def print_run(summary: Mapping[str, Any]) -> None:
     """The answer comes last, since that is what stays on the screen."""
     click.echo(f"\n{summary['name']}\n")
-    plan_lines = _unit_lines(summary["plan"]) + _measure_lines(summary)
+    plan_lines = run_words.plan_lines(summary)
     if growth := summary.get("growth"):
         solved = ", ".join(str(one["year"]) for one in growth["years"])
         click.echo(f"Year {growth['year_of_cases']}. Limits were checked in years {solved}.\n")
@@ -63,9 +66,7 @@ def print_run(summary: Mapping[str, Any]) -> None:
         )
     print_list("Notes:", map(hanging, summary["notes"]))
     _print_alternatives(summary)
-    plan = summary["plan"]
-    title = f"Plan, run by {plan['dispatcher']}:" if plan["batteries"] else "Plan:"
-    print_list(title, map(hanging, plan_lines))
+    print_list(run_words.plan_title(summary), map(hanging, plan_lines))
     _print_money(summary, bool(plan_lines))
     _print_verdict(summary, bool(plan_lines))
 
@@ -87,80 +88,34 @@ def _print_days(summary: Mapping[str, Any]) -> None:
 
 
 def _print_alternatives(summary: Mapping[str, Any]) -> None:
-    from cosim.report.measure_views import alternatives_table  # The report is slow to import.
-
-    if table := alternatives_table(summary):
+    if rows := run_words.alternative_rows(summary):
         click.echo()
-        rows = [[name, *rest] for name, _built, *rest in (table.head, *table.rows)]
         print_table(rows, text_columns=2)
         print_text(choice_reason(summary))
 
 
 def _print_money(summary: Mapping[str, Any], planned: bool) -> None:
-    from cosim.report.battery_money import break_even_sentence
+    from cosim.report.battery_money import break_even_sentence  # The report is slow to import.
 
-    money, sentences = summary["economics"], []
-    if "bills" in summary:
-        bill = money["bill_per_year"]
-        after = f" without the plan, and {bill['storage']:,.0f} with it" * planned
-        sentences.append(f"A year's bill is {bill['renewables']:,.0f} {money['currency']}{after}.")
-    if planned and money:
-        years, currency = money["payback_years"], money["currency"]
-        payback = "never pays back" if years is None else f"pays back in {years:.1f} years"
-        sentences.append(
-            f"Capital {money['capital_cost']:,.0f} {currency}; NPV {money['npv']:,.0f}"
-            f" {currency}; {payback}."
-        )
-        # Beside alternatives, the price that matters is the one at which another would win.
-        sentences += [break_even_sentence(money)] * ("choice" not in summary)
+    worth = run_words.worth_sentence(summary, planned)
+    sentences = [run_words.bill_sentence(summary, planned), worth]
+    # Beside alternatives, the price that matters is the one at which another would win.
+    if worth and "choice" not in summary:
+        sentences.append(break_even_sentence(summary["economics"]))
     if any(sentences):
         print_text(*filter(None, sentences))
 
 
 def _print_verdict(summary: Mapping[str, Any], planned: bool) -> None:
-    year, overloads = summary.get("year_check") or {}, summary.get("overloads", ())
-    beyond = ("{where}: {reason}".format(**one) for one in summary.get("unmendable", ()))
-    print_list("No measure can mend:", map(hanging, beyond))
+    print_list(run_words.UNMENDABLE, map(hanging, run_words.unmendable_lines(summary)))
     if not from_year(summary):
-        _print_overloads("Overloads in the storage case:", overloads, planned)
-    if summary["feasible"]:
-        count = len(overloads)
-        over = f" {count:,} element{'s are' if count > 1 else ' is'} overloaded." * bool(count)
-        when = f", on all {year['days']} days" if from_year(summary) else ""
-        click.echo(f"\nEvery limit holds in the storage case{when}.{over}")
-    searched = "search" in summary
-    title = (
-        "No feasible plan was found. The least bad one breaks:" if searched else "Limits broken:"
-    )
-    print_list(title, (violation["message"] for violation in summary["violations"]))
-    unsettled = year_verdict(summary) * bool(year.get("hours_outside_limits"))
-    if last_word := summary.get("not_checked") or unsettled or year.get("reason"):
+        _print_overloads("Overloads in the storage case:", summary.get("overloads", ()), planned)
+    if holding := run_words.holding_sentence(summary):
+        click.echo(f"\n{holding}")
+    broken = (violation["message"] for violation in summary["violations"])
+    print_list(run_words.broken_title(summary), broken)
+    if last_word := run_words.last_word(summary):
         click.echo(textwrap.fill(last_word, TEXT_WIDTH))
-
-
-def _unit_lines(plan: Mapping[str, Any]) -> list[str]:
-    return [
-        f"{b['name']}: {b['kw']:,.1f} kW, {b['kwh']:,.1f} kWh {b['technology']} at bus {b['bus']}"
-        + f" in year {b.get('year')}" * bool(b.get("year"))
-        for b in plan["batteries"]
-    ] + [
-        f"{unit['name']}: {unit['kw']:,.1f} kW {label} at bus {unit['bus']}"
-        for kind, label in (("pv", "PV"), ("wind", "wind"))
-        for unit in plan[kind]
-        if unit["origin"] != "existing"
-    ]
-
-
-def _measure_lines(summary: Mapping[str, Any]) -> list[str]:
-    from cosim.report.measure_views import measures_of, place
-
-    currency = f" {summary['economics']['currency']}" if summary["economics"] else ""
-    return [
-        f"{m['what']} {place(m)}"
-        + f" in year {m['year']}" * bool(m["year"])
-        + f", for {m['cost']:,.0f}{currency}"
-        for m in measures_of(summary)
-    ]
 
 
 def _print_overloads(title: str, overloads: Iterable[Mapping[str, Any]], planned: bool) -> None:

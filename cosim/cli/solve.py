@@ -12,6 +12,7 @@ import click
 from cosim.cli import common
 from cosim.cli.printing import print_list, print_table
 from cosim.cli.run_printing import print_result
+from cosim.cli.short_answer import one_line
 
 
 @click.command()
@@ -19,6 +20,7 @@ from cosim.cli.run_printing import print_result
 @common.run_folder_option
 @common.set_option
 @common.json_option
+@common.verbose_option
 @common.workers_option
 @common.engine_option
 @click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster.")
@@ -32,6 +34,7 @@ def run(
     out: Path | None,
     settings: tuple[str, ...],
     as_json: bool,
+    verbose: bool,
     workers: int | None,
     engine: str,
     scheduler: str | None,
@@ -44,11 +47,12 @@ def run(
     out, changes = out or Path("runs") / scenario.stem, common.parse_settings(settings)
     with show_progress() as progress, redirect_stdout(sys.stderr):
         result = run_file(scenario, out, changes, workers, engine, scheduler, resume, progress)
-    print_result(result.summary, out, as_json)
+    print_result(result.summary, out, as_json, verbose)
     if "search" in result.summary and not result.summary["feasible"]:
         broken = [violation["message"] for violation in result.summary["violations"]]
         reason = (broken or result.summary["notes"] or ["see candidates.csv"])[0]
-        click.echo(f"No feasible plan: {reason}", err=True)
+        message = f"No plan was found: {reason}"
+        click.echo(message if verbose or as_json else one_line(message), err=True)
         sys.exit(common.INFEASIBLE)
 
 

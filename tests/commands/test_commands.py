@@ -29,7 +29,7 @@ def test_help_imports_nothing_heavy():
 
 def test_the_grid_searchs_battery_fixes_what_the_pv_breaks(here):
     assert command("init", "--example", "ieee33-grid-search").exit_code == 0
-    done = command("run", "ieee33-grid-search.toml", "--workers", 0)
+    done = command("run", "ieee33-grid-search.toml", "--workers", 0, "--verbose")
     assert done.exit_code == 0
     assert all(word in done.stdout for word in ("clear", "cloudy", "overcast", "renewables"))
     result = cosim.Result("runs/ieee33-grid-search")

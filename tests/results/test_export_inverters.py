@@ -93,7 +93,7 @@ def ran(tmp_path_factory):
     folder = tmp_path_factory.mktemp("inverters")
     write(folder, CAPS, "own.py")
     file = write(folder, scenario_for(folder, LOAD + REGULATOR + SERVICE, UNITS))
-    done = command("run", file, "--out", folder / "run", "--workers", 0)
+    done = command("run", file, "--out", folder / "run", "--workers", 0, "--verbose")
     return cosim.Result(folder / "run"), done.stdout
 
 

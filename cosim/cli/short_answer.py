@@ -1,0 +1,180 @@
+"""A finished run on one screen. Its parts share the lines, and each says what fits in its own."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+from cosim.cli import run_words
+from cosim.cli.printing import figure_cells, figure_columns, figure_heads, table_lines
+from cosim.cli.run_words import Summary
+from cosim.results.year_words import choice_reason, engine_sentence, from_year, headline_cases
+
+SCREEN_COLUMNS = 100
+_SCREEN_LINES = 23
+"""Of 24. The last is for the message that goes with exit code 3."""
+_MOST_PLAN_LINES = 8
+"""A plan that needs more is given by kind."""
+_MOST_LISTED = 3
+_CUT = " ..."
+_INDENT = "  "
+
+_Part = Callable[[int], list[str]]
+"""Gives its text in at most so many lines. A table keeps all of its own."""
+
+
+def short_answer(summary: Summary, out: Path) -> list[str]:
+    from cosim.report.answer import has_plan  # The report is slow to import.
+
+    planned = has_plan(summary)
+    money = run_words.worth_sentence(summary, planned), run_words.bill_sentence(summary, planned)
+    answer: list[_Part] = [
+        _fixed([one_line(_title(summary))]),
+        *_comparison(summary, planned),
+        partial(_plan, summary),
+        partial(_paragraph, " ".join(filter(None, money))),
+    ]
+    return _shared([answer, _verdict(summary, planned), _remarks(summary, out)])
+
+
+def one_line(text: str) -> str:
+    return "".join(_paragraph(text, 1))
+
+
+def _shared(blocks: Sequence[Sequence[_Part]]) -> list[str]:
+    """Every part gets a line, and then one more in turn. An empty line comes before each block."""
+    parts = [part for block in blocks for part in block]
+    texts = {part: part(1) for part in parts}
+    # The last block has only remarks, and takes what the others leave.
+    for growing in (parts[: -len(blocks[-1])], blocks[-1]):
+        for room, part in product(range(2, _SCREEN_LINES), growing):
+            spare = _SCREEN_LINES - len(blocks) - sum(map(len, texts.values()))
+            if len(longer := part(room)) - len(texts[part]) <= spare:
+                texts[part] = longer
+    lines: list[str] = []
+    for block in blocks:
+        lines += ["", *(line for part in block for line in texts[part])]
+    return lines
+
+
+def _fixed(lines: list[str]) -> _Part:
+    return lambda _room: lines
+
+
+def _paragraph(text: str, room: int, indent: str = "") -> list[str]:
+    return textwrap.wrap(
+        text,
+        SCREEN_COLUMNS,
+        initial_indent=indent,
+        subsequent_indent=2 * indent,
+        max_lines=room,
+        placeholder=_CUT,
+        break_on_hyphens=False,
+    )
+
+
+def _listed(title: str, items: Sequence[str], room: int) -> list[str]:
+    """The first few items, and how many there are. They run over a line only if all of them can."""
+    if not items:
+        return []
+    shown = items[: min(max(room - 1, 1), _MOST_LISTED)]
+    if len(shown) < len(items):
+        title += f" ({len(shown)} of {len(items):,})"
+    if room == 1:
+        return [one_line(f"{title} {items[0]}")]
+    each = (room - 1) // len(shown)
+    return [title, *(line for item in shown for line in _paragraph(item, each, _INDENT))]
+
+
+def _title(summary: Summary) -> str:
+    if growth := summary.get("growth"):
+        return f"{summary['name']} (year {growth['year_of_cases']} of growth)"
+    return str(summary["name"])
+
+
+def _comparison(summary: Summary, planned: bool) -> list[_Part]:
+    """The alternatives and why one wins; or else the key figures."""
+    if rows := run_words.alternative_rows(summary):
+        return [_fixed(table_lines(rows, 2)), partial(_paragraph, choice_reason(summary))]
+    cases = {name: case["weighted"] for name, case in headline_cases(summary).items()}
+    labels = {"storage": ""}
+    if planned:
+        labels = {"renewables": "without the plan", "storage": "with the plan"}
+    columns = figure_columns(cases[name] for name in labels)
+    count = len(summary["days"])
+    days = f"{count} days, per day" if count > 1 else "one day"
+    rows = figure_heads(columns, "the year, per day" if from_year(summary) else days)
+    rows += [[label, *figure_cells(cases[name], columns)] for name, label in labels.items()]
+    return [_fixed(table_lines(rows, 1))]
+
+
+def _plan(summary: Summary, room: int) -> list[str]:
+    title, lines = run_words.plan_title(summary), run_words.plan_lines(summary, brief=True)
+    if not lines:
+        return ["Plan: install nothing."] if "search" in summary and summary["feasible"] else []
+    each = [row for line in lines for row in _paragraph(line, _SCREEN_LINES, _INDENT)]
+    if len(each) <= min(room - 1, _MOST_PLAN_LINES):
+        return [title, *each]
+    kinds = _plan_by_kind(summary)
+    if len(kinds) < room:
+        return [title, *(_INDENT + kind for kind in kinds)]
+    # No kind may be cut off, so this takes the few lines that it needs.
+    return _paragraph(f"{title} {'; '.join(kinds)}.", _SCREEN_LINES)
+
+
+def _plan_by_kind(summary: Summary) -> list[str]:
+    from cosim.report.answer import planned_units
+    from cosim.report.measure_views import NOUNS, measures_of
+
+    kinds, units = [], planned_units(summary)
+    for kind in dict.fromkeys(unit["kind"] for unit in units):
+        own = [unit for unit in units if unit["kind"] == kind]
+        text = f"{len(own):,} x {kind}, {sum(unit['kw'] for unit in own):,.0f} kW"
+        if kind == "battery":
+            text += f" and {sum(unit['kwh'] for unit in own):,.0f} kWh"
+            if summary["economics"]:
+                cost = sum(one["capital_cost"] for one in summary["economics"]["batteries"])
+                text += f", {run_words.price(summary, cost)}"
+        kinds.append(text)
+    measures = measures_of(summary)
+    for kind in dict.fromkeys(measure["kind"] for measure in measures):
+        costs = [measure["cost"] for measure in measures if measure["kind"] == kind]
+        kinds.append(f"{len(costs):,} x {NOUNS[kind]}, {run_words.price(summary, sum(costs))}")
+    return kinds
+
+
+def _verdict(summary: Summary, planned: bool) -> list[_Part]:
+    from cosim.results.overloads import describe_overload  # numpy is slow to import.
+
+    broken = [violation["message"] for violation in summary["violations"]]
+    overloads = [describe_overload(one, planned) for one in summary.get("overloads", ())]
+    return [
+        partial(_paragraph, run_words.holding_sentence(summary)),
+        partial(_listed, run_words.broken_title(summary), broken),
+        partial(_listed, run_words.UNMENDABLE, run_words.unmendable_lines(summary)),
+        partial(_listed, "Overloads:", overloads),
+        partial(_paragraph, run_words.last_word(summary)),
+    ]
+
+
+def _remarks(summary: Summary, out: Path) -> list[_Part]:
+    year = summary.get("year_check") or {}
+    screened = engine_sentence(year) if year.get("engine") == "batch" else ""
+    more = "This is the short answer; --verbose prints all of it."
+    if count := len(summary["warnings"]):
+        more += f" Read the {f'{count} warnings' if count > 1 else 'warning'} in the report."
+    where = results_sentence(out)
+    if len(where) > SCREEN_COLUMNS:
+        where = f"Results are in {out}; open report.html there."
+    return [
+        partial(_paragraph, screened),
+        partial(_listed, "Notes:", summary["notes"]),
+        _fixed([more, where]),
+    ]
+
+
+def results_sentence(out: Path) -> str:
+    return f"Results are in {out}; open {out / 'report.html'}."
