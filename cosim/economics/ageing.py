@@ -145,10 +145,17 @@ def faded_battery(
     return with_health(battery, _health(technology, worn))
 
 
-def health_by_year(technology: Technology, life_years: float, years: int) -> Floats:
-    """The mean health in each of the years 1 to `years`, by the rule of `faded_battery`."""
-    replaced, worn = np.divmod(np.arange(years + 1) / life_years, 1)
-    mean_worn = np.diff((replaced + worn**2) * life_years / 2)
+def health_by_year(
+    technology: Technology, life_years: float, years: int, replacements: float = math.inf
+) -> Floats:
+    """The mean health in each of the years 1 to `years`, by the rule of `faded_battery`.
+
+    Cells that wear out after the last of the `replacements` stay worn out.
+    """
+    lives = np.arange(years + 1) / life_years
+    overdue = np.maximum(lives - (replacements + 1), 0)
+    replaced, worn = np.divmod(lives - overdue, 1)
+    mean_worn = np.diff((replaced + worn**2 + 2 * overdue) * life_years / 2)
     return np.array([_health(technology, share) for share in mean_worn.tolist()])
 
 

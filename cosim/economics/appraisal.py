@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cosim.economics.ageing import health_by_year
 from cosim.economics.benefits import yearly_gains
 from cosim.economics.cash_flow import capital_recovery_factor, net_present_value, payback_years
-from cosim.economics.costs import BatteryCost, battery_costs
+from cosim.economics.costs import BatteryCost, Duty, battery_costs, duties
 from cosim.economics.measure_costs import measure_costs
 from cosim.model.arrays import Floats
 from cosim.model.economics import Economics
@@ -37,7 +37,7 @@ class Appraisal:
     benefits_per_year: dict[str, float]
     """What the plan earns, by the name of each benefit. [currency/year]"""
     upkeep_per_year: float
-    """The upkeep once everything is built. [currency/year]"""
+    """The upkeep in the last year. [currency/year]"""
     replacements_present_value: float
     """The present cost of buying worn parts again. [currency]"""
     co2_avoided_kg_per_year: float
@@ -69,6 +69,7 @@ def appraise(
     idle: Sequence[DayRun] = (),
     earned_earlier: Mapping[int, float] | None = None,
     earned_worn_and_new: Sequence[Mapping[int, float]] = (),
+    retired: Sequence[Duty] = (),
 ) -> Appraisal:
     """NPV = Σ (benefits − upkeep − replacements + residual) × ((1 + i) ÷ (1 + d))ⁿ − capital.
 
@@ -76,12 +77,15 @@ def appraise(
     batteries in other states of health, and its solved days. `idle` holds the days with the plan's
     measures alone. Under growth, `earned_earlier` holds the benefits of the other milestone years,
     and `earned_worn_and_new` those of every milestone at both ends of the batteries' life.
+    `retired` holds the batteries that `plan` and `runs` lack, because they are gone by then.
     """
     money = study.economics or Economics()
     gains = yearly_gains(study, limits, plan, without, runs)
     benefits = gains.benefits
 
-    costs = battery_costs(study, money, plan, runs)
+    served = [*duties(plan, runs), *retired]
+    whole = replace(plan, batteries=tuple(duty.battery for duty in served))
+    costs = battery_costs(study, money, served)
     batteries = costs.each
     pv_kw, wind_kw = sum(unit.kw for unit in plan.pv), sum(unit.kw for unit in plan.wind)
     works = measure_costs(plan.measures, study.costs, money)
@@ -91,10 +95,10 @@ def appraise(
     upkeep[1:] += pv_kw * money.pv_upkeep_per_kw_year + wind_kw * money.wind_upkeep_per_kw_year
 
     if earned_worn_and_new:
-        worn, new = (_benefits_as_grown(plan, one) for one in earned_worn_and_new)
-        earned = worn + (new - worn) * _newness(study, money.years, plan, batteries)
+        worn, new = (_benefits_as_grown(whole, one) for one in earned_worn_and_new)
+        earned = worn + (new - worn) * _newness(study, money.years, whole, batteries)
     elif earned_earlier:
-        earned = _benefits_as_grown(plan, {**earned_earlier, money.years: sum(benefits.values())})
+        earned = _benefits_as_grown(whole, {**earned_earlier, money.years: sum(benefits.values())})
     else:
         ages = [*([(Plan(), idle)] if idle else []), *other_ages]
         earned_at_kwh = {
@@ -135,11 +139,12 @@ def _capacity_kwh(plan: Plan) -> float:
 def _benefits_as_grown(plan: Plan, earned_in: Mapping[int, float]) -> Floats:
     """Each year's benefits, interpolated between the milestones, of which the horizon is the last.
 
-    What is paid for at the end of a year earns from the next, as the purchases of year 0 do.
+    What is paid for at the end of a year earns from the next, as the purchases of year 0 do. What
+    is retired at the end of a year still earns in it.
     """
     years, amounts = zip(*sorted(earned_in.items()), strict=True)
     earned = np.interp(np.arange(years[-1] + 1), years, amounts)
-    for year in plan.years_of_purchase:
+    for year in plan.years_of_change:
         earned[year] = earned_in.get(year - 1, 0.0)
     earned[0] = 0.0
     return np.asarray(earned)
@@ -149,10 +154,13 @@ def _newness(study: Study, years: int, plan: Plan, costs: Sequence[BatteryCost])
     """From year 0, the batteries' mean capacity on a scale from worn out (0) to new (1)."""
     left_kwh, fading_kwh = np.zeros((2, years + 1))
     for battery, cost in zip(plan.batteries, costs, strict=True):
-        kind, first = study.technologies[battery.technology], battery.year + 1
-        health = health_by_year(kind, cost.life_years, years - battery.year)
-        left_kwh[first:] += battery.kwh * (health - kind.end_of_life_capacity)
-        fading_kwh[first:] += battery.kwh * (1 - kind.end_of_life_capacity)
+        kind, last = study.technologies[battery.technology], battery.retired or years
+        health = health_by_year(
+            kind, cost.life_years, last - battery.year, len(cost.replacement_years)
+        )
+        earning = slice(battery.year + 1, last + 1)
+        left_kwh[earning] += battery.kwh * (health - kind.end_of_life_capacity)
+        fading_kwh[earning] += battery.kwh * (1 - kind.end_of_life_capacity)
     return left_kwh / np.where(fading_kwh > 0, fading_kwh, 1)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from cosim.economics.ageing import life_used, life_years
 from cosim.economics.replacement import renewals
 from cosim.model.arrays import Floats
 from cosim.model.economics import Economics
-from cosim.model.plan import Plan
+from cosim.model.plan import Battery, Plan
 from cosim.model.runs import DayRun
 from cosim.model.study import Study
 
@@ -44,12 +45,23 @@ class BatteryCosts:
     upkeep_by_year: Floats
 
 
-def battery_costs(
-    study: Study, money: Economics, plan: Plan, runs: Sequence[DayRun]
-) -> BatteryCosts:
+class Duty(NamedTuple):
+    """A battery, and the solved days that show how it is cycled."""
+
+    battery: Battery
+    row: int
+    """Its row in each day's `batteries`."""
+    days: Sequence[DayRun]
+
+
+def duties(plan: Plan, runs: Sequence[DayRun]) -> list[Duty]:
+    return [Duty(battery, row, runs) for row, battery in enumerate(plan.batteries)]
+
+
+def battery_costs(study: Study, money: Economics, served: Sequence[Duty]) -> BatteryCosts:
     each, residual = [], 0.0
     replaced, priced, bought, kept = np.zeros((4, money.years + 1))
-    for index, battery in enumerate(plan.batteries):
+    for battery, index, runs in served:
         kind = study.technologies[battery.technology]
         # A cycle's depth is a share of the capacity that the battery has, not of what it had new.
         levels = (
@@ -65,19 +77,19 @@ def battery_costs(
             most_kvar = max(float(np.abs(run.batteries.kvar[index]).sum()) for run in runs)
             kwh = math.hypot(kwh, most_kvar * study.step_hours)
         prices = kind.cost_per_kw * battery.rated_kva, kind.cost_per_kwh * kwh
-        first = battery.year
-        remaining = money.model_copy(update={"years": money.years - first}) if first else money
-        converter, cells = parts = renewals(kind, remaining, life)
+        first, last = battery.year, battery.retired or money.years
+        owned = money.model_copy(update={"years": last - first})
+        converter, cells = parts = renewals(kind, owned, life, battery.retired is not None)
         for price, part in zip(prices, parts, strict=True):
-            replaced[first:] += price * part.bought
+            replaced[first : last + 1] += price * part.bought
             residual += price * part.left
-            priced[first:] += price * part.net
+            priced[first : last + 1] += price * part.net
         capital = sum(prices)
         priced[first] += capital
-        priced[first + 1 :] += kind.upkeep_fraction * capital
+        priced[first + 1 : last + 1] += kind.upkeep_fraction * capital
         upkeep = kind.upkeep_per_kw_year * battery.rated_kva + kind.upkeep_fraction * capital
         bought[first] += capital + money.site_cost
-        kept[first + 1 :] += upkeep
+        kept[first + 1 : last + 1] += upkeep
         renewed = ([first + year for year in part.years] for part in (cells, converter))
         each.append(BatteryCost(battery.name, capital, upkeep, life, *renewed))
     return BatteryCosts(each, replaced, residual, priced, bought, kept)

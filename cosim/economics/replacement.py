@@ -32,28 +32,32 @@ class Renewal(NamedTuple):
         return np.append(self.bought[:-1], self.bought[-1] - self.left)
 
 
-def replacement_years(life_years: float, years: int) -> list[int]:
-    """The year in which each replacement is bought. None is bought as the horizon ends."""
+def replacement_years(life_years: float, years: int, retired: bool = False) -> list[int]:
+    """The year in which each replacement is bought. None is bought as the horizon ends.
+
+    A part that is `retired` after these years is not replaced in the last of them either.
+    """
     count = math.ceil(years / life_years - _ROUNDING) - 1
-    return [math.ceil(life_years * number - _ROUNDING) for number in range(1, count + 1)]
+    due = [math.ceil(life_years * number - _ROUNDING) for number in range(1, count + 1)]
+    return [year for year in due if year < years] if retired else due
 
 
 def renewals(
-    technology: Technology, economics: Economics, life_years: float
+    technology: Technology, economics: Economics, life_years: float, retired: bool = False
 ) -> tuple[Renewal, Renewal]:
     """The renewal of the converter, and that of cells which last `life_years`."""
     if economics.replacement == "whole":
-        years = replacement_years(life_years, economics.years)
+        years = replacement_years(life_years, economics.years, retired)
         bought = np.bincount(np.array(years, dtype=np.int64), minlength=economics.years + 1)
         whole = Renewal(years, bought.astype(np.float64), 0.0)
         return whole, whole
-    converter = renewal(technology.converter_life_years, economics.years)
-    return converter, renewal(life_years, economics.years)
+    converter = renewal(technology.converter_life_years, economics.years, retired)
+    return converter, renewal(life_years, economics.years, retired)
 
 
-def renewal(life_years: float, horizon: int) -> Renewal:
-    """Of a part that is first bought `horizon` years before the end."""
-    years = replacement_years(life_years, horizon)
+def renewal(life_years: float, horizon: int, retired: bool = False) -> Renewal:
+    """Of a part bought `horizon` years before the end. If `retired` then, it is written off."""
+    years = replacement_years(life_years, horizon, retired)
     bought = np.zeros(horizon + 2)
     for number in range(1, len(years) + 1):
         # The cash flow has one amount at each year's end. A payment between two of them is shared
@@ -61,7 +65,8 @@ def renewal(life_years: float, horizon: int) -> Renewal:
         year, late = divmod(max(number * life_years, 1), 1)
         bought[int(year)] += 1 - late
         bought[int(year) + 1] += late
-    return Renewal(years, bought[:-1], max(len(years) + 1 - horizon / life_years, 0.0))
+    left = 0.0 if retired else max(len(years) + 1 - horizon / life_years, 0.0)
+    return Renewal(years, bought[:-1], left)
 
 
 def lifetime_costs(

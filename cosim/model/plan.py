@@ -48,6 +48,8 @@ class Battery:
     """
     year: int = 0
     """The year in which it is bought. Any year after 0 needs `[growth]`."""
+    retired: int | None = None
+    """The year in which it is taken out of service, after `year`. It needs `[growth]`."""
 
     def __post_init__(self) -> None:
         if not (0 < self.kw <= self.rated_kva < math.inf and 0 < self.kwh < math.inf):
@@ -61,11 +63,26 @@ class Battery:
         if self.year < 0 or self.year != int(self.year):
             raise ValueError(f'battery "{self.name}" needs a whole year >= 0')
         object.__setattr__(self, "year", int(self.year))
+        if self.retired is not None:
+            if not (self.retired > self.year and float(self.retired).is_integer()):
+                raise ValueError(
+                    f'battery "{self.name}" is bought in year {self.year}, so retired must be a'
+                    f" whole year from {self.year + 1} on, or None"
+                )
+            object.__setattr__(self, "retired", int(self.retired))
 
     @property
     def rated_kva(self) -> float:
         """The converter's rating: `kva`, or else `kw`. [kVA]"""
         return self.kw if self.kva is None else self.kva
+
+
+def service_words(bought: int, retired: int | None) -> str:
+    """What follows a battery's description, such as " in year 6, retired in year 13"."""
+    words = f" in year {bought}" if bought else ""
+    if retired is not None:
+        words += f", retired in year {retired}"
+    return words
 
 
 def with_health(battery: Battery, health: float) -> Battery:
@@ -166,6 +183,11 @@ class Plan:
         return {b.year for b in self.batteries} | {measure.year for measure in self.measures}
 
     @property
+    def years_of_change(self) -> set[int]:
+        """The years in which something is bought, or a battery is retired."""
+        return self.years_of_purchase | {b.retired for b in self.batteries if b.retired}
+
+    @property
     def is_empty(self) -> bool:
         """Whether the plan has no units and no measures."""
         return not (self.batteries or self.pv or self.wind or self.measures)
@@ -200,7 +222,7 @@ class Plan:
             For example "400 kW / 1600 kWh at 18", or "nothing".
         """
         parts = [
-            f"{b.kw:.6g} kW / {b.kwh:.6g} kWh at {b.bus}" + f" in year {b.year}" * bool(b.year)
+            f"{b.kw:.6g} kW / {b.kwh:.6g} kWh at {b.bus}{service_words(b.year, b.retired)}"
             for b in self.batteries
         ]
         parts += [f"{g.kw:.6g} kW PV at {g.bus}" for g in self.pv]

@@ -91,6 +91,7 @@ def units_table(summary: Summary) -> Table | None:
             "Converter (kVA)": unit["kva"] if unit.get("kva", 0) > unit["kw"] else None,
             "Capacity (kWh)": unit.get("kwh"),
             "Year": unit.get("year", 0) if "growth" in summary else None,
+            "Retired": unit.get("retired"),
         }
         if cost:
             row[f"Capital ({summary['economics']['currency']})"] = round(cost["capital_cost"])

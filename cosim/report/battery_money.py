@@ -22,6 +22,11 @@ class WhatIf(NamedTuple):
     table: Table
 
 
+def batteries_shown(summary: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """Those of the days that are shown. These are of the last year, so a retired one is gone."""
+    return [battery for battery in summary["plan"]["batteries"] if not battery.get("retired")]
+
+
 def ageing_sentences(summary: Mapping[str, Any]) -> list[str]:
     money, sentences = summary["economics"], []
     for key, words in (
@@ -33,7 +38,7 @@ def ageing_sentences(summary: Mapping[str, Any]) -> list[str]:
     ):
         if round(money.get(key, 0)):
             sentences.append(words.format(f"{money[key]:,.0f} {money['currency']}"))
-    batteries = summary["plan"]["batteries"]
+    batteries = batteries_shown(summary)
     if any(battery.get("health", 1) < 1 for battery in batteries):
         health = sum(b["health"] * b["kwh"] for b in batteries) / sum(b["kwh"] for b in batteries)
         sentences.append(

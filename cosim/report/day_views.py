@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.report import figure
+from cosim.report.battery_money import batteries_shown
 from cosim.report.curtailment import curtails
 from cosim.report.figure import CASE_NAMES, CASES, CASES_NOTE, Figure, Trace, by_day, through_day
 from cosim.report.page import LABELS, Table, table
@@ -120,7 +121,7 @@ class DayViews:
         if "curtailed_kwh" in tabled(self._result.figures):
             panels = self._of("curtailed_kw")
             yield by_day("Curtailed PV and wind", "Power (kW)", panels, rangemode="nonnegative")
-        if not (batteries := self._result.summary["plan"]["batteries"]):
+        if not (batteries := batteries_shown(self._result.summary)):
             return
         kwh = pd.Series({battery["name"]: battery["kwh"] for battery in batteries})
         for column, title, label in (

@@ -24,8 +24,9 @@ _NOTABLE_WEAR = 0.1
 def what_if(storage: Solution) -> dict[str, Any]:
     """The break-even battery price and the sensitivity of NPV."""
     money, appraisal = storage.study.economics or Economics(), storage.economics
-    even = break_even(appraisal, money, storage.plan.batteries)
-    rows = [] if storage.plan.is_empty else sensitivity(appraisal, money)
+    plan = storage.whole_plan
+    even = break_even(appraisal, money, plan.batteries)
+    rows = [] if plan.is_empty else sensitivity(appraisal, money)
     return {"break_even": even and asdict(even), "sensitivity": [asdict(row) for row in rows]}
 
 
@@ -72,7 +73,8 @@ def _wear_warnings(storage: Solution, money: Economics) -> list[str]:
         day.weight * np.maximum(run.batteries.kw, 0).sum(axis=1)
         for day, run in zip(study.days, storage.days, strict=True)
     ) * np.full(len(storage.plan.batteries), study.step_hours * money.days_per_year)
-    costs = storage.economics.batteries
+    # The retired batteries come last. They are left out, as these costs run to the horizon.
+    costs = storage.economics.batteries[: len(storage.plan.batteries)]
     for battery, cost, kwh in zip(storage.plan.batteries, costs, delivered_kwh, strict=True):
         kind = study.technologies[battery.technology]
         cycled, rested = (
@@ -97,7 +99,7 @@ def _duration_warnings(storage: Solution) -> list[str]:
         f'The battery "{battery.name}" holds {battery.kwh / battery.rated_kva:.3g} kWh for each kVA'
         f' of its converter, but "{battery.technology}" is sold from {least:g} h, so its price may'
         f" be too low. Give it more kWh, or lower technologies.{battery.technology}.min_hours."
-        for battery in storage.plan.batteries
+        for battery in storage.whole_plan.batteries
         if battery.kwh / battery.rated_kva
         < _ROUNDED_SIZE * (least := storage.study.technologies[battery.technology].min_hours)
     ]

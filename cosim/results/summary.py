@@ -11,7 +11,7 @@ import numpy as np
 
 from cosim.economics.metering import metering_warnings
 from cosim.model.limits import Limits, LimitSettings
-from cosim.model.plan import Dispatch, Generator
+from cosim.model.plan import Battery, Dispatch, Generator
 from cosim.results.battery_money import battery_warnings, what_if
 from cosim.results.bills import bill_per_year, bill_warnings, describe_bills
 from cosim.results.curtailment import describe_curtailment, inverter_warnings
@@ -30,14 +30,13 @@ def summarise(
 ) -> dict[str, Any]:
     """`added` names the units that a planner chose."""
     storage = cases["storage"]
-    study, plan = storage.study, storage.plan
+    study, plan = storage.study, storage.whole_plan
 
     def units(existing: Sequence[Generator], planned: Sequence[Any]) -> list[dict[str, Any]]:
         origins = ["existing"] * len(existing)
         origins += ["planner" if unit.name in added else "scenario" for unit in planned]
         return [
-            {**_unit(unit), "origin": origin}
-            for unit, origin in zip([*existing, *planned], origins, strict=True)
+            _unit(unit, origin) for unit, origin in zip([*existing, *planned], origins, strict=True)
         ]
 
     return {
@@ -108,13 +107,14 @@ def violations(case: Solution) -> list[dict[str, Any]]:
     ]
 
 
-def _unit(unit: Any) -> dict[str, Any]:
-    fields = asdict(unit)
+def _unit(unit: Battery | Generator, origin: str) -> dict[str, Any]:
+    fields = asdict(unit) | {"origin": origin}
     fields.pop("profile", None)
     if isinstance(unit, Generator):
         fields["inverter"] = unit.inverter and unit.inverter.model_dump(mode="json")
         return {key: value for key, value in fields.items() if value is not None}
-    return fields | ({"kva": unit.rated_kva} if "kva" in fields else {})
+    del fields["retired"]  # It goes last, so that the released keys keep their places.
+    return fields | {"kva": unit.rated_kva, "retired": unit.retired}
 
 
 def run_warnings(cases: Mapping[str, Solution]) -> list[str]:

@@ -12,7 +12,7 @@ from cosim.model.measure import Kind, Measure
 from cosim.model.settings import Options
 from cosim.model.study import Study
 from cosim.scenario.schema import Name
-from cosim.simulation.assets import Assets, check_year, with_prices
+from cosim.simulation.assets import Assets, check_service, with_prices
 
 
 class MeasureTable(Options):
@@ -39,7 +39,7 @@ def with_measures(
     known = len(problems.found)
     for index, battery in enumerate(study.plan.batteries):
         with problems.at(f"battery[{index}]"):
-            check_year(study, battery.year)
+            check_service(study, battery)
     assets, measures = Assets(study), []
     for index, table in tables:
         with problems.at(f"measure[{index}]"):

@@ -302,6 +302,11 @@ class BatteryTable(Options):
     year: int = Field(
         0, ge=0, description="The year in which it is bought. Any year after 0 needs `[growth]`."
     )
+    retired: int | None = Field(
+        None,
+        description="The year in which it is taken out of service, after `year`. It needs"
+        " `[growth]`.",
+    )
 
 
 class CandidatesTable(Options):

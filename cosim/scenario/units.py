@@ -42,6 +42,10 @@ def read_technologies(tables: Mapping[str, Any], problems: Problems) -> dict[str
 
 
 def read_battery(table: BatteryTable, name: str, technologies: Mapping[str, Technology]) -> Battery:
+    if table.retired is not None and table.retired <= table.year:
+        message = f"year {table.retired} is not after year {table.year}, in which it is bought"
+        fix = f"Write {table.year + 1} or later, or leave it out to keep the battery."
+        raise InputError(Problem(message, fix, key="retired"))
     given = table.model_dump(exclude_none=True, exclude={"name"})
     try:
         return make_battery(technologies, name, **given)

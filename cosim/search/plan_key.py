@@ -17,7 +17,7 @@ from cosim.model.plan import Battery, Dispatch, Generator, Plan
 
 _SHOWN_WHOLE = frozenset({str, int, float, bool, type(None), np.float64, np.int64, Inverter})
 _ADDED_FIELDS = frozenset(
-    {"inverter", "cap_kw", "export_limit_kw", "demand_cap", "health", "year", "measures"}
+    {"inverter", "cap_kw", "export_limit_kw", "demand_cap", "health", "year", "measures", "retired"}
 )
 """Fields that stored keys lack. They are left out while they have their default."""
 

@@ -16,7 +16,7 @@ from cosim.model.economics import Economics
 from cosim.model.equipment import Capacitor, Equipment, Line, PvUnit, Regulator, Transformer
 from cosim.model.inverter import Inverter
 from cosim.model.measure import Measure
-from cosim.model.plan import Plan
+from cosim.model.plan import Battery, Plan
 from cosim.model.study import Study
 from cosim.simulation import pricing
 
@@ -188,21 +188,27 @@ class Assets:
         return net_present_value(flow.tolist(), money.discount_rate, money.inflation_rate)
 
 
-def check_year(study: Study, year: int) -> None:
-    """Refuse a year of purchase that the study never reaches."""
+def check_year(study: Study, year: int, key: str = "year") -> None:
+    """Refuse a year of purchase or retirement that the study never reaches."""
     horizon = (study.economics or Economics()).years
     if year > horizon:
         message = f"year {year} is beyond the horizon of {horizon} years"
-        raise InputError(Problem(message, "Lower it, or raise economics.years.", key="year"))
+        raise InputError(Problem(message, "Lower it, or raise economics.years.", key=key))
     if year > study.year and study.growth is None:
         fix = "Add a [growth] table, even an empty one, so that each year's limits are checked."
-        raise InputError(Problem(f"year {year} is never solved", fix, key="year"))
+        raise InputError(Problem(f"year {year} is never solved", fix, key=key))
+
+
+def check_service(study: Study, battery: Battery) -> None:
+    check_year(study, battery.year)
+    if battery.retired is not None:
+        check_year(study, battery.retired, "retired")
 
 
 def with_prices(study: Study, plan: Plan) -> Plan:
     """The plan with every measure checked and priced."""
     for battery in plan.batteries:
-        check_year(study, battery.year)
+        check_service(study, battery)
     if not plan.measures:
         return plan
     assets, seen = Assets(study), set()

@@ -9,6 +9,7 @@ import numpy as np
 
 from cosim.economics.appraisal import Appraisal, appraise
 from cosim.economics.benefits import yearly_gains
+from cosim.economics.costs import Duty, duties
 from cosim.model.arrays import Floats
 from cosim.model.checks import Check, checks
 from cosim.model.figures import Figures, day_figures, weighted_figures
@@ -70,7 +71,11 @@ class Solution:
     limits: Limits
     """The limits that the plan is judged by."""
     plan: Plan
-    """All the units of the case: the scenario's own, then a planner's."""
+    """All the units of the case: the scenario's own, then a planner's.
+
+    Under `[growth]`, its batteries are those in service in this year. A retired one is in the
+    plans of `earlier`.
+    """
     days: tuple[DayRun, ...]
     """The solved days, in the order of `study.days`."""
     without: tuple[DayRun, ...]
@@ -100,6 +105,21 @@ class Solution:
             if reason := next((run.failure for run in one.days if run.failure), ""):
                 return f"year {one.study.year}, " * bool(self.earlier) + reason
         return ""
+
+    @cached_property
+    def _retired(self) -> list[Duty]:
+        """The batteries that are gone by this year, each in the last year in which it served."""
+        return [
+            duty
+            for one in self.earlier
+            for duty in duties(one.plan, one.days)
+            if duty.battery.retired == one.study.year + 1
+        ]
+
+    @property
+    def whole_plan(self) -> Plan:
+        """`plan`, and after its batteries those that have been retired."""
+        return self.plan.plus(Plan(tuple(duty.battery for duty in self._retired)))
 
     @cached_property
     def _checked(self) -> list[tuple[Day, DayRun, list[Check]]]:
@@ -231,7 +251,7 @@ class Solution:
             for aged in self.grown_ages
         ]
         solved = self.without, self.days, self.other_ages, self.idle
-        return appraise(self.study, self.limits, self.plan, *solved, earned, at_ages)
+        return appraise(self.study, self.limits, self.plan, *solved, earned, at_ages, self._retired)
 
     @property
     def _earned(self) -> float:

@@ -44,12 +44,12 @@ def in_year(study: Study, year: int) -> Study:
 
 
 def milestones(study: Study, plan: Plan) -> list[int]:
-    """The years that are solved. A purchase adds its own year, and the last one without it."""
+    """The years that are solved. A purchase or a retirement adds its year, and the one before."""
     if study.growth is None:
         return [study.year]
-    later = (year for year in plan.years_of_purchase if 0 < year <= study.year)
-    bought = {year - before for year in later for before in (0, 1)}
-    return sorted({*range(0, study.year, study.growth.every_years), *bought, study.year})
+    later = (year for year in plan.years_of_change if 0 < year <= study.year)
+    changed = {year - before for year in later for before in (0, 1)}
+    return sorted({*range(0, study.year, study.growth.every_years), *changed, study.year})
 
 
 def stage(study: Study, plan: Plan) -> tuple[Study, Plan]:
@@ -58,10 +58,11 @@ def stage(study: Study, plan: Plan) -> tuple[Study, Plan]:
 
 
 def units_in_year(study: Study, plan: Plan) -> Plan:
-    """The plan without its measures, and with the batteries that have been bought, faded."""
+    """The plan without its measures, and with the batteries that are in service, faded."""
     if not (plan.measures or study.growth or any(battery.year for battery in plan.batteries)):
         return plan
-    present = (_faded(study, b) for b in plan.batteries if b.year <= study.year)
+    bought = (b for b in plan.batteries if b.year <= study.year)
+    present = (_faded(study, b) for b in bought if b.retired is None or study.year < b.retired)
     return replace(plan, batteries=tuple(present), measures=())
 
 

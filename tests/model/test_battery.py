@@ -65,7 +65,8 @@ BUILT_IN = ["peak-shave", "arbitrage", "self-consumption", "volt-support", "mpc"
 @given(battery=batteries())
 def test_no_strategy_pushes_a_battery_past_its_limits(tmp_path, strategy, battery):
     write(tmp_path, WILD, "wild.py")
-    table = "\n".join(f"{key} = {value!r}" for key, value in vars(battery).items())
+    given = {key: value for key, value in vars(battery).items() if value is not None}
+    table = "\n".join(f"{key} = {value!r}" for key, value in given.items())
     result = run(
         tmp_path,
         f'[circuit]\nmodel = "ieee33"\n[time]\nstep_minutes = 60\n[profiles]\nload = {LOAD}\n'
@@ -76,7 +77,9 @@ def test_no_strategy_pushes_a_battery_past_its_limits(tmp_path, strategy, batter
     start = battery.soc_max if "Ahead" in strategy else battery.soc_initial
     assert_within_limits(battery, *(done[c].to_numpy() for c in ("kw", "kvar", "soc")), start, 1.0)
     delivered = result.steps[result.steps.case == "storage"].battery_kw.to_numpy()
-    assert delivered == pytest.approx(done.kw.to_numpy(), abs=0.01)
+    # The error of the power flow grows with the kvar that a large converter gives.
+    tolerance_kw = max(0.01, 2e-5 * battery.rated_kva)
+    assert delivered == pytest.approx(done.kw.to_numpy(), abs=tolerance_kw)
 
 
 def battery(**own):

@@ -39,9 +39,9 @@ class SolvedDay(DaySchedule):
         return None
 
 
-def _without_year(unit: dict[str, object]) -> dict[str, object]:
-    """When a battery was bought changes nothing of its schedule."""
-    return {key: value for key, value in unit.items() if key != "year"}
+def _without_years(unit: dict[str, object]) -> dict[str, object]:
+    """When a battery is bought or retired changes nothing of its schedule."""
+    return {key: value for key, value in unit.items() if key not in ("year", "retired")}
 
 
 def _settings_of(inverter: cosim.Inverter) -> object:
@@ -69,7 +69,7 @@ def inputs_digest(
         study.model.fingerprint.partition(" ")[0],  # The rest says which voltages are read.
         study.carry_soc,
         [
-            [_without_year(asdict(battery)) for battery in batteries],
+            [_without_years(asdict(battery)) for battery in batteries],
             *([*map(asdict, units)] for units in kinds.values()),
         ],
         # Defaults are left out, so that a key added by a later release changes nothing.

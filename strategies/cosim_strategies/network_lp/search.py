@@ -52,7 +52,9 @@ class SiteSearch:
         self._best: tuple[list[int], CheckedPoint] | None = None
         self.seen: list[tuple[cosim.Plan, SizingProblem, Sequence[Site], CheckedPoint]] = []
 
-        self._buses = [battery.bus for battery in study.plan.batteries] + self._candidates()
+        # The design is for the last year, in which a retired battery can't help.
+        self._existing = [battery for battery in study.plan.batteries if battery.retired is None]
+        self._buses = [battery.bus for battery in self._existing] + self._candidates()
         self.resting = resting = (
             cosim.Plan(dispatch=cosim.Dispatch("schedule"))
             if study.plan.batteries
@@ -92,10 +94,10 @@ class SiteSearch:
         return [spec for own in specs[::every] for spec in own]
 
     def _size_up(self) -> list[Site]:
-        study, options, existing = self._study, self._options, self._study.plan.batteries
+        study, options = self._study, self._options
         peak_kw = float(np.abs(self._idle.flows["grid_kw"].value).max())
         min_hours = study.technologies[options.technology].min_hours
-        sites = [Site(battery, new=False) for battery in existing]
+        sites = [Site(battery, new=False) for battery in self._existing]
         for bus, curvature in list(
             zip(self._buses, self._idle.curvature.diagonal().tolist(), strict=True)
         )[len(sites) :]:
