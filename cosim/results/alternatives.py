@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
-from cosim.model.plan import Plan
+from cosim.model.plan import Plan, service_words
 from cosim.simulation.planner import Outcome
 from cosim.simulation.solution import Solution
 
@@ -87,7 +87,7 @@ def amount(value: float) -> str:
 def _built(plan: Plan) -> str:
     parts = []
     for battery in plan.batteries:
-        when = f" in year {battery.year}" if battery.year else ""
+        when = service_words(battery.year, battery.retired)
         size = f"{amount(battery.kw)} kW and {amount(battery.kwh)} kWh"
         parts.append(f"a battery of {size} at bus {battery.bus}{when}")
     others = replace(plan, batteries=())
@@ -102,7 +102,7 @@ def _row(one: Solution, holds_elsewhere: bool) -> dict[str, Any]:
         "holds_elsewhere": holds_elsewhere,
         "capital_cost": None if one.failure else one.economics.capital_cost,
         "npv": None if one.failure else one.economics.npv,
-        "what": _built(one.plan),
+        "what": _built(one.whole_plan),
         "broken": _broken_limits(one),
         "failure": str(one.failure),
         "left_out": "",

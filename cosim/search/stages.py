@@ -94,7 +94,8 @@ class Stages:
         if self.is_plain(plan):
             return ()
         unaided = is_dispatched(self._root.study, replace(plan, batteries=()))
-        return plan.measures, frozenset(battery.year for battery in plan.batteries), unaided
+        service = frozenset((battery.year, battery.retired) for battery in plan.batteries)
+        return plan.measures, service, unaided
 
     def solve(self, plan: Plan, solver: DaySolver) -> list[SolvedYear]:
         """The milestone years in order. The last is the study's own."""

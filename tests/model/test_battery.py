@@ -65,7 +65,7 @@ BUILT_IN = ["peak-shave", "arbitrage", "self-consumption", "volt-support", "mpc"
 @given(battery=batteries())
 def test_no_strategy_pushes_a_battery_past_its_limits(tmp_path, strategy, battery):
     write(tmp_path, WILD, "wild.py")
-    table = "\n".join(f"{key} = {value!r}" for key, value in vars(battery).items())
+    table = "\n".join(f"{k} = {value!r}" for k, value in vars(battery).items() if k != "retired")
     result = run(
         tmp_path,
         f'[circuit]\nmodel = "ieee33"\n[time]\nstep_minutes = 60\n[profiles]\nload = {LOAD}\n'

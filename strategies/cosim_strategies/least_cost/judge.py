@@ -57,9 +57,9 @@ class Judge:
         self.places, self._most_curtailed = Places(self.study, idle.limits), most_curtailed
         self.steps = Steps(idle, studied)
         self.years = [self.study.year]
-        """Where a limit can be tightest: at either end, or just before a stated purchase."""
+        """Where a limit can be tightest: at either end, or just before a stated change."""
         if self.study.growth:
-            eves = {max(year - 1, 0) for year in self.study.plan.years_of_purchase}
+            eves = {max(year - 1, 0) for year in self.study.plan.years_of_change}
             self.years = sorted({0, self.study.year, *eves})
         self.trial_count = 0
         self.tried: dict[Design, Trial] = {}
