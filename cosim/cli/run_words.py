@@ -46,7 +46,9 @@ def plan_lines(summary: Summary, brief: bool = False) -> list[str]:
 
 
 def _in_year(bought: Mapping[str, Any]) -> str:
-    return f" in year {bought['year']}" if bought.get("year") else ""
+    from cosim.model.plan import service_words  # pydantic is slow to import
+
+    return service_words(bought.get("year", 0), bought.get("retired"))
 
 
 def price(summary: Summary, cost: float) -> str:

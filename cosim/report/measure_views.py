@@ -133,33 +133,35 @@ def growth_table(summary: Summary) -> Table | None:
 
 
 def timeline(summary: Summary) -> Iterator[Figure]:
-    """A bar for each purchase, from its year to the horizon."""
+    """A bar for each purchase, from its year to the horizon or to its retirement."""
     if not (growth := summary.get("growth")):
         return
+    last = growth["year_of_cases"]
     bought = [
-        (m["year"], f"{NOUNS[m['kind']]} {place(m)}", m["what"]) for m in measures_of(summary)
+        (m["year"], f"{NOUNS[m['kind']]} {place(m)}", m["what"], last) for m in measures_of(summary)
     ]
     bought += [
         (
             b["year"],
             f"battery {b['name']} at bus {b['bus']}",
             f"{b['kw']:,.0f} kW, {b['kwh']:,.0f} kWh",
+            b.get("retired") or last,
         )
         for b in summary["plan"]["batteries"]
     ]
     if not bought:
         return
-    last, shown = growth["year_of_cases"], sorted(bought)[:_MOST_IN_TIMELINE]
+    shown = sorted(bought)[:_MOST_IN_TIMELINE]
     traces = [
         {
-            **{"x": [year, last], "y": [text(label)] * 2, "mode": "lines+markers"},
+            **{"x": [year, until], "y": [text(label)] * 2, "mode": "lines+markers"},
             **{
                 "line": {"color": figure.COLOURS[0], "width": 6},
                 "marker": {"size": [14, 0], "opacity": 1},
             },
             **{"hovertext": text(f"From year {year}: {what}"), "hoverinfo": "text"},
         }
-        for year, label, what in shown
+        for year, label, what, until in shown
     ]
     cut = f" (the first {len(shown)} of {len(bought)})" * (len(shown) < len(bought))
     yield figure.plot(

@@ -37,7 +37,9 @@ def cases_of(cases: Cases, pool: Pool, asked: OneYear) -> Cases:
     refuse_other_years(whole, asked.year)
     plan = with_prices(whole, whole.plan.plus(Plan(measures=asked.measures)))
     study, units = staging.stage(staging.in_year(whole, asked.year), plan)
-    study = replace(study, plan=units, growth=None, ungrown=None)
+    # A study of one year has no later year in which to retire a battery.
+    kept = tuple(replace(battery, retired=None) for battery in units.batteries)
+    study = replace(study, plan=replace(units, batteries=kept), growth=None, ungrown=None)
 
     ratings = study.feeder.ratings
     limits = cases.baseline.limits.for_ratings(whole.feeder.ratings, ratings)

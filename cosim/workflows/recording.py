@@ -12,11 +12,13 @@ from cosim.model.plan import Dispatch
 from cosim.model.runs import DayRun
 from cosim.model.study import Study
 from cosim.simulation.equipment_day import CLASS_OF
+from cosim.simulation.staging import units_in_year
 
 _DISPATCHER = "replay"
 _YEAR_KEYS = ("year_check", "hold_all_year")
 _NO_YEAR = "time.{} is left out, because the setpoints cover only the days that were stepped."
 _GROWN = "Year {} was stepped. The earlier years of [growth] were given the same setpoints."
+_RETIRED = 'The battery "{}" is retired by the year that was stepped, so it idles in every year.'
 
 
 def as_replay(study: Study, runs: Sequence[DayRun]) -> Study:
@@ -29,6 +31,7 @@ def as_replay(study: Study, runs: Sequence[DayRun]) -> Study:
     if dropped := [key for key in _YEAR_KEYS if data.get("time", {}).get(key)]:
         data["time"] = {key: value for key, value in data["time"].items() if key not in dropped}
     grown = [_GROWN.format(study.year)] if study.growth else []
+    grown += [_RETIRED.format(b.name) for b in study.plan.batteries if b.retired]
     return replace(
         study,
         plan=replace(study.plan, dispatch=Dispatch(_DISPATCHER, {"days": days})),
@@ -41,8 +44,9 @@ def _setpoints(study: Study, run: DayRun) -> dict[str, dict[str, list[float]]]:
     """By field of `Setpoints` and by unit, a value for each step. NaN asks for nothing."""
     found: dict[str, dict[str, list[float]]] = {}
     record, units = run.batteries, run.generators
+    stepped = units_in_year(study, study.plan).batteries
     for field, rows in (("kw", record.requested_kw), ("kvar", record.requested_kvar)):
-        for battery, row in zip(study.plan.batteries, rows, strict=True):
+        for battery, row in zip(stepped, rows, strict=True):
             if row.any():
                 found.setdefault(field, {})[battery.name] = row.tolist()
     if units:

@@ -10,7 +10,7 @@ from cosim.search.plan_key import plan_key
 from cosim_strategies.network_lp.options import LpOptions
 from cosim_strategies.network_lp.replay import inputs_digest
 from small_feeder import IDEAL, scenario
-from support import command, run, study
+from support import command, run, study, write
 
 # A battery of 50 kW and 100 kWh costs 5,000 + 20,000, and 500 a year.
 MONEY = """
@@ -150,3 +150,27 @@ def test_retirement_makes_another_plan_but_leaves_a_stored_schedule_in_force(tmp
     assert plan_key(cosim.Plan([gone])) != plan_key(cosim.Plan([kept]))
     case = study(tmp_path, scenario(tmp_path, MONEY, IDEAL))
     assert inputs_digest(case, [gone], LpOptions()) == inputs_digest(case, [kept], LpOptions())
+
+
+def test_a_retired_battery_earns_by_its_capacity_in_each_year(tmp_path):
+    fading = {"technologies.li-ion.end_of_life_capacity": 0.6}
+    money = solved(tmp_path, TRADING + battery(year=2, retired=8), **fading).summary["economics"]
+    mean_kwh = [0, 0, 0, 95, 85, 75, 65, 95, 85, 0, 0, 0, 0]
+    assert money["benefits_by_year"] == pytest.approx([EARNED * kwh / 100 for kwh in mean_kwh])
+
+
+def test_a_simulation_steps_the_batteries_that_are_left(tmp_path):
+    text = scenario(tmp_path, MONEY + battery(retired=3) + battery(), IDEAL)
+    with cosim.Simulation(write(tmp_path, text)) as simulation:
+        simulation.reset()
+        while not simulation.done:
+            simulation.step(cosim.Setpoints([-1.0]))
+        summary = simulation.result().summary
+    assert summary["economics"]["capital_cost"] == 2 * 25_000
+    assert summary["cases"]["storage"]["weighted"]["charged_kwh"] == pytest.approx(24)
+    assert any('"b1" is retired' in warning for warning in summary["warnings"])
+
+
+def test_least_cost_mends_what_a_retired_battery_leaves(tmp_path):
+    more = PEAK + battery(retired=7) + '[plan]\nstrategy = "least-cost"\nmeasures = ["battery"]'
+    assert solved(tmp_path, more).summary["feasible"]

@@ -19,6 +19,7 @@ from cosim.engine.network import Network, Port, read_network, unit_ports
 from cosim.engine.own_inverters import read_own_inverters, uncontrolled
 from cosim.engine.session import text
 from cosim.model.arrays import Bools, Complexes, Floats, Ints
+from cosim.model.response import stack
 from cosim.model.study import Model
 
 # Protection is taken not to trip; OpenDSS has the last word on any plan that would make it.
@@ -87,6 +88,7 @@ class Assembly:
         wired = self._own_wired + [
             inverter_table.wire_added(network, u) for u in fixed if u.control
         ]
+        self._wired = wired
         named = {name: e for name, e in network.elements.items() if e.norton is not None}
         sources, levels = list(named.values()), {n: i for i, n in enumerate(self._levels, start=1)}
         all_ports = [*ports, *(port for one in wired for port in one.ports)]
@@ -106,6 +108,9 @@ class Assembly:
             values.astype(np.complex64 if single else complex) for values in factors[2:4]
         )
         self.factors, self.place = factors._replace(lower=lower, inverse=inverse), place
+        no_offers = np.zeros((0, len(wired), layout.OFFER_COLUMNS))
+        self._packed = inverter_table.pack_inverters(InverterDay(wired, no_offers), place)
+        self._added_laws = stack([one.law for one in wired[len(self._own_wired) :]])
 
         numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
         self.elements = packing.pack_elements(network, numbers, place, levels)
@@ -168,10 +173,11 @@ class Assembly:
         columns += [part for power in drawn_va for part in (power.real, power.imag)]
         steps, by_name = self.model.steps, dict(zip(self.producers, drawn_va, strict=True))
         own_va = [by_name[own.element] for own in self.own]
-        inverters = inverter_table.own_day(self._own_wired, own_va, steps)
-        inverters = inverters.plus(inverter_table.added_day(self.network, fixed, steps))
-        packed = inverter_table.pack_inverters(inverters, self.place)
-        return SharedDay(np.column_stack(columns), fixed, inverters, packed)
+        offers = inverter_table.added_offers(self._added_laws, fixed, steps)
+        if self.own:
+            offers = np.hstack([inverter_table.own_offers(self._own_wired, own_va, steps), offers])
+        packed = self._packed._replace(offers=offers[..., None])
+        return SharedDay(np.column_stack(columns), fixed, InverterDay(self._wired, offers), packed)
 
     def reach(self, marked: Bools, injected: Iterable[int]) -> Bools:
         """Mark the columns that currents at these rows pass through on their way to the root."""

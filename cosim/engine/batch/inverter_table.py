@@ -53,17 +53,19 @@ def wire_own(network: Network, inverters: Sequence[OwnInverter]) -> list[WiredIn
 
 def added_day(network: Network, units: Sequence[Injection], steps: int) -> InverterDay:
     """Of those units that have a control."""
-    units = [unit for unit in units if unit.control]
-    wired = [wire_added(network, unit) for unit in units]
-    if not units:
-        return InverterDay(wired, np.zeros((steps, 0, layout.OFFER_COLUMNS)))
-    available_kw, offer = offers(stack([one.law for one in wired]), units)
-    return InverterDay(wired, np.stack([*offer, available_kw], axis=-1))
+    wired = [wire_added(network, unit) for unit in units if unit.control]
+    return InverterDay(wired, added_offers(stack([one.law for one in wired]), units, steps))
 
 
-def own_day(
-    wired: Sequence[WiredInverter], drawn_va: Sequence[Complexes], steps: int
-) -> InverterDay:
+def added_offers(laws: Laws, units: Sequence[Injection], steps: int) -> Floats:
+    """Of those units that have a control, whose laws these are."""
+    if not (units := [unit for unit in units if unit.control]):
+        return np.zeros((steps, 0, layout.OFFER_COLUMNS))
+    available_kw, offer = offers(laws, units)
+    return np.stack([*offer, available_kw], axis=-1)
+
+
+def own_offers(wired: Sequence[WiredInverter], drawn_va: Sequence[Complexes], steps: int) -> Floats:
     """`drawn_va` is what each of the model's PV systems draws when no InvControl acts."""
     table = np.zeros((steps, len(wired), layout.OFFER_COLUMNS))
     for index, (one, va) in enumerate(zip(wired, drawn_va, strict=True)):
@@ -73,7 +75,7 @@ def own_day(
             column[:, layout.VOLT_VAR_ON] = one.law.vars_at_night | (kva.real > _ASLEEP_KW)
         else:
             column[:, layout.OFFERED_KVAR] = kva.imag
-    return InverterDay(wired, table)
+    return table
 
 
 def pack_inverters(day: InverterDay, place: Ints) -> layout.InverterTable:

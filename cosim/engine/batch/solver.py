@@ -19,7 +19,7 @@ from cosim.model.loading import DayLoading
 from cosim.model.runs import Row
 
 _DAY_S = 86400
-_TAP_PARTS = 16
+_TAP_PARTS, _MORE_ROUNDS = 16, 3
 _EDGE_BAND_TAPS = 1.6
 """The width of a band at an edge, in those finer taps. With less, two regulators may hunt."""
 _REASONS = {
@@ -124,10 +124,11 @@ class BatchSolver:
     def at_edge(self, day: SharedDay, high: bool) -> BatchTables:
         """One day shared among the lanes, with each control at one edge of its band.
 
-        At the high edge the steps are taken in reverse, and the capacitors begin closed.
+        The steps are dealt out in turn, so each lane goes all the way from the first to the last.
+        At the high edge they are taken in reverse, and the capacitors begin closed.
         """
         circuit = self._circuit
-        order = np.arange(circuit.model.steps)[:: -1 if high else 1].reshape(LANES, -1).T
+        order = np.arange(circuit.model.steps)[:: -1 if high else 1].reshape(-1, LANES)
         steps, work = len(order), self._work(LANES)
         work.setting[len(circuit.network.regulated) :] = high
         profiles = rows(steps, day.multipliers.shape[1], dtype=circuit.real)
@@ -148,7 +149,7 @@ class BatchSolver:
         )  # fmt: skip
 
         def by_step(values: Floats) -> Floats:
-            return np.moveaxis(values, -1, 0).reshape(order.size, values.shape[1])
+            return np.moveaxis(values, -1, 1).reshape(order.size, values.shape[1])
 
         lowest, highest, summed = ranges.transpose(1, 0, 2)
         return BatchTables(
@@ -181,7 +182,9 @@ class BatchSolver:
         if owners:
             packed = inverter_table.pack_inverters(day.inverters.plus(own), self._circuit.place)
         if any(other is not day for other in days):
-            offers = _in_lanes([other.inverters.plus(own).offers for other in days])
+            offers = _in_lanes(
+                [(d.inverters.plus(own) if owners else d.inverters).offers for d in days]
+            )
             packed = packed._replace(offers=offers)
         return inverter_table.fresh(packed, np.vstack([lanes, np.eye(LANES)[owners]]))
 
@@ -252,12 +255,16 @@ def _at_edge(shared: layout.Shared, high: bool) -> layout.Shared:
     half_v = _EDGE_BAND_TAPS / 2 * own["tap_step"] / np.abs(own["boost"])
     own["low"], own["high"] = edge_v - half_v, edge_v + half_v
     controls[regulators] = own
-    return shared._replace(controls=controls)
+    # A load that changes slowly lets the taps settle first, and switches one bank at a time.
+    last_s = controls["delay_s"].max(initial=0.0) + controls["dead_s"].max(initial=0.0)
+    delays_s = last_s * (2 + np.arange(np.count_nonzero(~regulators))[::-1]) + 1
+    controls["delay_s"][~regulators] = controls["off_delay_s"][~regulators] = delays_s
+    return shared._replace(controls=controls, most_rounds=shared.most_rounds * _MORE_ROUNDS)
 
 
 def _in_lanes(arrays: Sequence[Floats], real: DTypeLike = np.float64) -> Floats:
     """One array in each lane. Spare lanes repeat the last."""
     together = rows(*arrays[0].shape, dtype=real)
-    for lane in range(LANES):
-        together[..., lane] = arrays[min(lane, len(arrays) - 1)]
+    spare = [arrays[-1]] * (LANES - len(arrays))
+    together[:] = np.moveaxis(np.array([*arrays, *spare]), 0, -1)
     return together

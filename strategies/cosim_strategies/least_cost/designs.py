@@ -13,6 +13,7 @@ import cosim
 
 Excess: TypeAlias = NDArray[np.float32]
 """By place. A limit is broken where this is positive."""
+ON_PV = ("inverter", "curtailment")
 _LEVEL_DIGITS = {"cap": 4, "vreg": 1, "v_pu": 4}
 """The values that can be turned up and down at no further price, and how finely."""
 
@@ -118,7 +119,11 @@ class Move(NamedTuple):
 
     @property
     def slots(self) -> set[tuple[str, str]]:
-        return {change.slot for change in (*self.add, *self.drop)}
+        """Moves that share one exclude each other."""
+        slots = {change.slot for change in (*self.add, *self.drop)}
+        if self.add and self.root < 0 and self.kind in ON_PV:
+            slots.add((self.kind, "any set of units"))  # Such sets overlap.
+        return slots
 
     def applied(self, design: Design, share: float = 1.0) -> Design:
         if not self.turn:

@@ -14,6 +14,8 @@ from cosim_strategies.least_cost.judge import Judge
 from cosim_strategies.least_cost.moves import Catalogue
 
 _LEAST_RELIEF = 1e-4
+_MORE_OF = {"setting": 3, "capacitor": 2}
+"""Settings cost least, and a capacitor has a place, a size and a way of switching to choose."""
 
 
 class Effect(NamedTuple):
@@ -25,7 +27,10 @@ class Effect(NamedTuple):
 
 
 def experiments(moves: Sequence[Move], most: int, tried: set[Move]) -> list[list[Move]]:
-    """At most `most` sets of moves to try at once. The kinds take turns, new moves first."""
+    """Sets of moves to try at once: every turn, and `most` others of each kind, new ones first.
+
+    No kind takes trials from another, so allowing one more leaves the search of the rest as it was.
+    """
     batches: dict[object, list[Move]] = defaultdict(list)
     for move in moves:
         together = batches[move.batch] if move.root >= 0 else None
@@ -35,16 +40,16 @@ def experiments(moves: Sequence[Move], most: int, tried: set[Move]) -> list[list
     queues = defaultdict(list)
     for batch in filter(None, batches.values()):
         queues[batch[0].kind].append(batch)
-    for queue in queues.values():
-        # A turn is of use only beside the others, however often it has been tried.
-        queue.sort(key=lambda batch: not batch[0].turn and tried.issuperset(batch))
-    turns = [turn for queue in queues.values() for turn in enumerate(queue)]
-    chosen = [batch for _, batch in sorted(turns, key=lambda turn: turn[0])][:most]
-    # A move alone is measured better, so batches are split for as long as there are trials left.
-    spare, found = most - len(chosen), []
-    for batch in sorted(chosen, key=len):
-        spare -= len(batch) - 1
-        found += [[move] for move in batch] if spare >= 0 else [batch]
+    found: list[list[Move]] = []
+    for kind, queue in queues.items():
+        found += [batch for batch in queue if batch[0].turn]
+        others = sorted((b for b in queue if not b[0].turn), key=tried.issuperset)
+        spare = most * _MORE_OF.get(kind, 1)
+        others, spare = others[:spare], spare - len(others)
+        # A move alone is measured better, so batches are split while there are trials to spare.
+        for batch in sorted(others, key=len):
+            spare -= len(batch) - 1
+            found += [[move] for move in batch] if spare >= 0 else [batch]
     return found
 
 
@@ -63,9 +68,14 @@ def measure(
         relief = start.excess - trial.excess
         reliefs = [relief] if len(batch) == 1 else _apart(judge, catalogue, start, batch, relief)
         sizes = np.array([catalogue.tree.through_kw[move.root] + 1e-9 for move in batch])
-        for move, price, share, own in zip(batch, prices, sizes / sizes.sum(), reliefs, strict=True):
+        for move, price, share, own in zip(
+            batch, prices, sizes / sizes.sum(), reliefs, strict=True
+        ):
             own = np.where(np.abs(own) > _LEAST_RELIEF, own, 0)
             effects.append(Effect(move, price, share * running_cost, own))
+            if move.turn and move.kind != "curtailment":  # A regulator answers alike both ways.
+                back = move._replace(turn=-move.turn)
+                effects.append(Effect(back, price, -share * running_cost, -own))
     return effects, trials
 
 
@@ -104,5 +114,7 @@ def _apart(
             own[side][inside] = moved - upstream
         branch = bus_of[places.loading]
         last = root + 1 if move.kind == "line" else tree.ends[root]
-        own[places.loading] = np.where((root <= branch) & (branch < last), relief[places.loading], 0)
+        own[places.loading] = np.where(
+            (root <= branch) & (branch < last), relief[places.loading], 0
+        )
         yield own

@@ -1,19 +1,22 @@
-"""What was tried, what could not be priced, and what could not be mended."""
+"""The sentences and the table on what was tried, left out, built for gain and left broken."""
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cosim_strategies.least_cost.bench import Bench
-from cosim_strategies.least_cost.caps import tuned
-from cosim_strategies.least_cost.catalogue import Catalogue
-from cosim_strategies.least_cost.designs import Design, Trial, cheapest
+import cosim
+from cosim_strategies.least_cost.designs import Design, best_of, dearest_first, of_kind, without
+from cosim_strategies.least_cost.judge import Judge, Mask, Verdict
+from cosim_strategies.least_cost.moves import Catalogue
+from cosim_strategies.least_cost.storage import Sized
 
 _NAMED = 3
+_MOST_EXPLAINED = 24
 NOTHING_NEEDED = "No measure that was tried pays, and the limits need none, so none is planned."
 ONLY_THESE_DAYS = (
     "Settings and caps are fitted to the study's days, with no margin for others. To hold the"
@@ -23,63 +26,73 @@ HELD_BACK = (
     "On the days studied, a battery would pay by trading alone. Only as much battery as the limits"
     " need was considered. To buy more for profit, set plan.merchant = true."
 )
+BATTERIES_PAY = (
+    "No limit needs the batteries. They are built because they earn more than they cost."
+)
 
 
-def tried_alone(bench: Bench) -> list[dict[str, Any]]:
-    """The best design of each single kind, for whoever asks whether that was tried."""
-    by_kind: dict[str, list[Trial]] = defaultdict(list)
-    for trial in bench.tried():
-        if len(kinds := {change.kind for change in trial.design}) == 1:
-            by_kind[kinds.pop()].append(trial)
-    given, rows = bench.screen([()])[0].violation, []
-    for kind, trials in by_kind.items():
-        best = _best_with_caps_set(bench, trials) if kind == "curtailment" else cheapest(trials)
-        if best.violation < np.inf:
-            rows.append(
-                {
-                    "kind": kind,
-                    "designs_screened": len(trials),
-                    "best": _described(best.design),
-                    "estimated_npv": round(-best.cost),
-                    "violation_left": round(best.violation / given, 3) if given else 0.0,
-                }
-            )
+def tried(judge: Judge, kinds: Collection[str]) -> list[dict[str, Any]]:
+    """The best design with each kind of measure, for whoever asks whether that was tried."""
+    solved = [trial for trial in judge.tried.values() if trial.violation < math.inf]
+    given, rows = judge.trial(()).violation, []
+    for kind in (kind for kind in kinds if kind != "battery"):
+        own = [trial for trial in solved if of_kind(trial.design, kind)]
+        row: dict[str, Any] = {"kind": kind, "designs_screened": len(own)}
+        row["best"] = "none: the feeder has no place for one that costs less than it could save"
+        if own:
+            best = best_of(own)
+            first = sorted(best.design, key=lambda change: (change.kind != kind, -change.price))
+            row["best"] = _some([str(change.measure) for change in first], "; ")
+            row["estimated_npv"] = round(-best.cost)
+            row["violation_left"] = round(best.violation / given, 3) if given else 0.0
+        rows.append(row)
     return rows
 
 
-def _best_with_caps_set(bench: Bench, trials: list[Trial]) -> Trial:
-    """The search tries caps at round levels, which lose more than the limits need."""
-    by_family: dict[tuple[str, ...], list[Trial]] = defaultdict(list)
-    for trial in trials:
-        by_family[tuple(cap.family for cap in trial.design)].append(trial)
-    leaders = sorted(map(cheapest, by_family.values()), key=lambda trial: trial.rank)
-    set_anew = (tuned(bench, trial.design) for trial in leaders[: bench.effort.proposals - 1])
-    return cheapest([leaders[0], *(trial for trial in set_anew if trial.design)])
-
-
-def _described(design: Design) -> str:
-    return _some([str(measure) for change in design for measure in change.measures], "; ")
-
-
-def _some(names: list[str], between: str = ", ") -> str:
-    more = f" and {len(names) - _NAMED:,} more" * (len(names) > _NAMED)
-    return between.join(names[:_NAMED]) + more
-
-
-def left_out(kinds: tuple[str, ...]) -> list[str]:
-    """A design with nothing to choose from is shown as broken, though it was never tried."""
+def not_tried(kinds: Collection[str]) -> dict[str, str]:
     if "battery" not in kinds:
-        return ['plan.measures leaves out "battery", so batteries alone were not tried.']
+        return {"batteries": 'plan.measures leaves out "battery"'}
     if set(kinds) == {"battery"}:
-        return ['plan.measures has only "battery", so nothing but batteries was tried.']
-    return []
+        return {"no-batteries": 'plan.measures has only "battery"'}
+    return {}
 
 
-def unpriced(catalogue: Catalogue) -> list[str]:
+def ruled_out(rough: Sized, study: cosim.Study, most_sites: int) -> str:
+    if rough.cost == math.inf:
+        return (
+            f"Batteries alone are ruled out: an LP with up to {most_sites} sites found none that"
+            " hold the limits."
+        )
+    kw, kwh = (sum(getattr(b, size) for b in rough.plan.batteries) for size in ("kw", "kwh"))
+    return (
+        f"Batteries alone are ruled out: sized roughly, they take {kw:,.0f} kW and {kwh:,.0f} kWh,"
+        f" for an NPV of about {_money(-rough.cost, study)}."
+    )
+
+
+def built_for_gain(judge: Judge, design: Design) -> list[str]:
+    """Why the plan has changes without which the limits would hold too."""
+    changes = dearest_first(design)[:_MOST_EXPLAINED]
+    whole, *trials = judge.trials([design, *(without(design, [change]) for change in changes)])
+    spare = [(c, t) for c, t in zip(changes, trials, strict=True) if not t.violation]
+    if not judge.violation(judge.nothing):
+        spare = list(zip(changes, trials, strict=True))
+    if not spare:
+        return []
+    gain = sum(max(trial.cost - whole.cost, 0.0) for _, trial in spare)
+    saved = "losses, and in what loads draw" if judge.counts_load else "losses or lost PV"
+    names = _some([_brief(change.measure) for change, _ in spare], "; ")
+    return [
+        f"No limit needs {names}. That is built because it saves about {_money(gain, judge.study)}"
+        f" more in {saved} than it costs."
+    ]
+
+
+def unpriced(catalogue: Catalogue, needed: bool) -> list[str]:
     """One note for each fix that would let more lines or transformers be tried."""
     by_fix = defaultdict(list)
     for (kind, where), problem in catalogue.refused.items():
-        if kind in ("line", "transformer"):
+        if needed and kind in ("line", "transformer"):
             by_fix[problem.fix].append((where, problem))
     return [
         f"No upgrade of {_some([where for where, _ in found])} was tried: {found[0][1].message}."
@@ -88,15 +101,31 @@ def unpriced(catalogue: Catalogue) -> list[str]:
     ]
 
 
-def unmendable(bench: Bench, broken: NDArray[np.bool_], kinds: tuple[str, ...]) -> dict[str, str]:
+def left_broken(judge: Judge, best: Verdict, by_grid: Mask) -> dict[str, str]:
     """By bus or element, the worst first, why a limit stays broken."""
-    places, feeder = bench.places, bench.study.feeder
-    found: dict[str, str] = {}
-    for place in sorted(np.flatnonzero(broken), key=lambda place: -bench.given[place]):
-        name, limit = places.names[place], places.limits[place]
-        reason = f"No combination that was tried ({', '.join(kinds)}) mends it."
-        within = ", to within 0.001 pu" * bool(places.upstream[place])
-        if places.upstream[place] or (name in feeder.buses and not feeder.buses[name].parent):
+    places, found = judge.places, dict[str, str]()
+    excess = np.max(list(best.excess.values()) or [judge.given], axis=0)
+    for place in sorted(np.flatnonzero(judge.waived & (excess > 0)), key=lambda n: -excess[n]):
+        reason = "No plan was found that mends it, though one may exist."
+        if by_grid[place] and places.names[place] == places.source_bus:
+            reason = "The grid holds it beyond that limit at every step, so no plan can mend it."
+        elif by_grid[place]:
             reason = "It lies upstream of the feeder, where the grid sets the voltage."
-        found.setdefault(name, f"It breaks {limit}. {reason} The plan leaves it no worse{within}.")
+        within = ", to within 0.001 pu" if places.upstream[place] else ""
+        text = f"It breaks {places.limits[place]}. {reason} The plan leaves it no worse{within}."
+        found.setdefault(places.names[place], text)
     return found
+
+
+def _brief(measure: cosim.Measure) -> str:
+    what, _, rest = str(measure).partition(" (")
+    return what + rest.partition(")")[2]
+
+
+def _money(amount: float, study: cosim.Study) -> str:
+    return f"{float(f'{amount:.2g}'):,.0f} {(study.economics or cosim.Economics()).currency}"
+
+
+def _some(names: Sequence[str], between: str = ", ") -> str:
+    more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
+    return between.join(names[:_NAMED]) + more

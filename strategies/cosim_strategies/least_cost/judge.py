@@ -24,6 +24,7 @@ _CURTAILED_WEIGHT = 1000.0
 _NO_WORSE, _NO_WORSE_UPSTREAM = 0.1, 1.0
 """How far a waived place may still move. Above the head, it follows the whole feeder's kvar."""
 _LEAST_MARGIN, _MARGIN_PER_MISS = 0.002, 0.25
+_MOST_MORE_ROOM = 2.0
 _NOISE_SHARE_OF_LOSS = 1e-4
 """Each change counts for this share of what the losses cost, so that no rounding buys one."""
 _LEAST_PRICE = 0.01
@@ -61,15 +62,17 @@ class Judge:
         if self.study.growth:
             eves = {max(year - 1, 0) for year in self.study.plan.years_of_change}
             self.years = sorted({0, self.study.year, *eves})
-        self.trial_count = 0
         self.tried: dict[Design, Trial] = {}
 
         money = self.study.economics or cosim.Economics()
         horizon = cosim.present_value_factor(money.years, money.discount_rate, money.inflation_rate)
         self.value = cosim.Value.of(idle.study, idle.limits, idle.days).times(horizon)
-        self._counts_load = bool(money.voltage_savings and money.metering == "feeder")
+        self.counts_load = bool(money.voltage_savings and money.metering == "feeder")
         self.loss_cost = float(self._rates()[0] @ idle.envelope.loss_kw)
         """What the losses of doing nothing cost, which is the most that saving them can earn."""
+        flows_kw = np.abs(idle.envelope.load_kw) + idle.envelope.generation_kw
+        self.energy_cost = float(np.abs(self._rates()[0]) @ flows_kw)
+        """What all the load and generation are worth, which gives money a scale."""
         self.least_gain = _LEAST_PRICE + _NOISE_SHARE_OF_LOSS * abs(self.loss_cost)
         self._start_afresh()
 
@@ -80,14 +83,15 @@ class Judge:
         self.weights[CURTAILED] = _CURTAILED_WEIGHT
         self.waived: Mask = np.zeros(len(self.given), dtype=bool)
         """The places that need only be no worse than with no plan."""
-        self._gap = np.zeros_like(self.given)
-        """What to add to a trial's excess to foresee a replay's."""
+        self._verdicts: list[tuple[Verdict, bool]] = [(self.nothing, False)]
         self._least_gap = np.full_like(self.given, -np.inf)
         self._misses = np.zeros_like(self.given)
-        self._verdicts: list[tuple[Verdict, bool]] = [(self.nothing, False)]
+        self._gap = np.zeros_like(self.given)
+        """What to add to a trial's excess to foresee a replay's."""
         # The edges of the bands must not call for a measure where the days show no need of one.
         gap = self._gap_of(self.nothing)
-        self._gap = np.where((self.given <= 0) & (self.given - gap > 0), gap, 0).astype(np.float32)
+        self._first_gap = np.where((self.given <= 0) & (self.given > gap), gap, 0)
+        self.count_on(None)
 
     def trials(self, designs: Sequence[Design], year: int | None = None) -> list[Trial]:
         """By default each is held to all of `years`."""
@@ -127,7 +131,7 @@ class Judge:
         return min(verdicts, key=lambda verdict: (self.violation(verdict), -verdict.npv))
 
     def learn_miss(self, verdict: Verdict) -> None:
-        """Let trials foresee what a replay of some measures has shown to break."""
+        """Let trials foresee what the replay of some measures has shown to break."""
         if self.steps.add_broken(verdict.solutions):
             self._start_afresh()
         miss = np.maximum(self.beyond(verdict), 0)
@@ -138,9 +142,19 @@ class Judge:
         self._least_gap = np.where(miss > 0, np.maximum(self._least_gap, gap), self._least_gap)
         self._gap = np.maximum(self._gap, gap).astype(np.float32)
 
-    def learn_room(self, verdict: Verdict) -> None:
-        """Let trials count on the room that a replay has shown, except where one has missed."""
-        self._gap = np.maximum(self._gap_of(verdict), self._least_gap).astype(np.float32)
+    def count_on(self, verdict: Verdict | None) -> None:
+        """Let trials count on the room that a replay which holds has shown, or on none.
+
+        The controls seldom stand at their worst just when it matters. But that is partly luck, so
+        only a little more is counted on than that design has used.
+        """
+        gap = np.maximum(self._first_gap, self._least_gap)
+        if verdict:
+            shown = self._gap_of(verdict)
+            most = shown - self.beyond(verdict)  # With more, the design itself would seem to fail.
+            used = np.minimum(most, 0)
+            gap = np.max([shown, used - _MOST_MORE_ROOM, np.minimum(self._least_gap, most)], axis=0)
+        self._gap = gap.astype(np.float32)
 
     def _start_afresh(self) -> None:
         """Readings are of one choice of steps."""
@@ -159,7 +173,6 @@ class Judge:
     def _read(self, designs: Sequence[Design], year: int) -> list[_Reading | None]:
         known = self._readings.setdefault(year, {})
         new = [design for design in dict.fromkeys([(), *designs]) if design not in known]
-        self.trial_count += len(new)
         solved = self.evaluator.probe(list(map(plan_of, new)), self.steps.chosen, year)
         for design, edges in zip(new, solved, strict=True):
             known[design] = self._reading(edges, year) if edges else None
@@ -169,7 +182,7 @@ class Judge:
         flows = np.mean([(e.loss_kw, e.generation_kw, e.load_kw) for e in edges], axis=0)
         loss_kw, generation_kw, load_kw = flows - self._idle.setdefault(year, flows)
         per_loss, per_supply, share = self._per_kw
-        cost = per_loss @ (loss_kw + self._counts_load * load_kw) - per_supply @ generation_kw
+        cost = per_loss @ (loss_kw + self.counts_load * load_kw) - per_supply @ generation_kw
         curtailed = self._curtailed_beyond(self.every_day, -float(share @ generation_kw))
         excess = [self.places.excess(edge, curtailed) for edge in edges]
         return _Reading(float(cost), np.max(excess, axis=0), np.min(excess, axis=0))

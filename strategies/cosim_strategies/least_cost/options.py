@@ -12,6 +12,7 @@ from cosim_strategies.network_lp.options import BatteryOptions, PlanOptions
 Kind = Literal[
     "battery", "inverter", "curtailment", "setting", "capacitor", "regulator", "line", "transformer"
 ]
+_KINDS_IN_A_ROUND = 7
 _FIXED_WORK_POINTS = 100
 """Trying a design takes as long as this many more voltage points would."""
 _OPENDSS_SLOWER = 4
@@ -45,9 +46,10 @@ class Tuning(NamedTuple):
     They bound the search for a cheaper plan. The search for one that holds goes on beyond them.
     """
 
-    trials: int
-    """Of designs on the deciding steps, in all."""
-    trials_per_round: int
+    moves: int
+    """Of each kind, the trials in one round."""
+    rounds: int
+    """Of trials and their combination, in all."""
     replays: int
     """Of designs on every day."""
     sizings: int
@@ -55,14 +57,19 @@ class Tuning(NamedTuple):
     iterations: int
     """Of one battery plan's linearisation, unless the scenario sets `iterations`."""
 
+    @property
+    def trials(self) -> int:
+        """About how many designs a feeder that needs mending takes in all."""
+        return _KINDS_IN_A_ROUND * self.moves * self.rounds
+
     @classmethod
     def of(cls, study: cosim.Study, effort: float, on_batch_solver: bool = True) -> Tuning:
         work = len(study.feeder.points.names) + _FIXED_WORK_POINTS
         trial_work = work if on_batch_solver else work * _OPENDSS_SLOWER
         counts = (
-            140 + 120_000 / trial_work,
-            24 + 8_000 / trial_work,
-            6_000 / (trial_work if on_batch_solver else trial_work * _OPENDSS_SLOWER),
+            6 + 700 / trial_work,
+            6 + 2_800 / trial_work,
+            3_000 / (trial_work if on_batch_solver else trial_work * _OPENDSS_SLOWER),
             1 + 12 * (_FIXED_WORK_POINTS / work) ** 3,
             min(5 + 6_000 / work, 25),
         )

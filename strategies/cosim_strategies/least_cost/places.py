@@ -38,8 +38,7 @@ class Places:
         ]
         self.low, self.high = slice(0, points), slice(points, 2 * points)
         self.loading = slice(2 * points, 2 * points + len(elements))
-        self.imports = self.loading.stop
-        self.exports = slice(self.imports + 1, self.imports + len(_FLOWS))
+        self.exports = slice(self.loading.stop + 1, self.loading.stop + len(_FLOWS))
         above, bus = [], feeder.buses[feeder.head_bus]
         while bus.parent in feeder.buses:
             bus = feeder.buses[bus.parent]

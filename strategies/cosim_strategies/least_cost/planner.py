@@ -1,19 +1,164 @@
+"""The `least-cost` planner: doing nothing, batteries alone, everything else, and the mix."""
+
 from __future__ import annotations
-import cosim,time
-from cosim_strategies.least_cost.options import *
-from cosim_strategies.least_cost.judge import Judge
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import cosim
+from cosim_strategies.least_cost import explain
+from cosim_strategies.least_cost.designs import Design, plan_of
+from cosim_strategies.least_cost.judge import Judge, Mask, Verdict
+from cosim_strategies.least_cost.mixes import Mixed, MixSearch
 from cosim_strategies.least_cost.moves import Catalogue
-from cosim_strategies.least_cost.search import DesignSearch
+from cosim_strategies.least_cost.options import LeastCostOptions, Tuning
+from cosim_strategies.least_cost.search import DesignSearch, Found
+from cosim_strategies.least_cost.storage import Batteries, Sized
+from cosim_strategies.least_cost.timing import Timing
+from cosim_strategies.network_lp import NetworkLp
 from cosim_strategies.network_lp.options import DEFAULT_LIMITS
+
+_MOST_WAIVERS = 3
+"""After this many, every place that is broken with no plan is waived, which doing nothing meets."""
+
+
 class LeastCost(cosim.Planner):
+    """Start here: batteries weighed against inverters, curtailment, settings and wires."""
+
     Options = LeastCostOptions
     needs = ("price",)
     default_limits = DEFAULT_LIMITS | {"rating_against": "base"}
-    def defaults(self, study): return {"economics": {"voltage_savings": False}}
-    def plan(self, study, evaluator):
-        j=Judge(evaluator,None); c=Catalogue(j,self.options.measures,False); t=Tuning.of(study,1)
-        evaluator.say(str(t))
-        s=DesignSearch(j,c,t); f=s.settle(s.first_design())
-        evaluator.say(f"done {j.trial_count} trials, replays {len(j._verdicts)} viol {j.violation(f.verdict)} npv {f.verdict.npv:,.0f} est {-j.trial(f.design).cost:,.0f}")
-        for ch in f.design[:14]: evaluator.say("   "+str(ch.measure)[:150])
-        return cosim.Outcome(f.verdict.plan)
+    options: LeastCostOptions
+
+    def defaults(self, study: cosim.Study) -> Mapping[str, Any]:
+        return {"economics": {"site_cost": self.options.site_cost, "voltage_savings": False}}
+
+    def check(self, study: cosim.Study) -> None:
+        NetworkLp(self.options.for_batteries()).check(study)
+
+    def size(self, study: cosim.Study) -> int:
+        return Tuning.of(study, self.options.effort).trials
+
+    def plan(self, study: cosim.Study, evaluator: cosim.Evaluator) -> cosim.Outcome:
+        return _Planning(self.options, evaluator).outcome()
+
+
+class _Planning:
+    def __init__(self, options: LeastCostOptions, evaluator: cosim.Evaluator) -> None:
+        self._options, self._study = options, evaluator.study
+        self._judge = judge = Judge(evaluator, options.most_curtailed)
+        on_batch_solver = evaluator.screen([cosim.Plan()])[0] is not None
+        self._tuning = tuning = Tuning.of(self._study, options.effort, on_batch_solver)
+        self._catalogue = catalogue = Catalogue(judge, options.measures, options.vars_at_night)
+        self._search, self._timing = (
+            DesignSearch(judge, catalogue, tuning),
+            Timing(judge, catalogue),
+        )
+        self._batteries = None
+        if "battery" in options.measures:
+            self._batteries = Batteries(judge, catalogue, options, tuning)
+        self._by_grid = judge.waived = self._held_by_grid()
+
+    def outcome(self) -> cosim.Outcome:
+        judge, first_waived = self._judge, self._judge.waived
+        wires, nearest = self._without_batteries()
+        timed = judge.best([wires.verdict, *self._timing.of_measures(wires.design)])
+        timed = judge.verdict(timed.plan, confirm=True)
+        mixed = None
+        if self._batteries:
+            # Batteries may mend what nothing else could. Only if not does that stay waived.
+            all_waived, judge.waived = judge.waived, first_waived
+            mixed = self._with_batteries(self._batteries, wires, timed, nearest)
+            if (
+                judge.violation(judge.best([timed, *mixed.verdicts]))
+                and (all_waived != first_waived).any()
+            ):
+                judge.waived = all_waived
+                mixed = self._with_batteries(self._batteries, wires, timed, [])
+        best = self._timing.retired(judge.best([timed, *(mixed.verdicts if mixed else ())]))
+        return self._described(wires, timed, mixed, best)
+
+    def _held_by_grid(self) -> Mask:
+        """The places above the feeder's head, if the source is beyond a limit at every step."""
+        judge, places = self._judge, self._judge.places
+        envelope, limits = judge.every_day.envelope, judge.every_day.limits
+        source = self._study.feeder.points_at(places.source_bus)
+        side = np.zeros(len(places.names), dtype=bool)
+        side[places.high] = (envelope.lowest_pu[source] > limits.v_max_pu).any()
+        side[places.low] = (envelope.highest_pu[source] < limits.v_min_pu).any()
+        return np.asarray(side & places.upstream & (judge.given > 0))
+
+    def _without_batteries(self) -> tuple[Found, list[Design]]:
+        """The best design, with what it can't mend waived, and the nearest before any waiver."""
+        judge, search, nearest = self._judge, self._search, list[Design]()
+        for waivers in range(_MOST_WAIVERS + 1):
+            trial = search.nearest()
+            left = trial.excess > 0
+            if not trial.violation:
+                found = search.settle(trial)
+                if not judge.violation(found.verdict):
+                    return found, nearest
+                left = judge.beyond(found.verdict) > 0
+            nearest = nearest or [search.lean(trial).design]
+            broken = (judge.given > 0) & ~judge.waived
+            some = (left & broken).any() and waivers < _MOST_WAIVERS - 1
+            judge.waived = judge.waived | (left & broken if some else broken)
+        return Found((), judge.nothing), nearest
+
+    def _with_batteries(
+        self, batteries: Batteries, wires: Found, timed: Verdict, others: list[Design]
+    ) -> Mixed:
+        judge = self._judge
+        mixed = MixSearch(judge, self._catalogue, batteries, self._tuning).best(
+            wires, timed, others
+        )
+        deferring = (
+            [] if judge.violation(timed) else self._timing.deferrals(wires.design, batteries)
+        )
+        return mixed._replace(verdicts=[*mixed.verdicts, *deferring])
+
+    def _described(
+        self, wires: Found, timed: Verdict, mixed: Mixed | None, best: Verdict
+    ) -> cosim.Outcome:
+        judge, options = self._judge, self._options
+        verdicts = {"nothing": judge.nothing, "no-batteries": timed, "mixed": best}
+        plans, ruled_out = {"nothing": cosim.Plan(), "batteries": cosim.Plan()}, {}
+        if mixed and isinstance(mixed.alone, Sized):
+            plans["batteries"] = mixed.alone.plan
+            ruled_out["batteries"] = explain.ruled_out(mixed.alone, self._study, options.sites)
+        elif mixed and isinstance(mixed.alone, Verdict):
+            verdicts["batteries"] = (
+                best if best.plan.batteries and not best.plan.measures else mixed.alone
+            )
+        return cosim.Outcome(
+            best.plan,
+            tables={"tried": explain.tried(judge, options.measures)},
+            alternatives=plans | {name: verdict.plan for name, verdict in verdicts.items()},
+            notes=self._notes(wires, best, timed),
+            unmendable=explain.left_broken(judge, best, self._by_grid),
+            holding_elsewhere=[name for name, one in verdicts.items() if not judge.violation(one)],
+            ruled_out=ruled_out,
+            not_tried=explain.not_tried(options.measures),
+        )
+
+    def _notes(self, wires: Found, best: Verdict, timed: Verdict) -> list[str]:
+        judge, study, plan = self._judge, self._study, best.plan
+        holds = not judge.violation(wires.verdict)
+        notes = explain.unpriced(self._catalogue, needed=bool((judge.given > 0).any()))
+        as_it_is = plan.measures == plan_of(wires.design).measures
+        if holds and wires.design and (as_it_is or best is timed):
+            judge.count_on(wires.verdict)
+            notes += explain.built_for_gain(judge, wires.design)
+        without_them = wires.verdict if as_it_is else judge.nothing
+        if plan.batteries and (as_it_is or not plan.measures) and not judge.violation(without_them):
+            notes.append(explain.BATTERIES_PAY)
+        if self._batteries and self._batteries.held_back:
+            notes.append(explain.HELD_BACK)
+        elif plan.is_empty and not judge.waived.any():
+            notes.append(explain.NOTHING_NEEDED)
+        fitted = any(measure.kind in ("setting", "curtailment") for measure in plan.measures)
+        if fitted and not study.hold_all_year and any(day.date for day in study.days):
+            notes.append(explain.ONLY_THESE_DAYS)
+        return notes

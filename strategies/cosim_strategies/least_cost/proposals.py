@@ -11,17 +11,26 @@ from numpy.typing import NDArray
 
 import cosim
 from cosim_strategies.common import Floats
-from cosim_strategies.least_cost.designs import Design, Excess, Trial
+from cosim_strategies.least_cost.designs import Design, Excess, Move, Trial
 from cosim_strategies.least_cost.effects import Effect
 
 Ints = NDArray[np.int64]
 _ROWS_AT_ONCE = 16
-_MOST_BATCHES = 6
-_PENALTY = 100.0
-"""A unit of excess costs this many times the dearest move, so that limits come first."""
-_LEAST_VIOLATION = 0.02
-_AIM_INSIDE, _AIM_PER_MISS = 0.003, 0.1
-_TAKEN = 1e-6
+_MOST_BATCHES = 4
+_AIM_INSIDE, _AIM_PER_MISS = 0.003, 0.2
+_TAKEN = 1e-4
+_AS_FORESEEN = 0.05
+_HIGHS = {
+    "mip_rel_gap": 5e-3,
+    "mip_max_nodes": 25,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+}
+"""The model is rough, so the last of HiGHS's efforts would cost more than they gain."""
 
 
 class Proposal:
@@ -35,13 +44,16 @@ class Proposal:
         start: Trial,
         effects: Sequence[Effect],
         relief: Excess,
-        weights: Floats,
+        penalties: Floats,
         most_moves: float,
         most_cost: float,
     ) -> None:
-        """`relief` is places × effects. `most_moves` limits those that act on the whole feeder."""
+        """`relief` is places × effects, and `penalties` has the cost of a unit of excess at each.
+
+        `most_moves` limits those that add something which acts on the whole feeder.
+        """
         self._start, self._effects, self._relief = start, effects, relief
-        self._weights, self._most_moves, self._most_cost = weights, most_moves, most_cost
+        self._penalties, self._most_moves, self._most_cost = penalties, most_moves, most_cost
         self._excess = start.excess.copy()
         self._rows = np.zeros(0, dtype=np.int64)
         self._shares = np.zeros(len(effects), dtype=np.float32)
@@ -52,7 +64,9 @@ class Proposal:
                 break
             self._shares = self._solve().astype(np.float32)
         design = self._start.design
-        taken = [(e.move, s) for e, s in zip(self._effects, self._shares, strict=True) if s > _TAKEN]
+        taken = [
+            (e.move, s) for e, s in zip(self._effects, self._shares, strict=True) if s > _TAKEN
+        ]
         turns: dict[Design, float] = defaultdict(float)
         for move, share in taken:
             if move.turn:
@@ -63,10 +77,17 @@ class Proposal:
             design = move.applied(design, turns[move.add] / move.turn)
         return design
 
-    def correct(self, trial: Trial) -> None:
-        """Take the trial of the last design as right, and aim a little inside what it broke."""
+    def correct(self, trial: Trial) -> bool:
+        """Take the trial of the last design as right, and aim a little inside what it broke.
+
+        Returns whether it differs enough from what was foreseen to call for another design.
+        """
+        foreseen = self._excess - self._relief @ self._shares
+        near = np.maximum(foreseen, trial.excess) > -_AS_FORESEEN
+        surprise = np.abs(trial.excess - foreseen)[near].max(initial=0.0)
         aim = np.where(trial.excess > 0, _AIM_INSIDE + _AIM_PER_MISS * trial.excess, 0)
         self._excess = trial.excess + self._relief @ self._shares + aim
+        return bool(surprise > _AS_FORESEEN or ((foreseen <= _TAKEN) & (trial.excess > 0)).any())
 
     def _add_broken_rows(self) -> bool:
         """Neighbours fare alike, so only the worst place of those that one move helps most."""
@@ -82,8 +103,23 @@ class Proposal:
         return bool(len(broken))
 
     def _solve(self) -> Floats:
-        effects, moves = self._effects, [effect.move for effect in self._effects]
-        lp = cosim.LinearProgram(mip_rel_gap=2e-3, mip_max_nodes=30, presolve="on")
+        """Each effect's share."""
+        helps = (self._relief[self._rows] > 0).any(axis=0)
+        useful = [
+            number
+            for number, (move, price, running_cost, _) in enumerate(self._effects)
+            if (helps[number] or price + running_cost < 0)
+            and (self._most_moves or not _is_wide(move))
+        ]
+        shares = np.zeros(len(self._effects))
+        if useful:
+            shares[useful] = self._solve_among(useful)
+        return shares
+
+    def _solve_among(self, useful: list[int]) -> Floats:
+        effects = [self._effects[number] for number in useful]
+        moves = [effect.move for effect in effects]
+        lp = cosim.LinearProgram(**_HIGHS)
         scale = max(1.0, *(abs(effect.price) + abs(effect.running_cost) for effect in effects))
         costs: list[tuple[Ints, float]] = []
 
@@ -96,17 +132,17 @@ class Proposal:
         for effect, move in zip(effects, moves, strict=True):
             if move.turn:
                 taken.append(column(effect.running_cost, integer=False))
-                turns[move.add].append((taken[-1], effect.price))
+                turns[move.add].append((taken[-1], effect))
             else:
                 taken.append(column(effect.price + effect.running_cost, integer=True))
                 for slot in move.slots:
                     in_slot[slot].append((taken[-1], move))
         turned = defaultdict(list)
-        for changes, own in turns.items():
-            touched = column(own[0][1], integer=bool(own[0][1]))
+        for own in turns.values():
+            touched = column(own[0][1].price, integer=True)
             lp.add_rows([*((share, 1.0) for share, _ in own), (touched, -1.0)], upper=0)
-            for change in changes:
-                turned[change.slot].append(touched)
+            for slot in own[0][1].move.slots:
+                turned[slot].append(touched)
         rivals = [[own for own, _ in pairs] for pairs in in_slot.values()]
         for slot, touched_by in turned.items():
             # A regulator may get another mode and be turned, but a cap is set only one way.
@@ -114,7 +150,7 @@ class Proposal:
             rivals.append([*touched_by, *others])
         for group in {tuple(int(own[0]) for own in group) for group in rivals if len(group) > 1}:
             lp.add_rows([(np.array([own]), 1.0) for own in group], upper=1)
-        wide = [(c, 1.0) for c, m in zip(taken, moves, strict=True) if m.root < 0 and not m.turn]
+        wide = [(c, 1.0) for c, m in zip(taken, moves, strict=True) if _is_wide(m)]
         if wide and self._most_moves < math.inf:
             lp.add_rows(wide, upper=self._most_moves)
         if self._most_cost < math.inf:
@@ -122,9 +158,16 @@ class Proposal:
             lp.add_rows([(own, cost / scale) for own, cost in costs], upper=spare / scale)
 
         if len(rows := self._rows):
-            per_unit = _PENALTY / min(max(self._start.violation, _LEAST_VIOLATION), 1.0)
-            slack = lp.add_columns(len(rows), cost=per_unit * self._weights[rows])
-            relief = self._relief[rows].T.astype(np.float64)
-            terms = [(c.repeat(len(rows)), own) for c, own in zip(taken, relief, strict=True) if own.any()]
+            slack = lp.add_columns(len(rows), cost=self._penalties[rows] / scale)
+            relief = self._relief[rows][:, useful].T.astype(np.float64)
+            terms = [
+                (c.repeat(len(rows)), own)
+                for c, own in zip(taken, relief, strict=True)
+                if own.any()
+            ]
             lp.add_rows([*terms, (slack, 1.0)], lower=self._excess[rows])
         return np.asarray(lp.solve().values[np.concatenate(taken)])
+
+
+def _is_wide(move: Move) -> bool:
+    return bool(move.root < 0 and move.add and not move.turn)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cosim_strategies.least_cost.designs import (
+    Change,
     Design,
     Move,
     Trial,
@@ -19,31 +21,26 @@ from cosim_strategies.least_cost.designs import (
     price_of,
     without,
 )
-from cosim_strategies.least_cost.effects import Effect, experiments, measure
 from cosim_strategies.least_cost.judge import Judge, Verdict
-from cosim_strategies.least_cost.moves import Catalogue, Trouble, cutbacks, moves_for
+from cosim_strategies.least_cost.moves import Catalogue, cutbacks, is_switched
 from cosim_strategies.least_cost.options import Tuning
-from cosim_strategies.least_cost.proposals import Proposal
+from cosim_strategies.least_cost.rounds import Rounds, Terms
 
-STAGES = {
-    "Settings": ("setting", "inverter", "curtailment"),
-    "Capacitors and regulators": ("capacitor", "regulator"),
-    "Lines and transformers": ("line", "transformer"),
-}
-_BOUGHT_SINGLY = ("capacitor", "regulator", "line", "transformer")
-_MOST_ROUNDS = 12
-_ROUNDS_PER_DETOUR = 4
+_SETTINGS = ("setting", "inverter", "curtailment")
+_WORTH_GROWTH = 4.0
+"""After a slow round, mending is taken to be worth this many times more."""
+_BRISK_REPAIR, _FAIR_REPAIR, _LEAST_REPAIR = 0.5, 0.25, 0.03
+"""Shares of the violation that one round takes away."""
+_LEAST_SAVING, _LARGE_SAVING = 3e-3, 0.05
+"""Shares of the money at stake. After a large saving there is another round, even if none is left."""
+_LARGE_PER_FAIR = 5
+_MOST_ROUNDS = 20
 _MOST_MISSES = 8
-_MOST_WIDE_MOVES = (math.inf, 2)
-"""Effects add up less well the more there are, so one proposal makes only a few moves."""
-_CORRECTIONS = 3
-_LEAST_REPAIR = 0.03
-"""A round makes progress if it takes away this share of the violation..."""
-_LEAST_SAVING = 3e-3
-"""...or, once there is none, saves this share of the money at stake."""
-_WORTH_A_DETOUR = 0.05
-"""The search does without a change if that has this share of the money at stake."""
-_MOST_LOSS_SAVED = 0.5
+_UNSTEADY_FROM = 3.0
+"""A replay that misses by this much is not explained by where a regulator stood."""
+_SINGLY = 3
+"""Of each kind, the search does without so many of the dearest purchases in turn."""
+_CUTBACKS_PER_MOVE = 3
 
 
 class Found(NamedTuple):
@@ -55,214 +52,234 @@ class DesignSearch:
     def __init__(self, judge: Judge, catalogue: Catalogue, tuning: Tuning) -> None:
         self._judge, self._catalogue, self._tuning = judge, catalogue, tuning
         self._kinds = set(catalogue.kinds) - {"battery"}
-        self._tried: set[Move] = set()
+        self._rounds = Rounds(judge, catalogue, tuning.moves)
         self._replays_left = tuning.replays
+        self._found = [Found((), judge.nothing)]
 
-    def first_design(self) -> Trial:
-        """Stage by stage, on the deciding steps alone. It may still break limits."""
-        self._last_trial = self._judge.trial_count + self._tuning.trials
-        trial, kinds = self._judge.trial(()), set[str]()
-        for stage, own in STAGES.items():
-            if more := self._kinds.intersection(own):
-                kinds |= more
-                trial = self._descend(trial, kinds, until_it_holds=kinds != self._kinds)
-                self._say(stage, trial)
-        return trial
+    def nearest(self) -> Trial:
+        """A design that holds on the deciding steps, or else the one that comes nearest."""
+        self._rounds.count, self._replays_left = 0, self._tuning.replays
+        self._judge.count_on(None)
+        self._say("Trying settings")
+        trial = self._judge.trial(())
+        if 0 < trial.violation < math.inf:
+            terms = Terms(self._kinds.intersection(_SETTINGS), self._catalogue.first_worth)
+            trial = self._rounds.next(trial, terms)
+        self._say("Trying equipment")
+        return self._mend(trial, Terms(self._kinds, self._catalogue.first_worth))
 
     def settle(self, trial: Trial) -> Found:
-        """From a design that holds on the deciding steps to the best that is confirmed to hold."""
+        """From `nearest` to the best design that is confirmed to hold, if any is."""
         judge = self._judge
-        found = [Found((), judge.nothing), self._hold(self._detours(trial), confirm=False)]
-        while self._replays_left > 0 and not judge.violation((best := self._best(found)).verdict):
-            judge.learn_room(best.verdict)
-            start = judge.trial(best.design)
-            if not self._gains(cheaper := self._descend(start, self._kinds, spare=True), start):
-                break
-            self._replays_left -= 1
-            found.append(self._hold(cheaper, confirm=False, ceiling=start.cost))
-            if self._best(found) is best:
-                break
-        found += self._cut_back(self._best(found))
-        holding = [one for one in found if not judge.violation(one.verdict)]
+        self._hold(self._improve(trial))
+        if not judge.violation(self._best.verdict):
+            self._say("Looking for a cheaper plan")
+            self._detours()
+            self._tighten()
+            self._cut_back()
+        self._say("Confirming in OpenDSS")
+        holding = [one for one in self._found if not judge.violation(one.verdict)]
         for design, verdict in sorted(holding, key=lambda one: -one.verdict.npv):
             if not judge.violation(verdict := judge.verdict(verdict.plan, confirm=True)):
                 return Found(design, verdict)
-        return self._hold(judge.trial(self._best(found).design), confirm=True)
+        if holding:
+            best, self._found = self._best, []
+            self._hold(judge.trial(best.design), confirm=True)
+        return self._best
 
     def lean(self, trial: Trial) -> Trial:
         """A design that breaks limits, without what takes away only a trace of that."""
         most = (1 + _LEAST_REPAIR) * trial.violation
-        for change in dearest_first(trial.design)[: self._tuning.trials_per_round]:
+        for change in dearest_first(trial.design)[: _CUTBACKS_PER_MOVE * self._tuning.moves]:
             if (less := self._judge.trial(without(trial.design, [change]))).violation <= most:
                 trial = less
         return trial
 
-    def _best(self, found: Sequence[Found]) -> Found:
-        verdict = self._judge.best([one.verdict for one in found])
-        return next(one for one in found if one.verdict is verdict)
+    @property
+    def _best(self) -> Found:
+        verdict = self._judge.best([one.verdict for one in self._found])
+        return next(one for one in self._found if one.verdict is verdict)
 
-    def _hold(self, trial: Trial, confirm: bool, ceiling: float = math.inf) -> Found:
+    @property
+    def _has_rounds(self) -> bool:
+        return self._rounds.count < self._tuning.rounds
+
+    def _mend(self, trial: Trial, terms: Terms) -> Trial:
+        """Round after round until the design holds, paying more where it comes nearer only slowly.
+
+        So what is cheap is used up before what is dear is bought, and in the end no price is too
+        high, unless there is a ceiling.
+        """
+        nearest, stalls = trial, 0
+        for _ in range(_MOST_ROUNDS):
+            if not 0 < trial.violation < math.inf:
+                break
+            before, trial = trial, self._rounds.next(trial, terms)
+            gained = trial.violation < (1 - _LEAST_REPAIR) * nearest.violation
+            nearest = best_of([nearest, trial])
+            if trial.violation > (1 - _BRISK_REPAIR) * before.violation:
+                terms = terms._replace(worth=_WORTH_GROWTH * terms.worth)
+            slow = trial.violation > (1 - _FAIR_REPAIR) * before.violation
+            if terms.ceiling < math.inf and slow:
+                break
+            could_pay_more = self._rounds.unaffordable or terms.worth < self._most_worth(trial)
+            stalls = 0 if gained or could_pay_more else stalls + 1
+            if stalls > 1:
+                break
+        return nearest
+
+    def _most_worth(self, trial: Trial) -> float:
+        """Enough to give up all that the feeder's energy is worth."""
+        return max(price_of(trial.design), self._judge.energy_cost) / _LEAST_REPAIR
+
+    def _improve(self, trial: Trial) -> Trial:
+        """Round after round, for as long as a design that holds gets cheaper."""
+        missed = set[float]()
+        for _ in range(0 if trial.violation else _MOST_ROUNDS):
+            before, trial = trial, self._rounds.next(trial, Terms(self._kinds))
+            near = self._rounds.near_miss
+            promising = near and (trial.cost - near.cost) / (1 + near.violation) > _large(trial)
+            if near and promising and self._has_rounds and (bought := _bought(near)) not in missed:
+                missed.add(bought)
+                worth = _WORTH_GROWTH * (trial.cost - near.cost)
+                trial = best_of([trial, self._mend(near, Terms(self._kinds, worth, trial.cost))])
+            saving = before.cost - trial.cost
+            if saving < _large(before) / (_LARGE_PER_FAIR if self._has_rounds else 1):
+                break
+        return trial
+
+    def _hold(self, trial: Trial, ceiling: float = math.inf, confirm: bool = False) -> None:
         """Replay a design. Where that shows a miss, learn it and go on from the design in hand."""
-        judge, found = self._judge, list[Found]()
+        judge = self._judge
         for _ in range(_MOST_MISSES):
-            self._say("Replaying every day", trial)
-            found.append(Found(trial.design, verdict := judge.verdict(plan_of(trial.design), confirm)))
-            if not judge.violation(verdict):
-                break
-            judge.learn_miss(verdict)
-            trial = self._descend(judge.trial(trial.design), self._kinds, ceiling)
-            if trial.violation or trial.cost >= ceiling or trial.design == found[-1].design:
-                break
-        return self._best(found)
-
-    def _cut_back(self, best: Found) -> list[Found]:
-        """Replay the cutbacks that hold if the controls stand well, for as long as one gains."""
-        judge, found = self._judge, list[Found]()
-        seen = {best.design}
-        while not judge.violation(best.verdict):
-            moves = list(cutbacks(self._catalogue, best.design))[: self._tuning.trials_per_round]
-            start, *trials = judge.trials([best.design, *(m.applied(best.design) for m in moves)])
-            doubt = _LEAST_SAVING * self._stake(start)
-            hopes = [t for t in trials if t.may_hold and t.cost < start.cost + doubt]
-            for trial in sorted(hopes, key=lambda trial: trial.cost):
-                if trial.design in seen or self._replays_left <= 0:
-                    continue
-                self._replays_left -= 1
-                seen.add(trial.design)
-                found.append(Found(trial.design, judge.verdict(plan_of(trial.design), False)))
-                if self._best([best, found[-1]]) is found[-1]:
-                    best = found[-1]
-                    break
+            design, verdict = self._replay(trial.design, confirm)
+            if trial.violation or not judge.violation(verdict):
+                return
+            if suspect := self._unsteady(design, verdict):
+                self._catalogue.unsteady.update(change.slot for change in suspect)
+                design = without(design, suspect)
             else:
-                break
-        return found
+                judge.learn_miss(verdict)
+            worth = max(self._catalogue.first_worth, _large(trial))
+            mended = self._mend(judge.trial(design), Terms(self._kinds, worth, ceiling))
+            dearer = mended.cost > trial.cost + _large(trial)
+            if mended.violation or mended.design == trial.design:
+                return
+            trial = self._improve(mended) if dearer else mended
 
-    def _detours(self, best: Trial) -> Trial:
-        """Do without something dear, and mend what that breaks for less in other ways."""
-        judge, done = self._judge, set[tuple[Design, str]]()
-        while not best.violation and judge.trial_count < self._last_trial:
-            ways = [way for way in self._ways_round(best) if way not in done]
-            if not ways:
-                break
-            done.add(ways[0])
-            design, kind = ways[0]
-            start = judge.trial(design)
-            if start.violation < math.inf:
-                other = self._descend(start, self._kinds, best.cost, barred=kind, spare=True)
-                if self._gains(other, best):
-                    best = self._descend(other, self._kinds, spare=True)
-                    self._say("Other ways", best)
-        return best
+    def _unsteady(self, design: Design, verdict: Verdict) -> Design:
+        """The controls to do without, where a replay failed or missed by much."""
+        switched = [change for change in design if is_switched(change)]
+        if not verdict.excess:
+            return tuple(switched) or of_kind(design, "inverter") or of_kind(design, "setting")
+        tree, miss = self._catalogue.tree, self._judge.beyond(verdict)
+        if not switched or miss[: len(tree.bus_of)].max() < _UNSTEADY_FROM:
+            return ()
+        worst = tree.bus_of[miss[: len(tree.bus_of)].argmax()]
+        gaps = [abs(tree.distance[tree.at(one.where)] - tree.distance[worst]) for one in switched]
+        return (switched[int(np.argmin(gaps))],)
 
-    def _ways_round(self, best: Trial) -> list[tuple[Design, str]]:
-        """Designs that lack something of one kind, the largest saving first."""
+    def _replay(self, design: Design, confirm: bool = False) -> Found:
+        self._replays_left -= 1
+        self._found.append(Found(design, self._judge.verdict(plan_of(design), confirm)))
+        return self._found[-1]
+
+    def _best_trial(self) -> Trial:
+        self._judge.count_on(self._best.verdict)
+        return self._judge.trial(self._best.design)
+
+    def _detours(self) -> None:
+        """Look for other ways: without something that is dear, or afresh without a first choice."""
+        done = set[object]()
+        while self._has_rounds:
+            best = self._best_trial()
+            spared = [(without(best.design, gone), gone[0].kind) for gone in self._spared(best)]
+            first = (c.where for c in best.design if self._is_first_choice(c))
+            afresh = [((), barred) for barred in (*first, "")]
+            ways = (way for turn in itertools.zip_longest(afresh, spared) for way in turn if way)
+            if (way := next((way for way in ways if way not in done), None)) is None:
+                return
+            done.add(way)
+            self._judge.count_on(None)
+            start = self._judge.trial(way[0])
+            worth = _WORTH_GROWTH * max(best.cost - start.cost, self._catalogue.first_worth)
+            # What costs a little more may still be cut back to less.
+            ceiling = best.cost + _LARGE_PER_FAIR * _large(best) * (not way[0])
+            other = self._improve(self._mend(start, Terms(self._kinds, worth, ceiling, way[1])))
+            if self._gains(other, best.cost):
+                self._hold(other, ceiling=best.cost)
+
+    def _is_first_choice(self, change: Change) -> bool:
+        """A main transformer's tap is cheap, yet all the rest of a design is fitted to it."""
+        return "tap" in change.measure.values and self._catalogue.tree.root_of(change) < 0
+
+    def _spared(self, best: Trial) -> list[Design]:
+        """What the design might do without, the largest saving for each change first."""
         ways = []
         for kind in dict.fromkeys(change.kind for change in best.design):
             own = of_kind(best.design, kind)
-            some = [[one] for one in dearest_first(own)[:3]] if kind in _BOUGHT_SINGLY else []
-            ways += [(without(best.design, gone), kind) for gone in (*some, own)]
-        trials = self._judge.trials([design for design, _ in ways])
+            singly = [] if kind in _SETTINGS else dearest_first(own)[:_SINGLY]
+            ways += [*((one,) for one in singly), own]
+        trials = self._judge.trials([without(best.design, gone) for gone in ways])
         savings = {
-            way: max(best.cost - trial.cost, price_of(best.design) - price_of(trial.design))
-            for way, trial in zip(ways, trials, strict=True)
+            gone: max(best.cost - trial.cost, price_of(gone))
+            for gone, trial in zip(ways, trials, strict=True)
+            if trial.violation
         }
-        worth = [way for way in savings if savings[way] > _WORTH_A_DETOUR * self._stake(best)]
-        # One purchase less is likelier to be made up for than all of a kind.
-        return sorted(worth, key=lambda way: -savings[way] / (len(best.design) - len(way[0])))
+        worth = [gone for gone in savings if savings[gone] > _large(best)]
+        return sorted(worth, key=lambda gone: -savings[gone] / len(gone))
 
-    def _descend(
-        self,
-        trial: Trial,
-        kinds: Collection[str],
-        ceiling: float = math.inf,
-        barred: str = "",
-        until_it_holds: bool = False,
-        spare: bool = False,
-    ) -> Trial:
-        """Round after round, for as long as they gain. With `spare`, only while trials are left."""
-        stalls = 0
-        for _ in range(_ROUNDS_PER_DETOUR if barred else _MOST_ROUNDS):
-            if trial.violation == math.inf or (until_it_holds and not trial.violation):
-                break
-            if spare and self._judge.trial_count >= self._last_trial:
-                break
-            untried = len(self._tried)
-            found = self._round(trial, kinds, ceiling, barred)
-            stalls = 0 if self._gains(found, trial) else stalls + 1
-            # A broken design gets one more round, if that has other moves to try.
-            may_retry = trial.violation and len(self._tried) > untried and not until_it_holds
-            trial = found
-            if stalls > (1 if may_retry and not barred else 0):
-                break
-            spare = spare or (not trial.violation and not self._is_bloated(found))
-        return trial
+    def _tighten(self) -> None:
+        """Use up the room that the replay has shown and the trials did not count on."""
+        for spare in itertools.count(self._tuning.replays // _SINGLY, -1):
+            if min(spare, self._replays_left) <= 0:
+                return
+            best, start = self._best, self._best_trial()
+            if self._gains(cheaper := self._rounds.next(start, Terms(self._kinds)), start.cost):
+                self._hold(cheaper, ceiling=start.cost)
+            if self._best is best:
+                return
 
-    def _is_bloated(self, trial: Trial) -> bool:
-        """Whether the design holds with some change dropped, and is cheaper so."""
-        moves = list(cutbacks(self._catalogue, trial.design))
-        batches = experiments(moves, self._tuning.trials_per_round // 2, set())
-        effects, _ = measure(self._judge, self._catalogue, trial, batches)
-        return any(e.price + e.running_cost < 0 and (e.relief >= trial.excess).all() for e in effects)
+    def _cut_back(self) -> None:
+        """Replay the cutbacks that hold if the controls stand well, the surest first."""
+        tried, self._replays_left = set[Move](), self._tuning.replays
+        while self._replays_left > 0:
+            start = self._best_trial()
+            moves = [move for move in cutbacks(self._catalogue, start.design) if move not in tried]
+            moves = moves[: _CUTBACKS_PER_MOVE * self._tuning.moves]
+            trials = self._judge.trials([move.applied(start.design) for move in moves])
+            most = start.cost + _LEAST_SAVING * abs(start.cost)
+            hopes = [
+                p for p in zip(trials, moves, strict=True) if p[0].may_hold and p[0].cost < most
+            ]
+            if not hopes:
+                return
+            trial, move = min(hopes, key=lambda pair: pair[0].rank)
+            tried.add(move)
+            self._replay(trial.design)
 
-    def _round(self, start: Trial, kinds: Collection[str], ceiling: float, barred: str) -> Trial:
-        """Measure the moves from a design, and try the combinations that they point to."""
-        judge, catalogue, most = self._judge, self._catalogue, self._tuning.trials_per_round
-        batches = experiments(list(cutbacks(catalogue, start.design)), most // 2, set())
-        effects, trials = measure(judge, catalogue, start, batches)
-        saving = [start.excess - e.relief for e in effects if e.price + e.running_cost < 0]
-        trouble = Trouble.of(judge, catalogue.tree, start, np.max([start.excess, *saving], axis=0))
+    def _gains(self, trial: Trial, cost: float) -> bool:
+        least = _LEAST_SAVING * abs(cost) + self._judge.least_gain
+        return not trial.violation and trial.cost < cost - least
 
-        # Lower losses are about all that a purchase can earn.
-        most_price = (ceiling if start.violation else start.cost) + _MOST_LOSS_SAVED * judge.loss_cost
-        moves = [
-            move
-            for move in moves_for(catalogue, trouble, kinds)
-            if price_of(move.add) <= max(most_price, price_of(start.design))
-            and not self._adds(move, barred, start.design)
-        ]
-        batches = experiments(moves, most, self._tried)
-        self._tried.update(move for batch in batches for move in batch)
-        more_effects, more_trials = measure(judge, catalogue, start, batches)
-        trials += more_trials + self._combine(start, effects + more_effects, ceiling)
-        return best_of([start, *(trial for trial in trials if trial.cost < ceiling)])
+    def _say(self, stage: str) -> None:
+        design, verdict = self._best
+        state = "No plan holds yet."
+        if not self._judge.violation(verdict):
+            built = (
+                f"has {len(design)} measures"
+                if len(design) > 1
+                else f"is {verdict.plan.describe()}"
+            )
+            state = f"The best plan so far {built}, with an NPV of {round(verdict.npv):,}."
+        self._judge.evaluator.say(f"{stage}. {state}")
 
-    @staticmethod
-    def _adds(move: Move, kind: str, design: Design) -> bool:
-        return len(of_kind(move.applied(design), kind)) > len(of_kind(design, kind))
 
-    def _combine(self, start: Trial, effects: Sequence[Effect], ceiling: float) -> list[Trial]:
-        if not effects:
-            return []
-        relief = np.column_stack([effect.relief for effect in effects])
-        proposals = [
-            Proposal(start, effects, relief, self._judge.weights, most, ceiling)
-            for most in _MOST_WIDE_MOVES
-        ]
-        trials, seen = list[Trial](), {start.design}
-        for _ in range(1 + _CORRECTIONS):
-            designs = {proposal.design(): proposal for proposal in proposals}
-            new = {design: proposal for design, proposal in designs.items() if design not in seen}
-            seen.update(new)
-            proposals = []
-            for trial in self._judge.trials(list(new)):
-                trials.append(trial)
-                if trial.violation < math.inf:
-                    new[trial.design].correct(trial)
-                    proposals.append(new[trial.design])
-        return trials
+def _large(trial: Trial) -> float:
+    """A large saving."""
+    return _LARGE_SAVING * abs(trial.cost) + 1
 
-    def _stake(self, trial: Trial) -> float:
-        return max(abs(trial.cost), 1.0)
 
-    def _gains(self, new: Trial, old: Trial) -> bool:
-        if old.violation:
-            return new.violation < (1 - _LEAST_REPAIR) * old.violation
-        least = _LEAST_SAVING * self._stake(old) + self._judge.least_gain
-        return not new.violation and new.cost < old.cost - least
-
-    def _say(self, stage: str, trial: Trial) -> None:
-        count = len(trial.design)
-        built = f"{count} measure{'' if count == 1 else 's'}, NPV about {round(-trial.cost):,}"
-        broken = np.count_nonzero(trial.excess > 0)
-        state = f"breaks {broken:,} limits" if broken else "holds on the deciding steps"
-        self._judge.evaluator.say(f"{stage}: the best so far has {built}, and {state}.")
+def _bought(trial: Trial) -> float:
+    """The price of the equipment, by which designs that differ only in settings are alike."""
+    return round(price_of(change for change in trial.design if change.kind not in _SETTINGS))

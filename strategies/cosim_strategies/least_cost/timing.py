@@ -1,133 +1,259 @@
-"""Under growth: the year in which to buy each change of the last year's design."""
+"""Under growth: the year in which to buy each part of a plan, and when to retire a battery."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache
+
+import numpy as np
 
 import cosim
-from cosim_strategies.least_cost.caps import settled, tuned
 from cosim_strategies.least_cost.designs import (
     Change,
     Design,
     Trial,
-    caps_of,
-    cheapest,
+    best_of,
+    dearest_first,
     design_of,
-    measures_of,
-    without_caps,
+    of_kind,
+    plan_of,
+    with_caps_at,
+    without,
 )
-from cosim_strategies.least_cost.years import Years, first_year
+from cosim_strategies.least_cost.judge import Judge, Verdict
+from cosim_strategies.least_cost.moves import Catalogue
+from cosim_strategies.least_cost.storage import Batteries, for_every_day
 
 _TIMED_SINGLY = 8
-"""The dearest changes get a search of their own. Other upgrades are timed by their loading."""
+"""The dearest changes get a search of their own. Other local ones are timed together."""
+_CAP_HALVINGS = 9
+_MOST_MISSES = 3
+_BUILT = ("capacitor", "regulator", "line", "transformer")
+
+
+class Timing:
+    """Without growth, everything is bought at once."""
+
+    def __init__(self, judge: Judge, catalogue: Catalogue) -> None:
+        self._judge, self._catalogue = judge, catalogue
+        self._growth, self._last = judge.study.growth, judge.study.year
+
+    def hardest_years(self, design: Design) -> list[int]:
+        """Those in which a design breaks limits, the worst first; or else the last."""
+        broken = {year: self._judge.trial(design, year).violation for year in self._judge.years}
+        return sorted(filter(broken.get, broken), key=lambda y: -broken[y]) or [self._last]
+
+    def of_measures(self, design: Design) -> list[Verdict]:
+        """The design with each change put off while it can be. Empty if no timetable holds."""
+        judge = self._judge
+        for _ in range(_MOST_MISSES if self._growth and design else 0):
+            measures = Timetable(judge, self._catalogue, design, self._last).measures()
+            verdict = judge.verdict(cosim.Plan(measures=measures), confirm=True)
+            if not judge.violation(verdict):
+                return [verdict]
+            judge.learn_miss(verdict)
+        return []
+
+    def with_batteries(self, design: Design, plan: cosim.Plan, may_wait: bool) -> Verdict:
+        """Batteries that cost more than they earn wait until the design needs them."""
+        judge, at_once = self._judge, replace(plan, measures=plan_of(design).measures)
+        if not (self._growth and plan.batteries):
+            return judge.verdict(at_once, confirm=False)
+
+        def fails(year: int) -> bool:
+            return bool(judge.trial(design, year).violation)
+
+        due = 0 if fails(0) else _first_year(fails, 0, min(self.hardest_years(design)))
+        measures = Timetable(judge, self._catalogue, design, due, may_cap=False).measures()
+        timed = judge.verdict(_bought_in(plan, due if may_wait else 0, measures), confirm=False)
+        return (
+            judge.best([timed, judge.verdict(at_once, False)]) if judge.violation(timed) else timed
+        )
+
+    def deferrals(self, design: Design, batteries: Batteries) -> list[Verdict]:
+        """A battery that comes when the dearest purchase would have, and puts that off.
+
+        Each further year saves less and needs more battery, so the best is found by bisection.
+        """
+        if not self._growth:
+            return []
+        judge, study = self._judge, self._judge.study
+        table = Timetable(judge, self._catalogue, design, self._last)
+        built = [change for change in table.year_of if change.kind in _BUILT]
+        if not built or (due := table.year_of[built[0]]) >= self._last:
+            return []
+        put_off = tuple(c for c in built if (c.kind, table.year_of[c]) == (built[0].kind, due))
+        money, dates = (
+            study.economics or cosim.Economics(),
+            batteries.hard_dates(judge.nothing.solutions),
+        )
+        rates = money.discount_rate, money.inflation_rate
+        before = cosim.present_value_factor(due, *rates) if due else 0.0
+        share_left = 1 - before / cosim.present_value_factor(money.years, *rates)
+
+        def standing(year: int) -> Design:
+            return without(table.standing(year - 1), put_off)
+
+        def price(year: int) -> float:
+            measures = plan_of(put_off, year).measures
+            return sum(map(self._catalogue.assets.present_cost, measures))
+
+        def cost(year: int) -> float:
+            rough = batteries.sized(standing(year), year - 1, dates, rough=True)
+            return price(year) + share_left * rough.cost
+
+        @cache
+        def judged(year: int) -> Verdict:
+            sized = batteries.sized(standing(year), year - 1, dates)
+            plan = for_every_day(sized.plan) if study.hold_all_year else sized.plan
+            measures = table.measures(dict.fromkeys(put_off, year))
+            return judge.verdict(_bought_in(plan, due if sized.cost > 0 else 0, measures), True)
+
+        if cost(due + 1) - price(due + 1) >= price(due) - price(self._last):
+            return []
+        year = _first_year(lambda y: not cost(y) <= cost(y - 1), due + 1, self._last + 1) - 1
+        if cost(year) == math.inf:
+            return []
+        for step in (1, -1):
+            while due < year + step <= self._last:
+                if judge.best([judged(year), judged(year + step)]) is judged(year):
+                    break
+                year += step
+        return [judged(year)]
+
+    def retired(self, best: Verdict) -> Verdict:
+        """The plan with each battery retired at a renewal, if that holds and is cheaper."""
+        judge = self._judge
+        if not (self._growth and best.plan.batteries):
+            return best
+        costs = judge.evaluator.replay(best.plan).economics.batteries
+        renewals = {c.name: {*c.replacement_years, *c.converter_replacement_years} for c in costs}
+        for name in [battery.name for battery in best.plan.batteries]:
+            for year in sorted(renewals[name]):
+                kept = (
+                    replace(b, retired=year) if b.name == name else b for b in best.plan.batteries
+                )
+                verdict = judge.verdict(replace(best.plan, batteries=tuple(kept)), confirm=True)
+                if judge.best([best, verdict]) is verdict:
+                    best = verdict
+                    break
+        return best
 
 
 class Timetable:
     """Each change waits for as long as the feeder holds without it, and that is cheaper.
 
-    Until then `caps` may stand in for it. From year `until` on, the design is there in full.
+    Until then caps on the PV may stand in for it. From year `until` on, the design is there in full.
     """
 
-    def __init__(self, years: Years, design: Design, caps: Design, until: int) -> None:
-        self._years, self._design, self._until = years, design, until
-        self._caps = caps_of(design) or caps
-        changes = sorted(without_caps(design), key=lambda change: -change.price)
+    def __init__(
+        self, judge: Judge, catalogue: Catalogue, design: Design, until: int, may_cap: bool = True
+    ) -> None:
+        self._judge, self._catalogue, self._until = judge, catalogue, until
+        self._final_caps = self._caps = of_kind(design, "curtailment")
+        if not self._caps and may_cap and "curtailment" in catalogue.kinds and catalogue.assets.pv:
+            self._caps = catalogue.changes("curtailment", ["*"], {"cap": 0.0})
+        changes = dearest_first(without(design, self._caps))
         self.year_of = dict.fromkeys(changes, 0)
-        self._time_by_loading(changes[_TIMED_SINGLY:])
+        self._time_together(changes[_TIMED_SINGLY:])
         for change in changes[:_TIMED_SINGLY]:
             self.year_of[change] = self._needed_in(change)
-        self.cap_measures = self._staged_caps()
 
-    def measures(self, later: dict[Change, int] | None = None) -> tuple[cosim.Measure, ...]:
+    def measures(self, later: Mapping[Change, int] | None = None) -> tuple[cosim.Measure, ...]:
         """With other years for the changes in `later`."""
-        timed = (self.year_of | (later or {})).items()
-        bought = [m for change, year in timed for m in measures_of((change,), year)]
-        return tuple(sorted([*bought, *self.cap_measures], key=lambda measure: measure.year))
+        timed = {**self.year_of, **(later or {})}.items()
+        bought = [replace(change.measure, year=year) for change, year in timed]
+        return tuple(sorted([*bought, *self._staged_caps()], key=lambda measure: measure.year))
 
-    def _standing(self, year: int, without: Change | None = None) -> Design:
-        return design_of(c for c, since in self.year_of.items() if since <= year and c != without)
+    def standing(self, year: int) -> Design:
+        return design_of(change for change, since in self.year_of.items() if since <= year)
 
-    def _capped(self, year: int, design: Design, exact: bool = False) -> Trial:
-        """The design with the caps that it needs in a year, if any."""
-        bench = self._years.bench(year)
-        trial = bench.screen([design])[0]
-        if exact and not trial.violation:
-            trial = bench.verify(design)
-        if trial.violation and self._caps:
-            capped = (settled if exact else tuned)(bench, design_of([*design, *self._caps]))
-            return cheapest([trial, capped])
-        return trial
+    def _capped(self, year: int, design: Design) -> Trial:
+        """The design with the lightest caps that hold it in a year, if it needs any."""
+        top, trials = self._catalogue.top_cap, [self._judge.trial(design, year)]
+        if not (trials[0].violation and self._caps):
+            return trials[0]
+        light, deep = 0.0, max((top - c.lowest_level) / (top - c.level + 1e-9) for c in self._caps)
+        depth = deep
+        for _ in range(_CAP_HALVINGS + 1):
+            trials.append(self._judge.trial(with_caps_at((*design, *self._caps), top, depth), year))
+            light, deep = (depth, deep) if trials[-1].violation else (light, depth)
+            if light == deep:
+                break
+            depth = (light + deep) / 2
+        return best_of(trials)
 
     def _needed_in(self, change: Change) -> int:
-        def needed(year: int, exact: bool = False) -> bool:
-            without = self._capped(year, self._standing(year, change), exact)
-            return (
-                bool(without.violation)
-                or self._capped(year, self._standing(year)).rank < without.rank
-            )
+        def needed(year: int) -> bool:
+            whole = self.standing(year)
+            less = self._capped(year, without(whole, [change]))
+            return bool(less.violation) or self._capped(year, whole).rank < less.rank
 
         # Another purchase may end the need for a while, so each stretch is looked at in turn.
-        ends = {0, *(year - 1 for year in (*self.year_of.values(), self._until) if year)}
-        good, year = -1, self._until
+        ends, good = {0, *(year - 1 for year in (*self.year_of.values(), self._until) if year)}, -1
         for end in sorted(end for end in ends if end < self._until):
             if needed(end):
-                year = first_year(needed, good, end)
-                break
+                return _first_year(needed, good, end)
             good = end
-        while year and needed(year - 1, exact=True):
-            year -= 1
-        return year
+        return self._until
 
-    def _time_by_loading(self, changes: list[Change]) -> None:
-        """Each comes in the year after the last milestone that its own element stands."""
-        places = self._years.bench(self._years.last).places.of_element
-        waiting = [c for c in changes if c.rating_factor > 1 and c.where in places]
-        for year in self._milestones():
-            design = design_of([*set(self.year_of) - set(waiting), *caps_of(self._design)])
-            trial = self._years.bench(year).screen([design])[0] if waiting else None
-            if trial is None or (trial.excess > 0).sum() > sum(
-                trial.excess[places[c.where]] > 0 for c in waiting
-            ):
-                return  # Some other limit needs them too.
-            waiting = [change for change in waiting if trial.excess[places[change.where]] <= 0]
+    def _time_together(self, changes: list[Change]) -> None:
+        """Each local one comes in the first year in which a limit would break beyond its root."""
+        tree = self._catalogue.tree
+        waiting = [change for change in changes if tree.root_of(change) >= 0]
+        for year in range(self._until):
+            if not waiting:
+                return
+            design = design_of([*without(design_of(self.year_of), waiting), *self._final_caps])
+            broken = np.zeros(len(tree.names), dtype=bool)
+            broken[tree.bus_of[self._judge.trial(design, year).excess[: len(tree.bus_of)] > 0]] = (
+                True
+            )
+            waiting = [c for c in waiting if not broken[tree.beyond(tree.root_of(c))].any()]
             self.year_of |= dict.fromkeys(waiting, year + 1)
-
-    def _milestones(self) -> range:
-        return range(0, self._until, self._years.between_milestones)
 
     def _staged_caps(self) -> list[cosim.Measure]:
         """Caps are set anew at each milestone and purchase, for the harder end of that stretch."""
-        if not self._caps:
-            return []
-        until, stages = self._until, {}
-        starts = sorted({*self._milestones(), *self.year_of.values()} - {until})
-        for start, following in zip(starts, [*starts[1:], until], strict=True):
-            design = self._standing(start)
+        growth, until, stages = self._judge.study.growth, self._until, dict[int, Design]()
+        assert growth
+        starts = sorted({*range(0, until, growth.every_years), *self.year_of.values()} - {until})
+        for start, following in (
+            zip(starts, [*starts[1:], until], strict=True) if self._caps else ()
+        ):
+            design = self.standing(start)
             first, last = (
-                caps_of(self._capped(y, design, True).design) for y in (start, following - 1)
+                of_kind(self._capped(year, design).design, "curtailment")
+                for year in (start, following - 1)
             )
-            stages[start] = min(first, last, key=_allowance)
+            stages[start] = min(first, last, key=lambda caps: sum(cap.level - 1 for cap in caps))
             if last and not first:
-                needed = partial(self._years.fails, design)
-                stages |= {start: (), first_year(needed, start, following - 1): last}
-        stages[until] = caps_of(self._design)
-        measures: list[cosim.Measure] = []
-        levels = {cap.family: 1.0 for cap in self._caps}
+
+                def fails(year: int, design: Design = design) -> bool:
+                    return bool(self._judge.trial(design, year).violation)
+
+                stages |= {start: (), _first_year(fails, start, following - 1): last}
+        stages[until] = self._final_caps
+        measures, levels = [], {cap.slot: 1.0 for cap in self._caps}
         for year, caps in sorted(stages.items()):
-            wanted = {cap.family: cap.cap for cap in caps}
+            wanted = {cap.slot: cap.level for cap in caps}
             for cap in self._caps:
-                if (level := wanted.get(cap.family, 1.0)) != levels[cap.family]:
-                    levels[cap.family] = level
-                    measures += measures_of((cap.capped_at(level),), year)
+                if (level := wanted.get(cap.slot, 1.0)) != levels[cap.slot]:
+                    levels[cap.slot] = level
+                    measures.append(replace(cap.at(level).measure, year=year))
         return measures
 
 
-def _allowance(caps: Design) -> float:
-    return sum(cap.cap - 1 for cap in caps)
+def _first_year(fails: Callable[[int], bool], good: int, bad: int) -> int:
+    """By bisection, the first year after `good` that fails, given that `bad` does."""
+    while bad - good > 1:
+        middle = (good + bad) // 2
+        good, bad = (good, middle) if fails(middle) else (middle, bad)
+    return bad
 
 
-def bought_in(plan: cosim.Plan, year: int, measures: tuple[cosim.Measure, ...]) -> cosim.Plan:
+def _bought_in(plan: cosim.Plan, year: int, measures: tuple[cosim.Measure, ...]) -> cosim.Plan:
     """A plan's batteries as a purchase of one year, beside some measures."""
     batteries = tuple(replace(battery, year=year) for battery in plan.batteries)
     return replace(plan, batteries=batteries, measures=measures)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 import cosim
 from cosim_strategies.common import Floats
-from cosim_strategies.least_cost.designs import Change, Design, Excess, of_kind
+from cosim_strategies.least_cost.designs import ON_PV, Change, Design, Excess, of_kind
 from cosim_strategies.least_cost.places import Places
 
 _LOCAL_SHARE = 0.2
@@ -31,6 +31,14 @@ class Tree:
         for line in assets.lines.values():
             self.resistance[self.index[line.far]] = max(line.r_ohm, 0.0) / line.kv**2
         self.distance = self.above(self.resistance)
+        reactance = np.zeros(len(self.names))
+        for line in assets.lines.values():
+            reactance[self.index[line.far]] = abs(line.x_ohm) / line.kv**2 / 1000
+        for unit in assets.transformers.values():
+            kva = unit.kva[0] * (3 if unit.regulated and unit.phases == 1 else 1)
+            reactance[self.index[unit.far]] = unit.x_percent[0] / 100 / kva
+        self.pu_per_kvar = self.above(reactance)
+        """About how far a capacitor raises its own bus, before any regulator answers."""
         kw, self.kvar = np.zeros((2, len(self.names)))
         for load in self._feeder.loads:
             kw[self.at(load.bus)] += abs(load.kw)
@@ -107,7 +115,7 @@ class Tree:
         assets, where = self._assets, change.where
         if change.kind == "line":
             return self.index[assets.lines[where].far]
-        if change.kind in ("inverter", "curtailment"):
+        if change.kind in ON_PV:
             return int(self.service[self.at(assets.pv[where].bus)]) if where in assets.pv else -1
         if where in assets.transformers:
             return int(self.service[self.index[assets.transformers[where].far]])

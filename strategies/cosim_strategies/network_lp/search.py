@@ -161,21 +161,28 @@ class SiteSearch:
             if not self.site_and_refine():
                 break
 
-    def site_and_refine(self, may_give_up: bool = False) -> bool:
+    def site_and_refine(self, may_give_up: bool = False, rough: bool = False) -> bool:
         """Choose sites from the slopes at the best plan so far. False once nothing new comes.
 
         With `may_give_up`, a limit that the LP can't reach gets only a few more tries, and a round
-        that follows a failed one chooses its sites in haste.
+        that follows a failed one chooses its sites in haste. So does a `rough` one.
         """
         known = self._best[0] if self._best else []
         model = self._slopes(list(range(len(self._sites)))) if self._best else self._idle
-        rough = None
+        within_ratings = None
         if len(self._sites) > _MOST_SITES_TRACED and any(rows.sideways for rows in model.excess):
-            rough = siting.Rough(self._within_ratings(), self._slopes)
-        hasty = bool(may_give_up and self._best and self._best[1].violation)
+            within_ratings = siting.Rough(self._within_ratings(), self._slopes)
+        hasty = rough or bool(may_give_up and self._best and self._best[1].violation)
         shortlist = self._options.shortlist
         self._problem, chosen, point, out_of_reach = siting.choose(
-            self._regimes, self._sites, model, self._margins, shortlist, known, rough, hasty
+            self._regimes,
+            self._sites,
+            model,
+            self._margins,
+            shortlist,
+            known,
+            within_ratings,
+            hasty,
         )
         if not chosen or sorted(chosen) in self._tried:
             return False

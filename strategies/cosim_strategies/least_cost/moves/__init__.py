@@ -1,6 +1,6 @@
 """The moves that are worth trying from a design."""
 
-from cosim_strategies.least_cost.moves.catalogue import Catalogue, Trouble
+from cosim_strategies.least_cost.moves.catalogue import Catalogue, Trouble, is_switched, worst_buses
 from cosim_strategies.least_cost.moves.menu import cutbacks, moves_for
 
-__all__ = ["Catalogue", "Trouble", "cutbacks", "moves_for"]
+__all__ = ["Catalogue", "Trouble", "cutbacks", "is_switched", "moves_for", "worst_buses"]

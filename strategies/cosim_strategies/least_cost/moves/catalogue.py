@@ -11,14 +11,23 @@ from numpy.typing import NDArray
 
 import cosim
 from cosim_strategies.common import Floats
-from cosim_strategies.least_cost.designs import Change, Design, Excess, Move, Trial, design_of
+from cosim_strategies.least_cost.designs import (
+    ON_PV,
+    Change,
+    Design,
+    Excess,
+    Move,
+    Trial,
+    design_of,
+)
 from cosim_strategies.least_cost.judge import Judge, output_per_kw
 from cosim_strategies.least_cost.places import PER_PU
 from cosim_strategies.least_cost.tree import Tree
 
+_FIRST_WORTH_SHARE = 0.01
+_UNBALANCED_PU = 0.015
 MOST_LOCAL = 120
 """Of one kind, the most places at which a local move is tried in one round."""
-_ON_PV = ("inverter", "curtailment")
 
 
 class Catalogue:
@@ -34,18 +43,24 @@ class Catalogue:
         peaks = [output_per_kw(year, p).max() for p in {u.profile or "pv" for u in study.pv}]
         self.top_cap = 1.0 if study.feeder.own_pv_kw else min(float(max(peaks, default=1)), 1.0)
         """The lowest cap that takes nothing."""
+        self.first_worth = _FIRST_WORTH_SHARE * judge.energy_cost + 1
+        """What the search would at first pay to hold every limit."""
         self.refused: dict[tuple[str, str], cosim.Problem] = {}
         """By kind and place, why the catalogue had nothing."""
+        self.unsteady: set[tuple[str, str]] = set()
+        """Where a switched capacitor did not do as its trials foresaw."""
         self._upgrades: dict[tuple[str, str], list[Change]] = {}
         self._changes: dict[str, Design] = {}
         self._stated = {(m.kind, m.where) for m in study.plan.measures}
         """The slots of measures that the scenario states by hand, which are left alone."""
-        for measure in (m for m in study.plan.measures if m.kind in _ON_PV):
+        for measure in (m for m in study.plan.measures if m.kind in ON_PV):
             names = ["*", *(unit.name for unit in self.assets.pv_matching(measure.where))]
             self._stated.update((measure.kind, name) for name in names)
 
     def allows(self, move: Move) -> bool:
-        return bool(move.add or move.drop) and not move.slots & self._stated
+        if not (move.add or move.drop) or move.slots & self._stated:
+            return False
+        return not any(change.slot in self.unsteady and is_switched(change) for change in move.add)
 
     def changes(self, kind: Any, places: Iterable[str], values: Mapping[str, Any]) -> Design:
         """The same values at some places, leaving out any that can't take them."""
@@ -65,7 +80,9 @@ class Catalogue:
         if (key := f"{kind} {where} {values}") not in self._changes:
             try:
                 measure = self.assets.priced(cosim.Measure(kind, where, values))
-                self._changes[key] = () if (kind, where) in self._stated else (self._priced(measure),)
+                self._changes[key] = (
+                    () if (kind, where) in self._stated else (self._priced(measure),)
+                )
             except cosim.InputError:
                 self._changes[key] = ()
         return self._changes[key]
@@ -87,9 +104,8 @@ class Trouble:
     high: Floats
     loading: Floats
     """The same for the branch that feeds the bus."""
-    weakest_point: str
-    """The phase with the lowest voltage, such as "18.2"."""
-    imports: bool
+    weak_phase: str
+    """Such as "2", if at the bus with the lowest voltage that phase is far below the others."""
     exports: bool
     zones: NDArray[np.int64]
 
@@ -104,9 +120,11 @@ class Trouble:
             trial.design,
             limits.v_min_pu - tree.worst(now, places.low) / PER_PU,
             limits.v_max_pu + tree.worst(now, places.high) / PER_PU,
-            *(tree.worst(urgency, own).clip(0) for own in (places.low, places.high, places.loading)),
-            judge.study.feeder.points.names[int(urgency[places.low].argmax())],
-            bool(urgency[places.imports]),
+            *(
+                tree.worst(urgency, own).clip(0)
+                for own in (places.low, places.high, places.loading)
+            ),
+            _weak_phase(judge.study.feeder, now[places.low], int(urgency[places.low].argmax())),
             bool(urgency[places.exports].any()),
             tree.zones(trial.design),
         )
@@ -126,6 +144,16 @@ class Trouble:
         buses = np.argsort(-urgency, kind="stable")[: np.count_nonzero(urgency)]
         roots = dict.fromkeys(tree.service[buses].tolist())
         yield from [root for root in roots if root >= 0][:MOST_LOCAL]
+
+
+def _weak_phase(feeder: Any, excess: Excess, point: int) -> str:
+    bus, _, phase = feeder.points.names[point].partition(".")
+    others = [own for own in feeder.points_at(bus) if own != point]
+    return phase if all(excess[point] - excess[others] > _UNBALANCED_PU * PER_PU) else ""
+
+
+def is_switched(change: Change) -> bool:
+    return "on_pu" in change.measure.values
 
 
 def worst_buses(tree: Tree, urgency: Floats, count: int) -> list[int]:

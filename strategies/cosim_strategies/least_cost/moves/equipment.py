@@ -7,9 +7,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+import cosim
 from cosim_strategies.common import Floats
 from cosim_strategies.least_cost.designs import Move, of_kind
-from cosim_strategies.least_cost.moves.catalogue import Catalogue, Trouble, worst_buses
+from cosim_strategies.least_cost.moves.catalogue import Catalogue, Trouble, is_switched, worst_buses
 from cosim_strategies.least_cost.moves.settings import NARROW_BAND_PU, TURN_PU
 from cosim_strategies.least_cost.tree import Tree
 
@@ -20,8 +21,8 @@ _ALONG = (1.0, 0.5, 0.75, 0.25, 0.875, 0.625, 0.375, 0.125)
 _LOSS_SITES = 3
 _LOW_VOLTAGE_KV = 1.0
 _CLEARANCE_PU = 0.002
-_SWITCHING_BANDS = (0.8, 0.5, 0.3)
-"""How far below its opening a new capacitor closes, as shares of the range between the limits."""
+_BAND_PER_STEP, _LEAST_BAND_PU = 2.0, 0.01
+"""A narrower band could hunt, since each phase switches alone and so makes a larger step."""
 _REGULATOR_RANGE_PU = 0.1
 
 
@@ -31,32 +32,53 @@ def capacitors(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
     queues = []
     for change in of_kind(trouble.design, "capacitor"):
         values, bus = change.measure.values, tree.at(change.where)
-        elsewhere = [specs[near] for near in _near(tree, bus) if near in specs]
-        larger = [kvar for kvar in sizes if kvar > values["kvar"]][:1]
-        others = [{**values, "kvar": kvar} for kvar in larger]
-        others += _switching(catalogue, trouble, bus, values["kvar"])
-        free = [spec for spec in elsewhere if not trouble.present("capacitor", spec)]
-        queues.append([Move(catalogue.changes("capacitor", [s], values), (change,)) for s in free])
-        queues.append([Move(catalogue.changes("capacitor", [change.where], v)) for v in others])
+        kvar, way = values["kvar"], int(is_switched(change))
+        phases = change.where.removeprefix(tree.names[bus])
+        near = [specs[own] for own in _near(tree, bus) if own in specs]
+        near = [own if "." in own else own + phases for own in near]
+        near = [own for own in near if _can_take(catalogue, own)]
+        moved = []
+        for spec in (spec for spec in near if not trouble.present("capacitor", spec)):
+            there = _switching(catalogue, trouble, spec, kvar)[way : way + 1]
+            moved += [Move(catalogue.changes("capacitor", [spec], v), (change,)) for v in there]
+        others = _switching(catalogue, trouble, change.where, kvar)
+        for size in [own for own in sizes if own > kvar][:1] + [s for s in sizes if s < kvar][-1:]:
+            others += _switching(catalogue, trouble, change.where, size)[way : way + 1]
+        queues += [moved, [Move(catalogue.changes("capacitor", [change.where], v)) for v in others]]
     for spec, wanted_kvar in _capacitor_sites(catalogue, trouble, specs).items():
         nearest = sorted(sizes, key=lambda kvar: abs(np.log(kvar / wanted_kvar)))
-        ways = [_switching(catalogue, trouble, tree.at(spec), kvar) for kvar in nearest[:3]]
-        if not trouble.present("capacitor", spec):
-            order = sorted(((n + m, v) for n, own in enumerate(ways) for m, v in enumerate(own)), key=lambda pair: pair[0])
+        if _can_take(catalogue, spec) and not trouble.present("capacitor", spec):
+            ways = [_switching(catalogue, trouble, spec, kvar) for kvar in nearest[:3]]
+            order = sorted(
+                ((n + m, v) for n, own in enumerate(ways) for m, v in enumerate(own)),
+                key=lambda pair: pair[0],
+            )
             queues.append([Move(catalogue.changes("capacitor", [spec], v)) for _, v in order])
     yield from _in_turn(queues)
 
 
+def _can_take(catalogue: Catalogue, spec: str) -> bool:
+    try:
+        return bool(catalogue.study.feeder.legs(spec))
+    except cosim.InputError:
+        return False
+
+
 def _switching(
-    catalogue: Catalogue, trouble: Trouble, bus: int, kvar: float
+    catalogue: Catalogue, trouble: Trouble, spec: str, kvar: float
 ) -> list[dict[str, float]]:
     """A fixed bank, and some that open before the voltage is too high anywhere beyond."""
     limits, ways = catalogue.limits, [{"kvar": kvar}]
+    bus = catalogue.tree.at(spec)
     rise_pu = trouble.rise_and_drop_pu(catalogue.tree, bus)[0]
     off_pu = round(limits.v_max_pu - rise_pu - _CLEARANCE_PU, 3)
-    for share in _SWITCHING_BANDS if (trouble.low + trouble.high).any() else ():
-        on_pu = round(off_pu - share * (limits.v_max_pu - limits.v_min_pu), 3)
-        ways.append({"kvar": kvar, "on_pu": on_pu, "off_pu": off_pu})
+    phases = len(catalogue.study.feeder.points_at(spec))
+    step_pu = kvar * catalogue.tree.pu_per_kvar[bus] * 3 / max(phases, 1)
+    on_pu = round(off_pu - _LEAST_BAND_PU - _BAND_PER_STEP * step_pu, 3)
+    # The first closes as early as it safely can, and the second halfway from there to the limit.
+    for own_pu in (on_pu, round((on_pu + limits.v_min_pu) / 2, 3)):
+        if own_pu > limits.v_min_pu and (trouble.low + trouble.high).any():
+            ways.append({"kvar": kvar, "on_pu": own_pu, "off_pu": off_pu})
     return ways
 
 
@@ -81,12 +103,11 @@ def _capacitor_sites(
     usual_kvar = np.maximum(best_kvar(), max(abs(feeder.load_kw), 1.0) / 6)
     for worst in worst_buses(tree, trouble.low + trouble.loading, _BRANCHES):
         way = [bus for bus in tree.path(worst) if allowed[bus]]
-        sites |= {specs[bus]: usual_kvar[bus] for bus in _along(tree, way, _ALONG[:4])}
-        # On an unbalanced feeder, only the lowest phase may need it.
-        phase = trouble.weakest_point.partition(".")[2]
-        for bus in _along(tree, way, _ALONG[:2]) if trouble.low.argmax() == worst else ():
-            if "." not in specs[bus] and len(feeder.bus(specs[bus]).phases) > 1:
-                sites[f"{specs[bus]}.{phase}"] = usual_kvar[bus] / 2
+        for bus in _along(tree, way, _ALONG[:4]):
+            sites[specs[bus]] = usual_kvar[bus]
+            whole = "." not in specs[bus] and len(feeder.bus(specs[bus]).phases) > 2
+            if whole and trouble.weak_phase and worst == trouble.low.argmax():
+                sites[f"{specs[bus]}.{trouble.weak_phase}"] = usual_kvar[bus] / 2
     for _ in range(_LOSS_SITES if allowed.any() else 0):
         sizes = best_kvar()
         bus = int(np.where(allowed, sizes**2 * distance, -1).argmax())
@@ -115,7 +136,7 @@ def regulators(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
 
     queues = []
     for change in of_kind(trouble.design, "regulator"):
-        yield from (Move((change,), turn=way * TURN_PU) for way in (-1, 1))
+        yield Move((change,), turn=-TURN_PU)
         near = filter(is_free, _near(tree, tree.index[lines[change.where].far]))
         moved = (catalogue.changes("regulator", [feeding[b]], change.measure.values) for b in near)
         queues.append([Move(there, (change,)) for there in moved if there])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Iterator
 
-from cosim_strategies.least_cost.designs import Change, Design, Move, dearest_first
+from cosim_strategies.least_cost.designs import ON_PV, Change, Design, Move, dearest_first, of_kind
 from cosim_strategies.least_cost.moves import equipment, pv, settings, wires
 from cosim_strategies.least_cost.moves.catalogue import Catalogue, Trouble
 
@@ -21,7 +21,9 @@ _BY_KIND = {
 
 
 def moves_for(catalogue: Catalogue, trouble: Trouble, kinds: Collection[str]) -> list[Move]:
-    found = (move for kind in _BY_KIND if kind in kinds for move in _BY_KIND[kind](catalogue, trouble))
+    found = (
+        move for kind in _BY_KIND if kind in kinds for move in _BY_KIND[kind](catalogue, trouble)
+    )
     design = trouble.design
     return [m for m in dict.fromkeys(found) if catalogue.allows(m) and m.applied(design) != design]
 
@@ -30,6 +32,9 @@ def cutbacks(catalogue: Catalogue, design: Design) -> Iterator[Move]:
     """Each change dropped, the dearest first, and then each made a size smaller."""
     seen: Counter[tuple[str, int]] = Counter()
     changes = dearest_first(design)
+    for kind in ON_PV:
+        named = tuple(c for c in of_kind(design, kind) if c.where != "*")
+        yield from [Move(drop=named)] if len(named) > 1 else ()
     for change in changes:
         root = catalogue.tree.root_of(change)
         seen[change.kind, root] += 1
@@ -43,9 +48,13 @@ def cutbacks(catalogue: Catalogue, design: Design) -> Iterator[Move]:
 def _smaller(catalogue: Catalogue, change: Change) -> Design:
     kind, values = change.kind, change.measure.values
     if kind in ("line", "transformer"):
-        cheaper = [one for one in catalogue.upgrades(kind, change.where) if one.price < change.price]
-        same_way = [one for one in cheaper if ("parallel" in one.measure.values) == ("parallel" in values)]
-        return tuple(dict.fromkeys([*same_way[-1:], *cheaper[-1:]]))
+        cheaper = [
+            one for one in catalogue.upgrades(kind, change.where) if one.price < change.price
+        ]
+        same_way = [
+            one for one in cheaper if ("parallel" in one.measure.values) == ("parallel" in values)
+        ]
+        return tuple(dict.fromkeys([*same_way[-1:], *cheaper[-1:], *cheaper[:2]]))
     if kind == "capacitor":
         sizes = [kvar for kvar in catalogue.capacitor_kvar if kvar < values["kvar"]]
         lesser = [{**values, "kvar": kvar} for kvar in sizes[-1:]]

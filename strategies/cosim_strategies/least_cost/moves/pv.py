@@ -31,18 +31,18 @@ _CAP_TURNS = (0.15, -0.15, -0.6)
 
 
 def inverters(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
-    settings = list(_settings(catalogue, trouble))
+    settings, on_all = list(_settings(catalogue, trouble)), trouble.present("inverter", "*")
     groups = _groups(catalogue, trouble, trouble.high + trouble.low + trouble.loading)
     # The likeliest settings on the likeliest groups come first.
     for group, number in sorted(np.ndindex(len(groups), len(settings)), key=sum):
         root, names = groups[group]
         changes = catalogue.changes("inverter", names, settings[number])
-        yield Move(changes, root=root, batch=f"inverter {number}")
-    present = of_kind(trouble.design, "inverter")
-    for change in present if [change.where for change in present] == ["*"] else ():
-        for root, names in groups[1:]:
-            fewer = catalogue.changes("inverter", names, change.measure.values)
-            yield from [Move(fewer, drop=present)] if root < 0 else ()
+        if not (on_all and changes and changes[0].measure.values == on_all.measure.values):
+            yield Move(changes, root=root, batch=f"inverter {number}")
+    for root, names in groups[1:] if on_all else ():
+        if on_all and root < 0:
+            others = [name for name in names if not trouble.present("inverter", name)]
+            yield Move(catalogue.changes("inverter", others, on_all.measure.values), (on_all,))
 
 
 def _settings(catalogue: Catalogue, trouble: Trouble) -> Iterator[dict[str, Any]]:
@@ -103,7 +103,8 @@ def caps(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
         for root, family in (pair for pair in families if pair[1]):
             yield Move(family, (), -depth * family[0].level, root, f"cap {depth}")
     # A cap that rises with the demand loses less where the trouble is the whole feeder's export.
-    for depth in _CAP_DEPTHS if catalogue.assets.pv else ():
+    exporting = trouble.exports or trouble.loading[tree.service < 0].any()
+    for depth in _CAP_DEPTHS if exporting and catalogue.assets.pv else ():
         following = {"cap": round(top * (1 - depth), 4), "above_demand": True}
         yield Move(catalogue.changes("curtailment", ["*"], following))
 

@@ -27,7 +27,7 @@ def moves(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
 
 
 def _regulators(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
-    """Each control is turned up and down alone. Those at one bus change their mode together."""
+    """Each control is turned alone. Those at one bus change their mode together."""
     banks = defaultdict(list)
     for control in catalogue.assets.regulators.values():
         banks[control.bus].append(control)
@@ -54,7 +54,8 @@ def _regulators(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
     for bank in banks.values():
         for control in bank:
             change = catalogue.changes("setting", [control.name], settings(control))
-            yield from (Move(change, turn=way * TURN_PU * control.volts_per_pu) for way in (-1, 1))
+            # A tap at the end of its range answers only a turn back, and that is most often down.
+            yield Move(change, turn=-TURN_PU * control.volts_per_pu)
     for bank in banks.values():
         yield Move(reset((control, narrow(control)) for control in bank))
         for share in (0.0, 0.5) if any(control.r or control.x for control in bank) else ():
@@ -74,12 +75,29 @@ def _taps(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
         for steps in (-2, -1, 0, 1, 2):
             # Units that feed one bus must keep one ratio.
             changes = design_of(c for unit in at_bus[bus] for c in _tap(catalogue, unit, steps))
-            yield Move(changes, root=int(tree.service[bus]), batch=f"tap {steps}")
+            if bus not in main or not _spoils(catalogue, trouble, at_bus[bus][0], steps):
+                yield Move(changes, root=int(tree.service[bus]), batch=f"tap {steps}")
+
+
+def _spoils(catalogue: Catalogue, trouble: Trouble, unit: Any, steps: int) -> bool:
+    """Whether a tap takes a main transformer's own bus, which little else moves, beyond a limit."""
+    winding, way = _tapped(unit)
+    present, bus = trouble.present("setting", unit.name), catalogue.tree.index[unit.far]
+    now = present.measure.values["tap"] if present else unit.taps[winding - 1]
+    rise_pu = steps * _TAP_STEP - way * (now - 1)
+    if rise_pu > 0:
+        return bool(trouble.highest_pu[bus] + rise_pu > catalogue.limits.v_max_pu + _TAP_STEP / 2)
+    return bool(trouble.lowest_pu[bus] + rise_pu < catalogue.limits.v_min_pu)
+
+
+def _tapped(unit: Any) -> tuple[int, int]:
+    """The winding to tap, and 1 if that raises the voltage or else -1."""
+    # A split-phase secondary has two windings, which only the primary's tap moves alike.
+    return (1, -1) if len(unit.kv) > 2 else (unit.far_winding, 1)
 
 
 def _tap(catalogue: Catalogue, unit: Any, steps: int) -> Design:
-    # A split-phase secondary has two windings, which only the primary's tap moves alike.
-    winding, way = (1, -1) if len(unit.kv) > 2 else (unit.far_winding, 1)
+    winding, way = _tapped(unit)
     tap = round(1 + way * steps * _TAP_STEP, 6)
     if abs(tap - unit.taps[winding - 1]) < _TAP_STEP / 2:
         return ()

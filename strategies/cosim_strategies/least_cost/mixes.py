@@ -1,0 +1,172 @@
+"""Batteries alone, and batteries in place of some of the best design without them."""
+
+from __future__ import annotations
+
+import datetime as dt
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+from scipy.optimize import minimize_scalar
+
+import cosim
+from cosim_strategies.least_cost.designs import (
+    Design,
+    Trial,
+    dearest_first,
+    of_kind,
+    plan_of,
+    with_caps_at,
+    without,
+)
+from cosim_strategies.least_cost.judge import Judge, Verdict
+from cosim_strategies.least_cost.moves import Catalogue
+from cosim_strategies.least_cost.options import Tuning
+from cosim_strategies.least_cost.places import CURTAILED
+from cosim_strategies.least_cost.search import Found
+from cosim_strategies.least_cost.storage import Batteries, Sized, enough_for_all, for_every_day
+from cosim_strategies.least_cost.timing import Timing
+
+_DOUBT = 0.15
+"""A rough sizing is taken to overstate a plan's cost by at most this share of its capital."""
+_OPTIMISM = 0.5
+"""A design is passed over if it would lose even with its battery at this share of the guess."""
+_SMALLEST_SHARE = 0.05
+"""No battery is tried in place of what costs less than this share of the money at stake."""
+_MOST_RESIZINGS = 4
+_LARGER = 1.04
+"""Where a day that was sized for fails among the others, the batteries grow by this factor."""
+_FINEST_DEPTH = 0.01
+
+
+class Mixed(NamedTuple):
+    alone: Verdict | Sized
+    """Batteries alone. They are left rough if that shows that they can't win."""
+    verdicts: list[Verdict]
+    """Of every plan with batteries that was sized in full."""
+
+
+class _OutOfSizings(Exception):
+    pass
+
+
+class MixSearch:
+    def __init__(
+        self, judge: Judge, catalogue: Catalogue, batteries: Batteries, tuning: Tuning
+    ) -> None:
+        self._judge, self._catalogue, self._batteries = judge, catalogue, batteries
+        self._tuning, self._timing = tuning, Timing(judge, catalogue)
+        self._dates = batteries.hard_dates(judge.nothing.solutions)
+        self._rough: dict[Design, tuple[Trial, Sized]] = {}
+
+    def best(self, wires: Found, to_beat: Verdict, others: list[Design]) -> Mixed:
+        """`to_beat` is the best plan without batteries. `others` are more designs to add them to."""
+        judge, verdicts = self._judge, [to_beat]
+        judge.count_on(None)
+        for design in dict.fromkeys([(), wires.design, *others]):
+            if not design or self._is_of_use(design):
+                self._size_roughly(design)
+        if not judge.violation(to_beat) or any(s.cost < math.inf for _, s in self._rough.values()):
+            with suppress(_OutOfSizings):
+                self._in_place_of(wires.design, to_beat)
+
+        alone: Verdict | Sized = self._rough[()][1]
+        ranked = sorted(self._rough, key=self._hope)
+        for design in dict.fromkeys([*ranked[:1], ()]):
+            best = judge.best(verdicts)
+            may_win = self._hope(design) < (math.inf if judge.violation(best) else -best.npv)
+            if may_win and self._rough[design][1].plan != cosim.Plan():
+                verdicts.append(self._in_full(design))
+                alone = alone if design else verdicts[-1]
+        if isinstance(alone, Sized) and alone.cost < math.inf and not alone.plan.batteries:
+            alone = judge.verdict(cosim.Plan(), confirm=True)
+        return Mixed(alone, verdicts[1:])
+
+    def _is_of_use(self, design: Design) -> bool:
+        batteries, judge = self._batteries, self._judge
+        trades = batteries.pay_alone and not batteries.held_back
+        return bool(trades or judge.study.plan.batteries or judge.trial(design).violation)
+
+    def _size_roughly(self, design: Design) -> float:
+        """The cost of the design with its batteries."""
+        if design not in self._rough:
+            if len(self._rough) > self._tuning.sizings + 2:
+                raise _OutOfSizings
+            trial, sized = self._judge.trial(design), Sized(cosim.Plan(), math.inf)
+            if not self._is_of_use(design):
+                sized = Sized(cosim.Plan(), 0.0)
+            elif trial.violation < math.inf and trial.excess[CURTAILED] <= 0:
+                self._judge.evaluator.say(f"Sizing batteries roughly, with {_words(design)}.")
+                year = self._timing.hardest_years(design)[0]
+                sized = self._batteries.sized(design, year, self._dates, rough=True)
+            self._rough[design] = trial, sized
+        trial, sized = self._rough[design]
+        return trial.cost + sized.cost
+
+    def _hope(self, design: Design) -> float:
+        """The least that the design could cost with its batteries sized in full."""
+        trial, sized = self._rough[design]
+        return trial.cost + sized.cost - _DOUBT * sized.capital
+
+    def _guess(self, trial: Trial) -> float:
+        """A hopeful total, with the batteries' cost taken to grow with the violation."""
+        known = [(t.violation, s.cost) for t, s in self._rough.values() if s.cost < math.inf]
+        floor = min([0.0, *(cost for _, cost in known)])
+        per_unit = min((max(cost - floor, 0) / size for size, cost in known if size), default=0.0)
+        return trial.cost + floor + _OPTIMISM * per_unit * trial.violation
+
+    def _in_place_of(self, design: Design, to_beat: Verdict) -> None:
+        judge, top = self._judge, self._catalogue.top_cap
+        whole = judge.trial(design)
+
+        def is_promising(trial: Trial) -> bool:
+            costs = [self._size_roughly(own) for own in self._rough]
+            costs += [] if judge.violation(to_beat) else [-to_beat.npv]
+            saves = whole.cost - trial.cost > _SMALLEST_SHARE * abs(whole.cost)
+            return saves and self._guess(trial) < min(costs)
+
+        caps = of_kind(design, "curtailment")
+        if caps and is_promising(judge.trial(with_caps_at(design, top, 0.5))):
+            # Storage takes the part of a surplus that comes daily, and a cap the part that is rare.
+            def cost(depth: float) -> float:
+                return min(self._size_roughly(with_caps_at(design, top, round(depth, 3))), 1e30)
+
+            minimize_scalar(cost, bounds=(0, 1), method="bounded", options={"xatol": _FINEST_DEPTH})
+        kinds = dict.fromkeys(change.kind for change in design)
+        gone = [(change,) for change in dearest_first(design)[: self._tuning.sizings]]
+        gone += [of_kind(design, kind) for kind in kinds]
+        for trial in sorted(judge.trials([without(design, own) for own in gone]), key=self._guess):
+            if is_promising(trial):
+                self._size_roughly(trial.design)
+
+    def _in_full(self, design: Design) -> Verdict:
+        """Where the year shows a miss, its day is added and the same sites are sized again."""
+        judge, batteries, found = self._judge, self._batteries, list[Verdict]()
+        judge.evaluator.say(f"Sizing batteries in full, with {_words(design)}.")
+        dates: set[dt.date] = batteries.hard_dates(judge.verdict(plan_of(design), False).solutions)
+        years, buses, factor = self._timing.hardest_years(design), list[str](), 1.0
+        count = 1
+        for _ in range(_MOST_RESIZINGS + len(years) - 1):
+            each = [batteries.sized(design, year, dates, buses=buses) for year in years[:count]]
+            plan = (
+                enough_for_all(judge.study, [s.plan for s in each]) if count > 1 else each[0].plan
+            )
+            if judge.study.hold_all_year or factor > 1:
+                plan = for_every_day(plan, factor)
+            found.append(self._timing.with_batteries(design, plan, may_wait=each[0].cost > 0))
+            if not judge.violation(found[-1]) or any(one.cost == math.inf for one in each):
+                break
+            more = batteries.hard_dates(found[-1].solutions) - dates
+            if count < len(years):  # Growth can swap one trouble for another.
+                count += 1
+            elif more:
+                dates, buses = dates | more, [battery.bus for battery in plan.batteries]
+            else:
+                factor *= _LARGER
+        return judge.verdict(judge.best(found).plan, confirm=True)
+
+
+def _words(design: Design) -> str:
+    if len(design) > 1:
+        return f"{len(design)} other measures"
+    return f"a measure of the kind {design[0].kind}" if design else "nothing else"

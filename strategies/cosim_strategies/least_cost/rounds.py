@@ -1,0 +1,108 @@
+"""One round of the search: measure the moves from a design, and try what they point to."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim_strategies.least_cost.designs import Design, Move, Trial, price_of
+from cosim_strategies.least_cost.effects import Effect, experiments, measure
+from cosim_strategies.least_cost.judge import Judge
+from cosim_strategies.least_cost.moves import Catalogue, Trouble, cutbacks, moves_for
+from cosim_strategies.least_cost.proposals import Proposal
+
+_MOVES_TO_MEND, _MOVES_TO_SAVE = (math.inf, 2), (3, 1, 0)
+"""Effects add up less well the more there are, so some proposals make only a few wide moves."""
+_CORRECTIONS = 2
+_MOST_LOSS_SAVED = 0.5
+"""Lower losses are about all that a purchase can earn, and it saves at most this share of them."""
+_LEAST_VIOLATION = 0.01
+
+
+class Terms(NamedTuple):
+    """What a round may do."""
+
+    kinds: Collection[str]
+    worth: float = 0.0
+    """What it would pay to be rid of all the violation that it starts with."""
+    ceiling: float = math.inf
+    """No design may cost this much."""
+    barred: str = ""
+    """A kind of which no more may be bought, or a place that must stay as it is."""
+
+
+class Rounds:
+    def __init__(self, judge: Judge, catalogue: Catalogue, moves: int) -> None:
+        """Each round tries about `moves` of each kind."""
+        self._judge, self._catalogue, self._moves = judge, catalogue, moves
+        self._tried: set[Move] = set()
+        self.count = 0
+        self.near_miss: Trial | None = None
+        """Of the last round's designs that break a limit, the one that looks best for its cost."""
+        self.unaffordable = False
+        """Whether the last round left out a move for its price."""
+
+    def next(self, start: Trial, terms: Terms) -> Trial:
+        """The best design that it sees, which may be `start`. One that holds is never left."""
+        judge, catalogue = self._judge, self._catalogue
+        self.count += 1
+        effects, trials = self._measure(start, list(cutbacks(catalogue, start.design)))
+        saving = [start.excess - e.relief for e in effects if e.price + e.running_cost < 0]
+        trouble = Trouble.of(judge, catalogue.tree, start, np.max([start.excess, *saving], axis=0))
+
+        spent = max(price_of(start.design), start.cost, 0.0)
+        most = min(spent + terms.worth, terms.ceiling) + _MOST_LOSS_SAVED * judge.loss_cost
+        moves = moves_for(catalogue, trouble, terms.kinds)
+        moves = [move for move in moves if not _is_barred(move, terms.barred, start.design)]
+        affordable = [move for move in moves if price_of(move.add) <= most]
+        self.unaffordable = len(affordable) < len(moves)
+        more_effects, more_trials = self._measure(start, affordable)
+
+        worth = terms.worth if start.violation else spent + abs(judge.loss_cost) + 1
+        per_unit = worth / (start.violation or _LEAST_VIOLATION)
+        trials += more_trials + self._combine(start, effects + more_effects, per_unit, terms)
+        trials = [trial for trial in trials if trial.cost < terms.ceiling]
+        if not start.violation:
+            missed = [t for t in trials if t.violation and t.cost < start.cost]
+            self.near_miss = max(
+                missed, key=lambda t: (start.cost - t.cost) / (1 + t.violation), default=None
+            )
+            trials = [trial for trial in trials if not trial.violation]
+        return min([start, *trials], key=lambda trial: trial.cost + per_unit * trial.violation)
+
+    def _measure(self, start: Trial, moves: Sequence[Move]) -> tuple[list[Effect], list[Trial]]:
+        batches = experiments(moves, self._moves, self._tried)
+        self._tried.update(move for batch in batches for move in batch)
+        return measure(self._judge, self._catalogue, start, batches)
+
+    def _combine(
+        self, start: Trial, effects: Sequence[Effect], per_unit: float, terms: Terms
+    ) -> list[Trial]:
+        if not effects:
+            return []
+        relief = np.column_stack([effect.relief for effect in effects])
+        penalties = per_unit * self._judge.weights
+        proposals = [
+            Proposal(start, effects, relief, penalties, most, terms.ceiling)
+            for most in (_MOVES_TO_MEND if start.violation else _MOVES_TO_SAVE)
+        ]
+        trials, seen = list[Trial](), {start.design}
+        for _ in range(1 + _CORRECTIONS):
+            designs = {proposal.design(): proposal for proposal in proposals}
+            new = {design: proposal for design, proposal in designs.items() if design not in seen}
+            seen.update(new)
+            proposals = []
+            for trial in self._judge.trials(list(new)):
+                trials.append(trial)
+                if trial.violation < math.inf and new[trial.design].correct(trial):
+                    proposals.append(new[trial.design])
+        return trials
+
+
+def _is_barred(move: Move, barred: str, design: Design) -> bool:
+    if move.kind == barred:
+        return len(move.applied(design)) > len(design)
+    return any(change.where == barred for change in move.add)
