@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+from cosim.engine.long_shapes import LONG_FROM_CHARACTERS, long_shape
 from cosim.errors import InputError, Problem
 from cosim.model.script import Script
 
@@ -49,7 +50,10 @@ class Session:
         send = self.dss.Text.Command
         for command in script.commands:
             try:
-                send(command.text)
+                if len(command.text) >= LONG_FROM_CHARACTERS and (long := long_shape(command.text)):
+                    long.build(self.dss)
+                else:
+                    send(command.text)
             except self.error as error:
                 shown = command.text if len(command.text) <= 120 else command.text[:117] + "..."
                 message = f"OpenDSS refused `{shown}`: {explain(error)}"
