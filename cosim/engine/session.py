@@ -50,7 +50,8 @@ class Session:
         send = self.dss.Text.Command
         for command in script.commands:
             try:
-                if len(command.text) >= LONG_FROM_CHARACTERS and (long := long_shape(command.text)):
+                long = len(command.text) >= LONG_FROM_CHARACTERS and long_shape(command.text)
+                if long and self.dss.Basic.NumCircuits():  # The arrays' interface needs a circuit.
                     long.build(self.dss)
                 else:
                     send(command.text)

@@ -22,6 +22,7 @@ def seen(engine):
     return [engine.Loads.kW(), engine.Loads.kvar(), *shape.PMult(), *shape.QMult()]
 
 
+@pytest.mark.parametrize("before_circuit", [False, True])
 @pytest.mark.parametrize(
     ("shape", "as_array"),
     [
@@ -34,15 +35,12 @@ def seen(engine):
     ],
     ids=["plain", "kw and kvar", "kw", "another order", "normalised", "too many points"],
 )
-def test_a_long_shape_is_as_plain_opendss_reads_it(shape, as_array):
-    commands = [
-        "new circuit.c basekv=0.4",
-        f"new loadshape.s {shape}",
-        "new load.a bus1=sourcebus kv=0.4 kw=1 yearly=s",
-    ]
+def test_a_long_shape_is_as_plain_opendss_reads_it(shape, as_array, before_circuit):
+    commands = ["new circuit.c basekv=0.4", "new load.a bus1=sourcebus kv=0.4 kw=1 yearly=s"]
+    commands.insert(0 if before_circuit else 1, shape := f"new loadshape.s {shape}")
     for command in ["clear", *commands]:
         dss(command)
     session().load(Script(tuple(Command(text, "model.dss", 1) for text in commands)))
 
-    assert bool(long_shape(commands[1])) == as_array
+    assert bool(long_shape(shape)) == as_array
     assert seen(session().dss) == pytest.approx(seen(dss), rel=1e-12)

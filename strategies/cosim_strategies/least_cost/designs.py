@@ -14,6 +14,7 @@ import cosim
 Excess: TypeAlias = NDArray[np.float32]
 """By place. A limit is broken where this is positive."""
 ON_PV = ("inverter", "curtailment")
+WIRES = ("line", "transformer")
 _LEVEL_DIGITS = {"cap": 4, "vreg": 1, "v_pu": 4}
 """The values that can be turned up and down at no further price, and how finely."""
 

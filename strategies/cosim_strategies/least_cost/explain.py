@@ -10,9 +10,17 @@ from typing import Any
 import numpy as np
 
 import cosim
-from cosim_strategies.least_cost.designs import Design, best_of, dearest_first, of_kind, without
+from cosim_strategies.least_cost.designs import (
+    WIRES,
+    Design,
+    best_of,
+    dearest_first,
+    of_kind,
+    without,
+)
 from cosim_strategies.least_cost.judge import Judge, Mask, Verdict
 from cosim_strategies.least_cost.moves import Catalogue
+from cosim_strategies.least_cost.options import THOROUGH_EFFORT
 from cosim_strategies.least_cost.storage import Sized
 
 _NAMED = 3
@@ -63,10 +71,18 @@ def ruled_out(rough: Sized, study: cosim.Study, most_sites: int) -> str:
             f"Batteries alone are ruled out: an LP with up to {most_sites} sites found none that"
             " hold the limits."
         )
-    kw, kwh = (sum(getattr(b, size) for b in rough.plan.batteries) for size in ("kw", "kwh"))
     return (
-        f"Batteries alone are ruled out: sized roughly, they take {kw:,.0f} kW and {kwh:,.0f} kWh,"
-        f" for an NPV of about {_money(-rough.cost, study)}."
+        f"Batteries alone are ruled out: sized roughly, they take {_sizes(rough.plan)}, for an NPV"
+        f" of about {_money(-rough.cost, study)}."
+    )
+
+
+def too_close(rough: Sized, npv: float, study: cosim.Study) -> str:
+    return (
+        f"A plan with {_sizes(rough.plan)} of batteries might do as well. Sized roughly, it has an"
+        f" NPV of about {_money(npv, study)} for {_money(rough.capital, study)} of batteries,"
+        " which is no clear lead, so it was not judged on the year. To judge it, set plan.effort ="
+        f" {THOROUGH_EFFORT}."
     )
 
 
@@ -92,7 +108,7 @@ def unpriced(catalogue: Catalogue, needed: bool) -> list[str]:
     """One note for each fix that would let more lines or transformers be tried."""
     by_fix = defaultdict(list)
     for (kind, where), problem in catalogue.refused.items():
-        if needed and kind in ("line", "transformer"):
+        if needed and kind in WIRES:
             by_fix[problem.fix].append((where, problem))
     return [
         f"No upgrade of {_some([where for where, _ in found])} was tried: {found[0][1].message}."
@@ -115,6 +131,11 @@ def left_broken(judge: Judge, best: Verdict, by_grid: Mask) -> dict[str, str]:
         text = f"It breaks {places.limits[place]}. {reason} The plan leaves it no worse{within}."
         found.setdefault(places.names[place], text)
     return found
+
+
+def _sizes(plan: cosim.Plan) -> str:
+    kw, kwh = (sum(getattr(b, size) for b in plan.batteries) for size in ("kw", "kwh"))
+    return f"{kw:,.0f} kW and {kwh:,.0f} kWh"
 
 
 def _brief(measure: cosim.Measure) -> str:

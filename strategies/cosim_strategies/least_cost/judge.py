@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,9 +12,18 @@ from numpy.typing import NDArray
 
 import cosim
 from cosim_strategies.common import Floats
-from cosim_strategies.least_cost.designs import Design, Excess, Trial, plan_of, price_of
+from cosim_strategies.least_cost.designs import (
+    Change,
+    Design,
+    Excess,
+    Trial,
+    design_of,
+    plan_of,
+    price_of,
+)
 from cosim_strategies.least_cost.places import CURTAILED, REPEATABLE, Places
 from cosim_strategies.least_cost.steps import Steps
+from cosim_strategies.least_cost.tree import Tree
 
 Mask = NDArray[np.bool_]
 _HARM_WEIGHT = 5.0
@@ -56,6 +65,8 @@ class Judge:
         if failure := idle.failure or studied.failure:
             raise cosim.RunError(f"Without any measure there is no solution on {failure}.")
         self.places, self._most_curtailed = Places(self.study, idle.limits), most_curtailed
+        self.assets = cosim.Assets(self.study)
+        self.tree = Tree(self.study, self.assets, self.places)
         self.steps = Steps(idle, studied)
         self.years = [self.study.year]
         """Where a limit can be tightest: at either end, or just before a stated change."""
@@ -84,13 +95,14 @@ class Judge:
         self.waived: Mask = np.zeros(len(self.given), dtype=bool)
         """The places that need only be no worse than with no plan."""
         self._verdicts: list[tuple[Verdict, bool]] = [(self.nothing, False)]
-        self._least_gap = np.full_like(self.given, -np.inf)
         self._misses = np.zeros_like(self.given)
-        self._gap = np.zeros_like(self.given)
-        """What to add to a trial's excess to foresee a replay's."""
-        # The edges of the bands must not call for a measure where the days show no need of one.
-        gap = self._gap_of(self.nothing)
-        self._first_gap = np.where((self.given <= 0) & (self.given > gap), gap, 0)
+        self._gap = np.zeros((2, len(self.given)), dtype=np.float32)
+        """What to add to a trial's excess to foresee a replay's.
+
+        The second row is for designs that act on the whole feeder. Those change where the controls
+        stand, so their misses say nothing of the designs that don't.
+        """
+        self._least_gap = np.full_like(self._gap, -np.inf)
         self.count_on(None)
 
     def trials(self, designs: Sequence[Design], year: int | None = None) -> list[Trial]:
@@ -134,13 +146,15 @@ class Judge:
         """Let trials foresee what the replay of some measures has shown to break."""
         if self.steps.add_broken(verdict.solutions):
             self._start_afresh()
+            self.count_on(None)
         miss = np.maximum(self.beyond(verdict), 0)
         self._misses += miss > 0
         # Where a trial misleads again, as it can beside a regulator, it gets a wider margin.
         margin = (_LEAST_MARGIN + _MARGIN_PER_MISS * miss) * self._misses**2
         gap = self._gap_of(verdict) + np.where(miss > 0, margin, 0)
-        self._least_gap = np.where(miss > 0, np.maximum(self._least_gap, gap), self._least_gap)
-        self._gap = np.maximum(self._gap, gap).astype(np.float32)
+        rows = slice(self._row(verdict.plan.measures), None)
+        self._least_gap[rows] = np.maximum(self._least_gap[rows], np.where(miss > 0, gap, -np.inf))
+        self._gap[rows] = np.maximum(self._gap[rows], gap)
 
     def count_on(self, verdict: Verdict | None) -> None:
         """Let trials count on the room that a replay which holds has shown, or on none.
@@ -148,12 +162,16 @@ class Judge:
         The controls seldom stand at their worst just when it matters. But that is partly luck, so
         only a little more is counted on than that design has used.
         """
-        gap = np.maximum(self._first_gap, self._least_gap)
+        # The edges of the bands must not call for a measure where the days show no need of one.
+        idle = self._gap_of(self.nothing)
+        first = np.where((self.given <= 0) & (self.given > idle), idle, 0)
+        gap = np.maximum(first, self._least_gap)
         if verdict:
             shown = self._gap_of(verdict)
             most = shown - self.beyond(verdict)  # With more, the design itself would seem to fail.
             used = np.minimum(most, 0)
-            gap = np.max([shown, used - _MOST_MORE_ROOM, np.minimum(self._least_gap, most)], axis=0)
+            least = np.maximum(shown, used - _MOST_MORE_ROOM)
+            gap = np.maximum(least, np.minimum(self._least_gap, most))
         self._gap = gap.astype(np.float32)
 
     def _start_afresh(self) -> None:
@@ -201,17 +219,21 @@ class Judge:
         excess, better = np.max(
             [np.array([r.worse, r.better]) - self._allowed(year) for year, r in readings.items()], 0
         )
+        row = self._row(change.measure for change in design)
         # A waived place is held to what the same steps give without a plan.
         idle = [self._readings[year][()] for year in readings]
         if self.waived.any() and all(idle):
             more = [r.worse - i.worse for r, i in zip(readings.values(), idle, strict=True) if i]
-            no_worse = np.max(more, axis=0) - self._slack + np.maximum(self._least_gap, 0)
-            excess = np.where(self.waived, np.minimum(excess, no_worse - self._gap), excess)
-        excess = excess + self._gap
+            no_worse = np.max(more, axis=0) - self._slack + np.maximum(self._least_gap[row], 0)
+            excess = np.where(self.waived, np.minimum(excess, no_worse - self._gap[row]), excess)
+        excess = excess + self._gap[row]
         running_cost = float(np.mean([reading.running_cost for reading in readings.values()]))
         cost = price_of(design) + running_cost + self.least_gain * len(design)
         may_hold = not (np.minimum(better, excess) > 0).any()
         return Trial(design, cost, excess, self._violation(excess), may_hold)
+
+    def _row(self, measures: Iterable[cosim.Measure]) -> int:
+        return int(any(self.tree.root_of(measure) < 0 for measure in measures))
 
     def _violation(self, excess: Excess) -> float:
         return float(np.maximum(excess, 0) @ self.weights)
@@ -232,12 +254,13 @@ class Judge:
 
     def _gap_of(self, verdict: Verdict) -> Excess:
         """How far a replay of some measures is beyond their trial, in the year that is worst."""
-        gap, worst = self._gap.copy(), np.full_like(self.given, -np.inf)
+        gap = self._gap[self._row(verdict.plan.measures)]
+        worst = np.full_like(gap, -np.inf)
         for year, excess in verdict.excess.items():
-            (edges,) = self.evaluator.probe([verdict.plan], self.steps.chosen, year)
-            if edges:
-                self._read([()], year)
-                gap = np.where(excess > worst, excess - self._reading(edges, year).worse, gap)
+            standing = (measure for measure in verdict.plan.measures if measure.year <= year)
+            (reading,) = self._read([design_of(Change.of(m, 0.0) for m in standing)], year)
+            if reading:
+                gap = np.where(excess > worst, excess - reading.worse, gap)
                 worst = np.maximum(worst, excess)
         return gap
 

@@ -21,14 +21,12 @@ from cosim_strategies.least_cost.designs import (
 )
 from cosim_strategies.least_cost.judge import Judge, Verdict
 from cosim_strategies.least_cost.moves import Catalogue
-from cosim_strategies.least_cost.options import Tuning
+from cosim_strategies.least_cost.options import CLEAR_LEAD, Tuning
 from cosim_strategies.least_cost.places import CURTAILED
 from cosim_strategies.least_cost.search import Found
 from cosim_strategies.least_cost.storage import Batteries, Sized, enough_for_all, for_every_day
 from cosim_strategies.least_cost.timing import Timing
 
-_DOUBT = 0.15
-"""A rough sizing is taken to overstate a plan's cost by at most this share of its capital."""
 _OPTIMISM = 0.5
 """A design is passed over if it would lose even with its battery at this share of the guess."""
 _SMALLEST_SHARE = 0.05
@@ -44,6 +42,8 @@ class Mixed(NamedTuple):
     """Batteries alone. They are left rough if that shows that they can't win."""
     verdicts: list[Verdict]
     """Of every plan with batteries that was sized in full."""
+    close: tuple[Sized, float] | None = None
+    """Batteries that were left rough though they might win, and the NPV of their whole plan."""
 
 
 class _OutOfSizings(Exception):
@@ -71,16 +71,21 @@ class MixSearch:
                 self._in_place_of(wires.design, to_beat)
 
         alone: Verdict | Sized = self._rough[()][1]
-        ranked = sorted(self._rough, key=self._hope)
+        ranked = sorted(self._rough, key=self._size_roughly)
+        close = None
         for design in dict.fromkeys([*ranked[:1], ()]):
-            best = judge.best(verdicts)
-            may_win = self._hope(design) < (math.inf if judge.violation(best) else -best.npv)
-            if may_win and self._rough[design][1].plan != cosim.Plan():
+            best, sized = judge.best(verdicts), self._rough[design][1]
+            lead = (math.inf if judge.violation(best) else -best.npv) - self._size_roughly(design)
+            if sized.plan == cosim.Plan():
+                continue
+            if lead > self._tuning.lead * sized.capital:
                 verdicts.append(self._in_full(design))
                 alone = alone if design else verdicts[-1]
+            elif lead > -CLEAR_LEAD * sized.capital:
+                close = close or (sized, -self._size_roughly(design))
         if isinstance(alone, Sized) and alone.cost < math.inf and not alone.plan.batteries:
             alone = judge.verdict(cosim.Plan(), confirm=True)
-        return Mixed(alone, verdicts[1:])
+        return Mixed(alone, verdicts[1:], close)
 
     def _is_of_use(self, design: Design) -> bool:
         batteries, judge = self._batteries, self._judge
@@ -102,11 +107,6 @@ class MixSearch:
             self._rough[design] = trial, sized
         trial, sized = self._rough[design]
         return trial.cost + sized.cost
-
-    def _hope(self, design: Design) -> float:
-        """The least that the design could cost with its batteries sized in full."""
-        trial, sized = self._rough[design]
-        return trial.cost + sized.cost - _DOUBT * sized.capital
 
     def _guess(self, trial: Trial) -> float:
         """A hopeful total, with the batteries' cost taken to grow with the violation."""
@@ -148,9 +148,9 @@ class MixSearch:
         count = 1
         for _ in range(_MOST_RESIZINGS + len(years) - 1):
             each = [batteries.sized(design, year, dates, buses=buses) for year in years[:count]]
-            plan = (
-                enough_for_all(judge.study, [s.plan for s in each]) if count > 1 else each[0].plan
-            )
+            plan = each[0].plan
+            if count > 1:
+                plan = enough_for_all(judge.study, [sized.plan for sized in each])
             if judge.study.hold_all_year or factor > 1:
                 plan = for_every_day(plan, factor)
             found.append(self._timing.with_batteries(design, plan, may_wait=each[0].cost > 0))

@@ -13,8 +13,12 @@ Kind = Literal[
     "battery", "inverter", "curtailment", "setting", "capacitor", "regulator", "line", "transformer"
 ]
 _KINDS_IN_A_ROUND = 7
-_FIXED_WORK_POINTS = 100
-"""Trying a design takes as long as this many more voltage points would."""
+_FIXED_WORK_POINTS, _POINTS_PER_UNIT = 100, 3
+"""Trying a design takes as long as this many more voltage points would, and so does a PV unit."""
+_DOUBT = 0.15
+"""A rough sizing is taken to overstate a plan's cost by at most this share of its capital."""
+CLEAR_LEAD, THOROUGH_EFFORT = 0.05, 2
+"""A year of daily LPs takes longer than all the rest, so below this effort it needs a clear lead."""
 _OPENDSS_SLOWER = 4
 """About how many times as long a trial takes where the batch solver can't be used."""
 
@@ -56,6 +60,8 @@ class Tuning(NamedTuple):
     """Of designs for which batteries are roughly sized, besides batteries alone."""
     iterations: int
     """Of one battery plan's linearisation, unless the scenario sets `iterations`."""
+    lead: float
+    """By this share of their capital, roughly sized batteries must lead to be sized in full."""
 
     @property
     def trials(self) -> int:
@@ -65,12 +71,15 @@ class Tuning(NamedTuple):
     @classmethod
     def of(cls, study: cosim.Study, effort: float, on_batch_solver: bool = True) -> Tuning:
         work = len(study.feeder.points.names) + _FIXED_WORK_POINTS
+        work += _POINTS_PER_UNIT * len(study.pv)
         trial_work = work if on_batch_solver else work * _OPENDSS_SLOWER
         counts = (
-            6 + 700 / trial_work,
-            6 + 2_800 / trial_work,
+            4 + 1_000 / trial_work,
+            5 + 2_800 / trial_work,
             3_000 / (trial_work if on_batch_solver else trial_work * _OPENDSS_SLOWER),
             1 + 12 * (_FIXED_WORK_POINTS / work) ** 3,
             min(5 + 6_000 / work, 25),
         )
-        return cls(*(max(round(count * effort), 1) for count in counts))
+        moves, rounds, replays, sizings, iterations = (max(round(n * effort), 1) for n in counts)
+        sparing = study.hold_all_year and effort < THOROUGH_EFFORT
+        return cls(moves, rounds, replays, sizings, iterations, CLEAR_LEAD if sparing else -_DOUBT)

@@ -132,11 +132,14 @@ class _Planning:
             verdicts["batteries"] = (
                 best if best.plan.batteries and not best.plan.measures else mixed.alone
             )
+        notes = self._notes(wires, best, timed)
+        if mixed and mixed.close:
+            notes.append(explain.too_close(*mixed.close, self._study))
         return cosim.Outcome(
             best.plan,
             tables={"tried": explain.tried(judge, options.measures)},
             alternatives=plans | {name: verdict.plan for name, verdict in verdicts.items()},
-            notes=self._notes(wires, best, timed),
+            notes=notes,
             unmendable=explain.left_broken(judge, best, self._by_grid),
             holding_elsewhere=[name for name, one in verdicts.items() if not judge.violation(one)],
             ruled_out=ruled_out,

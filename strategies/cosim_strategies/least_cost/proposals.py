@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 import cosim
 from cosim_strategies.common import Floats
-from cosim_strategies.least_cost.designs import Design, Excess, Move, Trial
+from cosim_strategies.least_cost.designs import Design, Move, Trial
 from cosim_strategies.least_cost.effects import Effect
 
 Ints = NDArray[np.int64]
@@ -43,16 +43,16 @@ class Proposal:
         self,
         start: Trial,
         effects: Sequence[Effect],
-        relief: Excess,
         penalties: Floats,
         most_moves: float,
         most_cost: float,
     ) -> None:
-        """`relief` is places × effects, and `penalties` has the cost of a unit of excess at each.
+        """`penalties` has the cost of a unit of excess at each place.
 
         `most_moves` limits those that add something which acts on the whole feeder.
         """
-        self._start, self._effects, self._relief = start, effects, relief
+        self._start, self._effects = start, effects
+        self._relief = np.column_stack([effect.relief for effect in effects])
         self._penalties, self._most_moves, self._most_cost = penalties, most_moves, most_cost
         self._excess = start.excess.copy()
         self._rows = np.zeros(0, dtype=np.int64)

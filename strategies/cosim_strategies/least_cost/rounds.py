@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim_strategies.least_cost.designs import Design, Move, Trial, price_of
+from cosim_strategies.least_cost.designs import WIRES, Design, Move, Trial, price_of
 from cosim_strategies.least_cost.effects import Effect, experiments, measure
 from cosim_strategies.least_cost.judge import Judge
 from cosim_strategies.least_cost.moves import Catalogue, Trouble, cutbacks, moves_for
@@ -81,13 +81,13 @@ class Rounds:
     def _combine(
         self, start: Trial, effects: Sequence[Effect], per_unit: float, terms: Terms
     ) -> list[Trial]:
-        if not effects:
-            return []
-        relief = np.column_stack([effect.relief for effect in effects])
         penalties = per_unit * self._judge.weights
+        counts = _MOVES_TO_MEND if start.violation else _MOVES_TO_SAVE
+        choices = [(effects, most) for most in counts]
+        # Wires move no tap, so their effects add up even where the others mislead.
+        choices.append(([effect for effect in effects if effect.move.kind in WIRES], math.inf))
         proposals = [
-            Proposal(start, effects, relief, penalties, most, terms.ceiling)
-            for most in (_MOVES_TO_MEND if start.violation else _MOVES_TO_SAVE)
+            Proposal(start, own, penalties, most, terms.ceiling) for own, most in choices if own
         ]
         trials, seen = list[Trial](), {start.design}
         for _ in range(1 + _CORRECTIONS):

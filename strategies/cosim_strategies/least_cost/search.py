@@ -135,7 +135,7 @@ class DesignSearch:
     def _improve(self, trial: Trial) -> Trial:
         """Round after round, for as long as a design that holds gets cheaper."""
         missed = set[float]()
-        for _ in range(0 if trial.violation else _MOST_ROUNDS):
+        for count in range(0 if trial.violation else _MOST_ROUNDS):
             before, trial = trial, self._rounds.next(trial, Terms(self._kinds))
             near = self._rounds.near_miss
             promising = near and (trial.cost - near.cost) / (1 + near.violation) > _large(trial)
@@ -144,7 +144,9 @@ class DesignSearch:
                 worth = _WORTH_GROWTH * (trial.cost - near.cost)
                 trial = best_of([trial, self._mend(near, Terms(self._kinds, worth, trial.cost))])
             saving = before.cost - trial.cost
-            if saving < _large(before) / (_LARGE_PER_FAIR if self._has_rounds else 1):
+            # Small savings wait for a replay, which may show that the design misses anyway.
+            patient = self._has_rounds and not count
+            if saving < _large(before) / (_LARGE_PER_FAIR if patient else 1):
                 break
         return trial
 
@@ -161,7 +163,10 @@ class DesignSearch:
             else:
                 judge.learn_miss(verdict)
             worth = max(self._catalogue.first_worth, _large(trial))
+            count = self._rounds.count
             mended = self._mend(judge.trial(design), Terms(self._kinds, worth, ceiling))
+            if ceiling == math.inf:  # The first plan that holds takes no rounds from a cheaper one.
+                self._rounds.count = count
             dearer = mended.cost > trial.cost + _large(trial)
             if mended.violation or mended.design == trial.design:
                 return

@@ -26,6 +26,8 @@ _NEARLY = 0.25
 _SHARE_OF_LOAD, _MOST_HOURS, _LEAST_GAIN_PER_KW = 0.05, 24, 1.0
 """Of the battery that is tried for trading alone."""
 _MOST_HARD_DAYS = 4
+_LEAST_SITE_SHARE, _SITE_WORTH = 0.1, 0.02
+"""A site below that share of the largest is built only if it saves this share of the capital."""
 
 
 class Sized(NamedTuple):
@@ -139,6 +141,11 @@ class Batteries:
         if found.cost == math.inf and not (rough or self.held_back):
             # A price must not decide what is feasible, so the limits get a search of their own.
             found = min(found, self._search(evaluator, buses, rough, usual, False), key=_cost)
+        largest_kw = max((battery.kw for battery in found.plan.batteries), default=0.0)
+        kept = [b.bus for b in found.plan.batteries if b.kw >= _LEAST_SITE_SHARE * largest_kw]
+        if not rough and found.cost < math.inf and len(kept) < len(found.plan.batteries):
+            fewer = self._size(evaluator, kept, rough)
+            return fewer if fewer.cost <= found.cost + _SITE_WORTH * found.capital else found
         return found
 
     def _search(

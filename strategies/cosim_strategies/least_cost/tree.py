@@ -110,7 +110,7 @@ class Tree:
             zones[self.beyond(bus)] = bus
         return zones
 
-    def root_of(self, change: Change) -> int:
+    def root_of(self, change: Change | cosim.Measure) -> int:
         """The bus beyond which nearly all of a change's effect lies, or -1."""
         assets, where = self._assets, change.where
         if change.kind == "line":

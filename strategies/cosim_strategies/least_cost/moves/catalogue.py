@@ -35,9 +35,9 @@ class Catalogue:
 
     def __init__(self, judge: Judge, kinds: Collection[str], vars_at_night: bool) -> None:
         self.study = study = judge.study
-        self.assets, self.kinds, self.vars_at_night = cosim.Assets(study), kinds, vars_at_night
+        self.kinds, self.vars_at_night = kinds, vars_at_night
         self.limits = judge.every_day.limits
-        self.tree = Tree(study, self.assets, judge.places)
+        self.assets, self.tree = judge.assets, judge.tree
         self.capacitor_kvar = [size.kvar for size in study.costs.capacitor_sizes()]
         year = judge.every_day.study
         peaks = [output_per_kw(year, p).max() for p in {u.profile or "pv" for u in study.pv}]

@@ -5,7 +5,15 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Iterator
 
-from cosim_strategies.least_cost.designs import ON_PV, Change, Design, Move, dearest_first, of_kind
+from cosim_strategies.least_cost.designs import (
+    ON_PV,
+    WIRES,
+    Change,
+    Design,
+    Move,
+    dearest_first,
+    of_kind,
+)
 from cosim_strategies.least_cost.moves import equipment, pv, settings, wires
 from cosim_strategies.least_cost.moves.catalogue import Catalogue, Trouble
 
@@ -47,7 +55,7 @@ def cutbacks(catalogue: Catalogue, design: Design) -> Iterator[Move]:
 
 def _smaller(catalogue: Catalogue, change: Change) -> Design:
     kind, values = change.kind, change.measure.values
-    if kind in ("line", "transformer"):
+    if kind in WIRES:
         cheaper = [
             one for one in catalogue.upgrades(kind, change.where) if one.price < change.price
         ]
