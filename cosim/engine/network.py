@@ -79,6 +79,7 @@ class Network:
 
 
 _networks: WeakKeyDictionary[Circuit, Network] = WeakKeyDictionary()
+_last_loads: dict[str, tuple[dict[tuple[str, int], int], list[Port]]] = {}
 
 
 def read_network(circuit: Circuit) -> Network:
@@ -141,7 +142,6 @@ def _read(circuit: Circuit) -> Network:
         elements[f"vsource.{source.Name().lower()}"] = element._replace(norton=norton)
     taps = zip(circuit.gauges.regulators, circuit.gauges.taps(), strict=True)
     regulated = {(f"transformer.{name}", winding): float(tap) for (name, winding), tap in taps}
-    loads = [port for load in feeder.loads for port in _load(dss, index, *load[:4])]
     producers = [port for name in _producers(dss) for port in _producer(dss, index, name)]
     return Network(
         index,
@@ -149,9 +149,19 @@ def _read(circuit: Circuit) -> Network:
         elements,
         regulated if circuit.model.controls else {},
         switched,
-        loads,
+        _loads(circuit, index),
         producers,
     )
+
+
+def _loads(circuit: Circuit, index: dict[tuple[str, int], int]) -> list[Port]:
+    """No measure changes a load, so the designs of a search share one reading."""
+    model = circuit.model.unbuilt or circuit.model
+    if _last_loads.get(model.fingerprint, (None,))[0] != index:
+        ports = [p for load in model.feeder.loads for p in _load(circuit.dss, index, *load[:4])]
+        _last_loads.clear()
+        _last_loads[model.fingerprint] = index, ports
+    return _last_loads[model.fingerprint][1]
 
 
 def _rows(dss: Any, index: dict[tuple[str, int], int]) -> list[int]:

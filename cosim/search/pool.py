@@ -32,6 +32,8 @@ _WORKERLESS_SECONDS = 60.0
 _LOOK_SECONDS = 1.0
 # Each worker is one core's worth of work; library threads would only fight over the cores.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# A large feeder needs more than the 300 MB at which loky takes a worker to leak, and replaces it.
+_ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "2e9"}
 _SCHEDULER_GONE = "The Dask scheduler went away. Start it and add --resume."
 _CRASHED = (
     f"A worker crashed {_ATTEMPTS} times on the same task, in OpenDSS or a strategy, or for lack"
@@ -145,7 +147,7 @@ class Pool:
                 return self._client.submit(_call_packed, *sent, pure=False)
         if self._executor is None:
             self._executor = loky.ProcessPoolExecutor(
-                self.size, initializer=worker.start, initargs=(os.getpid(),), env=_ONE_THREAD
+                self.size, initializer=worker.start, initargs=(os.getpid(),), env=_ENVIRONMENT
             )
         try:
             return self._executor.submit(worker.call, task, parcel.key, payload, item)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import pickle
 import signal
@@ -15,6 +16,8 @@ from typing import Any
 from cosim.simulation.registry import import_source
 
 _KEPT = 6
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+"""Reading a large circuit makes so many objects that the usual 700 costs a fifth of the time."""
 _parcels: OrderedDict[str, Any] = OrderedDict()
 _lock = threading.Lock()
 
@@ -28,6 +31,7 @@ def start(parent_pid: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     os.dup2(2, 1)
     sys.stdout = sys.stderr
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     threading.Thread(target=_leave_with, args=(parent_pid,), daemon=True).start()
 
 

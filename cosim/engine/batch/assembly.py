@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from cosim.engine.batch import inverter_table, layout, packing
 from cosim.engine.batch.controls import read_controls
-from cosim.engine.batch.factor import factorise
+from cosim.engine.batch.factor import Factors, factorise
 from cosim.engine.batch.inverter_table import InverterDay
 from cosim.engine.circuit import open_circuit
 from cosim.engine.injections import TOLERANCE_PU, Injection, Unsupported
@@ -101,9 +102,7 @@ class Assembly:
         gauges = packing.list_gauges(network, feeder, loading)
         names = [*devices, *(c.element for c in controls), *(gauge[0] for gauge in gauges)]
         last = _nodes(network, names if single else devices)
-        varied = [network.elements[name] for name in devices]
-        constant = (element for name, element in network.elements.items() if name not in devices)
-        factors, place = factorise(constant, network.base_v, injected, last, varied)
+        factors, place = _factorised(network, tuple(devices), frozenset(injected), tuple(last))
         lower, inverse = (
             values.astype(np.complex64 if single else complex) for values in factors[2:4]
         )
@@ -185,6 +184,16 @@ class Assembly:
             while column < len(marked) and not marked[column]:
                 marked[column], column = True, self._parent[column]
         return marked
+
+
+@lru_cache(maxsize=1)
+def _factorised(
+    network: Network, devices: tuple[str, ...], injected: frozenset[int], last: tuple[int, ...]
+) -> tuple[Factors, Ints]:
+    """Designs that differ only in what their PV does share a network."""
+    varied = [network.elements[name] for name in devices]
+    constant = (element for name, element in network.elements.items() if name not in devices)
+    return factorise(constant, network.base_v, injected, last, varied)
 
 
 def _nodes(network: Network, names: Iterable[str]) -> list[int]:

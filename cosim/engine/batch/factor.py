@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -91,12 +92,18 @@ def _filled(linked: Mapping[int, set[int]], order: Sequence[int]) -> list[list[i
 def _assemble(elements: Iterable[Element], base_v: Floats) -> dict[int, dict[int, complex]]:
     """Nodes without supply count as earth."""
     matrix: dict[int, dict[int, complex]] = {int(node): {} for node in np.flatnonzero(base_v)}
+    by_size = defaultdict(list)
     for element in elements:
-        admittance, nodes = element.admittance, element.nodes.tolist()
-        if np.abs(admittance - admittance.T).max() > 1e-9 * np.abs(admittance).max():
+        by_size[len(element.nodes)].append(element)
+    for alike in by_size.values():
+        admittance = np.array([element.admittance for element in alike])
+        mirrored, both = admittance.transpose(0, 2, 1), (1, 2)
+        if (np.abs(admittance - mirrored).max(both) > 1e-9 * np.abs(admittance).max(both)).any():
             raise Unsupported("an element whose negative-sequence impedance is its own")
-        for a, values in zip(nodes, ((admittance + admittance.T) / 2).tolist(), strict=True):
-            for b, value in zip(nodes, values, strict=True):
-                if value and a in matrix and b in matrix:
-                    matrix[a][b] = matrix[a].get(b, 0j) + value
+        nodes, values = np.array([element.nodes for element in alike]), (admittance + mirrored) / 2
+        rows, columns = np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :])
+        live = (values != 0) & (base_v[rows] != 0) & (base_v[columns] != 0)
+        entries = (part[live].tolist() for part in (rows, columns, values))
+        for a, b, value in zip(*entries, strict=True):
+            matrix[a][b] = matrix[a].get(b, 0j) + value
     return matrix

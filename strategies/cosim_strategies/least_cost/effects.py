@@ -14,8 +14,8 @@ from cosim_strategies.least_cost.judge import Judge
 from cosim_strategies.least_cost.moves import Catalogue
 
 _LEAST_RELIEF = 1e-4
-_MORE_OF = {"setting": 3, "capacitor": 2}
-"""Settings cost least, and a capacitor has a place, a size and a way of switching to choose."""
+_MORE_OF = {"setting": 3, "capacitor": 2, "line": 2, "transformer": 2}
+"""Settings cost least, and the others have sizes to choose among as well as places."""
 
 
 class Effect(NamedTuple):

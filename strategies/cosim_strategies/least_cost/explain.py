@@ -68,8 +68,8 @@ def not_tried(kinds: Collection[str]) -> dict[str, str]:
 def ruled_out(rough: Sized, study: cosim.Study, most_sites: int) -> str:
     if rough.cost == math.inf:
         return (
-            f"Batteries alone are ruled out: an LP with up to {most_sites} sites found none that"
-            " hold the limits."
+            "Batteries alone are ruled out: none were found that hold the limits, at up to"
+            f" {most_sites} sites."
         )
     return (
         f"Batteries alone are ruled out: sized roughly, they take {_sizes(rough.plan)}, for an NPV"

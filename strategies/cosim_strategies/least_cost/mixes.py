@@ -58,6 +58,7 @@ class MixSearch:
         self._tuning, self._timing = tuning, Timing(judge, catalogue)
         self._dates = batteries.hard_dates(judge.nothing.solutions)
         self._rough: dict[Design, tuple[Trial, Sized]] = {}
+        self._sizings = 0
 
     def best(self, wires: Found, to_beat: Verdict, others: list[Design]) -> Mixed:
         """`to_beat` is the best plan without batteries. `others` are more designs to add them to."""
@@ -92,15 +93,23 @@ class MixSearch:
         trades = batteries.pay_alone and not batteries.held_back
         return bool(trades or judge.study.plan.batteries or judge.trial(design).violation)
 
+    def _may_mend(self, trial: Trial) -> bool:
+        solved = trial.violation < math.inf and trial.excess[CURTAILED] <= 0
+        return bool(solved and self._batteries.can_reach(trial))
+
+    def _size_another(self, design: Design) -> float:
+        if design not in self._rough and self._sizings >= self._tuning.sizings:
+            raise _OutOfSizings
+        return self._size_roughly(design)
+
     def _size_roughly(self, design: Design) -> float:
         """The cost of the design with its batteries."""
         if design not in self._rough:
-            if len(self._rough) > self._tuning.sizings + 2:
-                raise _OutOfSizings
             trial, sized = self._judge.trial(design), Sized(cosim.Plan(), math.inf)
             if not self._is_of_use(design):
                 sized = Sized(cosim.Plan(), 0.0)
-            elif trial.violation < math.inf and trial.excess[CURTAILED] <= 0:
+            elif self._may_mend(trial):
+                self._sizings += 1
                 self._judge.evaluator.say(f"Sizing batteries roughly, with {_words(design)}.")
                 year = self._timing.hardest_years(design)[0]
                 sized = self._batteries.sized(design, year, self._dates, rough=True)
@@ -129,7 +138,7 @@ class MixSearch:
         if caps and is_promising(judge.trial(with_caps_at(design, top, 0.5))):
             # Storage takes the part of a surplus that comes daily, and a cap the part that is rare.
             def cost(depth: float) -> float:
-                return min(self._size_roughly(with_caps_at(design, top, round(depth, 3))), 1e30)
+                return min(self._size_another(with_caps_at(design, top, round(depth, 3))), 1e30)
 
             minimize_scalar(cost, bounds=(0, 1), method="bounded", options={"xatol": _FINEST_DEPTH})
         kinds = dict.fromkeys(change.kind for change in design)
@@ -137,7 +146,7 @@ class MixSearch:
         gone += [of_kind(design, kind) for kind in kinds]
         for trial in sorted(judge.trials([without(design, own) for own in gone]), key=self._guess):
             if is_promising(trial):
-                self._size_roughly(trial.design)
+                self._size_another(trial.design)
 
     def _in_full(self, design: Design) -> Verdict:
         """Where the year shows a miss, its day is added and the same sites are sized again."""

@@ -57,7 +57,7 @@ class Tuning(NamedTuple):
     replays: int
     """Of designs on every day."""
     sizings: int
-    """Of designs for which batteries are roughly sized, besides batteries alone."""
+    """Of designs for which batteries are roughly sized."""
     iterations: int
     """Of one battery plan's linearisation, unless the scenario sets `iterations`."""
     lead: float
@@ -74,10 +74,10 @@ class Tuning(NamedTuple):
         work += _POINTS_PER_UNIT * len(study.pv)
         trial_work = work if on_batch_solver else work * _OPENDSS_SLOWER
         counts = (
-            4 + 1_000 / trial_work,
+            2 + 1_600 / trial_work,
             5 + 2_800 / trial_work,
             3_000 / (trial_work if on_batch_solver else trial_work * _OPENDSS_SLOWER),
-            1 + 12 * (_FIXED_WORK_POINTS / work) ** 3,
+            min(1 + 2_000 / work, 3) + 12 * (_FIXED_WORK_POINTS / work) ** 3,
             min(5 + 6_000 / work, 25),
         )
         moves, rounds, replays, sizings, iterations = (max(round(n * effort), 1) for n in counts)

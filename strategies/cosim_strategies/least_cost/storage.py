@@ -12,7 +12,7 @@ import numpy as np
 
 import cosim
 from cosim_strategies.common import new_names
-from cosim_strategies.least_cost.designs import Design, plan_of
+from cosim_strategies.least_cost.designs import Design, Trial, plan_of
 from cosim_strategies.least_cost.judge import Judge
 from cosim_strategies.least_cost.moves import Catalogue, worst_buses
 from cosim_strategies.least_cost.options import LeastCostOptions, Tuning
@@ -26,6 +26,8 @@ _NEARLY = 0.25
 _SHARE_OF_LOAD, _MOST_HOURS, _LEAST_GAIN_PER_KW = 0.05, 24, 1.0
 """Of the battery that is tried for trading alone."""
 _MOST_HARD_DAYS = 4
+_BY_VOLTAGE_ALONE = 2.0
+"""The per cent of loading that a battery elsewhere might take off, by moving the voltage."""
 _LEAST_SITE_SHARE, _SITE_WORTH = 0.1, 0.02
 """A site below that share of the largest is built only if it saves this share of the capital."""
 
@@ -71,6 +73,13 @@ class Batteries:
             except cosim.RunError:  # A day has no solution with these measures.
                 self._known[key] = Sized(cosim.Plan(), math.inf)
         return self._known[key]
+
+    def can_reach(self, trial: Trial) -> bool:
+        """A battery relieves only the branches that feed it, so each overloaded one needs a site."""
+        judge, tree = self._judge, self._tree
+        overloaded = tree.worst(trial.excess, judge.places.loading) > _BY_VOLTAGE_ALONE
+        branches = np.count_nonzero(overloaded & (tree.below(overloaded.astype(float)) == 1))
+        return bool(branches <= self._options.sites + len(judge.study.plan.batteries))
 
     def hard_dates(self, solutions: Sequence[cosim.Solution]) -> set[dt.date]:
         """For each limit, the dates with the worst step and with the most steps beyond it."""
@@ -129,7 +138,7 @@ class Batteries:
 
     def _size(self, evaluator: cosim.Evaluator, buses: Sequence[str], rough: bool) -> Sized:
         options = self._options
-        usual = {"iterations": self._tuning.iterations, "rounds": 1 + (self._tuning.sizings > 2)}
+        usual = {"iterations": self._tuning.iterations, "rounds": 1 + (self._tuning.sizings > 3)}
         usual = {key: count for key, count in usual.items() if key not in options.model_fields_set}
         if rough:
             usual |= {
