@@ -7,15 +7,20 @@ more slowly than it builds a small feeder.
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cosim.model.arrays import Floats
+from cosim.model.script import Command
 
 LONG_FROM_CHARACTERS = 5_000
 _MOST_KEPT = 10_000
+_CIRCUIT = re.compile(r"new (object=)?circuit\.", re.IGNORECASE)
+_NEW_SHAPE = re.compile(r"new loadshape\.", re.IGNORECASE)
+_ON_A_SHAPE = re.compile(r"loadshape|daily|yearly|duty|^(?!new |set |clear)", re.IGNORECASE)
 _COMMAND = re.compile(
     r"(?P<opening>new (?P<shape>loadshape\.[^\s.=]+) npts=(?P<count>\d+)(?: [sm]?interval=[\d.]+)?)"
     r" p?mult=\[(?P<active>[^]]*)](?: qmult=\[(?P<reactive>[^]]*)])?(?P<rest>[^]]*)",
@@ -36,6 +41,17 @@ class LongShape(NamedTuple):
         if self.reactive is not None:
             dss.LoadShape.QMult(self.reactive)
         dss.Text.Command(self.closing)
+
+
+def circuit_before_shapes(commands: Sequence[Command]) -> list[Command]:
+    """Arrays can be handed over only once there is a circuit, so earlier shapes wait for it."""
+    made = next((n + 1 for n, own in enumerate(commands) if _CIRCUIT.match(own.text)), 0)
+    early = commands[:made]
+    shapes = [own for own in early if _NEW_SHAPE.match(own.text)]
+    others = [own for own in early if not _NEW_SHAPE.match(own.text)]
+    if any(_ON_A_SHAPE.search(own.text) for own in others):
+        return list(commands)
+    return [*others, *shapes, *commands[made:]]
 
 
 @lru_cache(_MOST_KEPT)

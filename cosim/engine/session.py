@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from cosim.engine.long_shapes import LONG_FROM_CHARACTERS, long_shape
+from cosim.engine.long_shapes import LONG_FROM_CHARACTERS, circuit_before_shapes, long_shape
 from cosim.errors import InputError, Problem
 from cosim.model.script import Script
 
@@ -48,10 +48,10 @@ class Session:
         # The base frequency survives `clear`, and can only be set before the circuit exists.
         self.run(["clear", "set defaultbasefrequency=60"])
         send = self.dss.Text.Command
-        for command in script.commands:
+        for command in circuit_before_shapes(script.commands):
             try:
                 long = len(command.text) >= LONG_FROM_CHARACTERS and long_shape(command.text)
-                if long and self.dss.Basic.NumCircuits():  # The arrays' interface needs a circuit.
+                if long and self.dss.Basic.NumCircuits():
                     long.build(self.dss)
                 else:
                     send(command.text)

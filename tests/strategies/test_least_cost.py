@@ -232,8 +232,7 @@ def test_designs_are_compared_on_what_can_be_mended(tmp_path):
     assert not any(row["feasible"] for row in found.values())
     assert [row["holds_elsewhere"] for row in found.values()] == [False, True, True, True]
     assert "wins: it holds every limit that can be mended" in choice["reason"]
-    (flip,) = choice["flips"]
-    assert flip["battery_cost_factor"] == pytest.approx(30000 / STORING, rel=0.01)
+    assert npv(result) == pytest.approx(-STORING, rel=0.01)
 
 
 def test_nothing_is_bought_for_a_trace_of_a_limit_that_stays_out_of_reach(tmp_path):

@@ -103,9 +103,8 @@ class Assembly:
         names = [*devices, *(c.element for c in controls), *(gauge[0] for gauge in gauges)]
         last = _nodes(network, names if single else devices)
         factors, place = _factorised(network, tuple(devices), frozenset(injected), tuple(last))
-        lower, inverse = (
-            values.astype(np.complex64 if single else complex) for values in factors[2:4]
-        )
+        kind = np.complex64 if single else np.complex128
+        lower, inverse = factors.lower.astype(kind), factors.inverse.astype(kind)
         self.factors, self.place = factors._replace(lower=lower, inverse=inverse), place
         no_offers = np.zeros((0, len(wired), layout.OFFER_COLUMNS))
         self._packed = inverter_table.pack_inverters(InverterDay(wired, no_offers), place)
@@ -113,7 +112,7 @@ class Assembly:
 
         numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
         self.elements = packing.pack_elements(network, numbers, place, levels)
-        sparse, start, below = len(self.factors.inverse), *self.factors[:2]
+        sparse, start, below = len(factors.inverse), factors.start, factors.row
         ends = itertools.pairwise(start)
         self._parent = [int(below[a:b].min(initial=sparse)) for a, b in ends]
         self.iterated = self.reach(np.zeros(sparse, dtype=bool), place[list(injected)])

@@ -250,7 +250,7 @@ class Judge:
         after = min(own for own in known if own >= year)
         share = (year - before) / max(after - before, 1)
         given = (1 - share) * known[before] + share * known[after]
-        return np.where(self.waived & (given > 0), given + self._slack, 0).astype(np.float32)
+        return np.asarray(np.where(self.waived & (given > 0), given + self._slack, 0), np.float32)
 
     def _gap_of(self, verdict: Verdict) -> Excess:
         """How far a replay of some measures is beyond their trial, in the year that is worst."""
@@ -262,7 +262,7 @@ class Judge:
             if reading:
                 gap = np.where(excess > worst, excess - reading.worse, gap)
                 worst = np.maximum(worst, excess)
-        return gap
+        return np.asarray(gap)
 
     def _verdict(self, plan: cosim.Plan, solutions: Sequence[cosim.Solution]) -> Verdict:
         """The first of `solutions` gives the money."""

@@ -61,7 +61,7 @@ class MixSearch:
         self._sizings = 0
 
     def best(self, wires: Found, to_beat: Verdict, others: list[Design]) -> Mixed:
-        """`to_beat` is the best plan without batteries. `others` are more designs to add them to."""
+        """`to_beat` is the best plan without batteries. `others` are more designs to try."""
         judge, verdicts = self._judge, [to_beat]
         judge.count_on(None)
         for design in dict.fromkeys([(), wires.design, *others]):
@@ -142,7 +142,7 @@ class MixSearch:
 
             minimize_scalar(cost, bounds=(0, 1), method="bounded", options={"xatol": _FINEST_DEPTH})
         kinds = dict.fromkeys(change.kind for change in design)
-        gone = [(change,) for change in dearest_first(design)[: self._tuning.sizings]]
+        gone: list[Design] = [(change,) for change in dearest_first(design)[: self._tuning.sizings]]
         gone += [of_kind(design, kind) for kind in kinds]
         for trial in sorted(judge.trials([without(design, own) for own in gone]), key=self._guess):
             if is_promising(trial):

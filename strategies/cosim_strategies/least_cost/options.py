@@ -18,7 +18,7 @@ _FIXED_WORK_POINTS, _POINTS_PER_UNIT = 100, 3
 _DOUBT = 0.15
 """A rough sizing is taken to overstate a plan's cost by at most this share of its capital."""
 CLEAR_LEAD, THOROUGH_EFFORT = 0.05, 2
-"""A year of daily LPs takes longer than all the rest, so below this effort it needs a clear lead."""
+"""A year of daily LPs outlasts all the rest, so below this effort it needs a clear lead."""
 _OPENDSS_SLOWER = 4
 """About how many times as long a trial takes where the batch solver can't be used."""
 

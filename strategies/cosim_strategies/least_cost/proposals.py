@@ -104,7 +104,7 @@ class Proposal:
 
     def _solve(self) -> Floats:
         """Each effect's share."""
-        helps = (self._relief[self._rows] > 0).any(axis=0)
+        helps = np.count_nonzero(self._relief[self._rows] > 0, axis=0)
         useful = [
             number
             for number, (move, price, running_cost, _) in enumerate(self._effects)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +31,7 @@ _WORTH_GROWTH = 4.0
 _BRISK_REPAIR, _FAIR_REPAIR, _LEAST_REPAIR = 0.5, 0.25, 0.03
 """Shares of the violation that one round takes away."""
 _LEAST_SAVING, _LARGE_SAVING = 3e-3, 0.05
-"""Shares of the money at stake. After a large saving there is another round, even if none is left."""
+"""Shares of the money at stake. A large saving earns another round, even if none is left."""
 _LARGE_PER_FAIR = 5
 _MOST_ROUNDS = 20
 _MOST_MISSES = 8

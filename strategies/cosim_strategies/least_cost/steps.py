@@ -13,8 +13,8 @@ import cosim
 from cosim_strategies.common import Floats
 
 Ints = NDArray[np.int64]
-_FIRST_STEPS = 80
-"""With the steps that replays add, they mostly stay within six rounds of the solver's lanes."""
+_FIRST_STEPS, _FIRST_STEPS_IF_LARGE, _LARGE_FROM_POINTS = 80, 40, 1_000
+"""The solver takes 16 at a time, and replays will add some."""
 _MOST_CORNERS = 20
 _MOST_BROKEN = 8
 """Of the places at which a replay breaks limits, this many give their worst step."""
@@ -41,11 +41,12 @@ class Steps:
         self._states = (states - states.min(axis=0)) / np.maximum(np.ptp(states, axis=0), 1e-6)
 
         self._chosen = np.arange(len(states))
-        if len(states) > _FIRST_STEPS:
+        large = len(studied.study.feeder.points.names) >= _LARGE_FROM_POINTS
+        if len(states) > (count := _FIRST_STEPS_IF_LARGE if large else _FIRST_STEPS):
             deciding = {*self._corners(), *self._profile_peaks()}
             deciding.update(step for one in solved for step in self._worst(one))
             weights = np.repeat([day.weight for day in every_day.study.days], self._per_day)
-            self._chosen = self._with_typical(deciding, weights)
+            self._chosen = self._with_typical(deciding, weights, count)
         self._choose(self._chosen.tolist())
 
     def add_broken(self, solutions: Iterable[cosim.Solution]) -> bool:
@@ -72,7 +73,8 @@ class Steps:
 
     def _choose(self, numbers: Sequence[int]) -> None:
         self._chosen = np.array(sorted(numbers, key=lambda n: (self._net_kw[n], n)))
-        self.chosen = [(self._days[n // self._per_day], n % self._per_day) for n in self._chosen]
+        places = (divmod(int(number), self._per_day) for number in self._chosen)
+        self.chosen = [(self._days[day], step) for day, step in places]
 
     def _corners(self) -> list[int]:
         """Voltages and flows are nearly linear in load and generation, so they peak at corners."""
@@ -102,13 +104,13 @@ class Steps:
         turns = [turn for own in by_limit.values() for turn in enumerate(own.values())]
         return list(dict.fromkeys(number for _, number in sorted(turns)))[:_MOST_BROKEN]
 
-    def _with_typical(self, chosen: set[int], weights: Floats) -> Ints:
-        """Each further step is the one that most shortens the way from all steps to a chosen one."""
+    def _with_typical(self, chosen: set[int], weights: Floats, count: int) -> Ints:
+        """Each further step is the one that brings all steps nearest to a chosen one."""
         # A seeded draw, since an even stride could fall on the same hours of each day.
         some = np.random.default_rng(0).permutation(self._valued)[:_MOST_COMPARED]
         between = cdist(self._states[some], self._states[some])
         nearest = cdist(self._states[some], self._states[sorted(chosen)]).min(axis=1)
-        for _ in range(_FIRST_STEPS - len(chosen)):
+        for _ in range(count - len(chosen)):
             gains = np.maximum(nearest - between, 0) @ weights[some]
             if gains.max() > 0:
                 chosen = chosen | {int(some[gains.argmax()])}

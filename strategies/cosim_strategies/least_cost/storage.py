@@ -75,7 +75,7 @@ class Batteries:
         return self._known[key]
 
     def can_reach(self, trial: Trial) -> bool:
-        """A battery relieves only the branches that feed it, so each overloaded one needs a site."""
+        """A battery relieves only the branch that it is on, so each overloaded one needs a site."""
         judge, tree = self._judge, self._tree
         overloaded = tree.worst(trial.excess, judge.places.loading) > _BY_VOLTAGE_ALONE
         branches = np.count_nonzero(overloaded & (tree.below(overloaded.astype(float)) == 1))

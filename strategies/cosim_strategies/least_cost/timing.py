@@ -145,7 +145,7 @@ class Timing:
 class Timetable:
     """Each change waits for as long as the feeder holds without it, and that is cheaper.
 
-    Until then caps on the PV may stand in for it. From year `until` on, the design is there in full.
+    Until then caps on the PV may stand in for it. From year `until` on, the design is whole.
     """
 
     def __init__(
@@ -208,9 +208,8 @@ class Timetable:
                 return
             design = design_of([*without(design_of(self.year_of), waiting), *self._final_caps])
             broken = np.zeros(len(tree.names), dtype=bool)
-            broken[tree.bus_of[self._judge.trial(design, year).excess[: len(tree.bus_of)] > 0]] = (
-                True
-            )
+            excess = self._judge.trial(design, year).excess[: len(tree.bus_of)]
+            broken[tree.bus_of[excess > 0]] = True
             waiting = [c for c in waiting if not broken[tree.beyond(tree.root_of(c))].any()]
             self.year_of |= dict.fromkeys(waiting, year + 1)
 

@@ -43,8 +43,8 @@ class Tree:
         for load in self._feeder.loads:
             kw[self.at(load.bus)] += abs(load.kw)
             self.kvar[self.at(load.bus)] += load.kvar
-        for unit in assets.pv.values():
-            kw[self.at(unit.bus)] += unit.kw
+        for pv in assets.pv.values():
+            kw[self.at(pv.bus)] += pv.kw
         self.through_kw = self.below(kw)
         """The load and the PV beyond each branch."""
 

@@ -116,14 +116,15 @@ class Trouble:
         # What is broken now comes before all that only could be.
         latent = np.maximum(cut_back, 0)
         urgency = np.where(now > 0, now + latent.max(), latent)
+        sides = places.low, places.high, places.loading
+        low, high, loading = (tree.worst(urgency, own).clip(0) for own in sides)
         return cls(
             trial.design,
             limits.v_min_pu - tree.worst(now, places.low) / PER_PU,
             limits.v_max_pu + tree.worst(now, places.high) / PER_PU,
-            *(
-                tree.worst(urgency, own).clip(0)
-                for own in (places.low, places.high, places.loading)
-            ),
+            low,
+            high,
+            loading,
             _weak_phase(judge.study.feeder, now[places.low], int(urgency[places.low].argmax())),
             bool(urgency[places.exports].any()),
             tree.zones(trial.design),

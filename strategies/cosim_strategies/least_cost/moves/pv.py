@@ -110,7 +110,7 @@ def caps(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
 
 
 def _groups(catalogue: Catalogue, trouble: Trouble, urgency: Floats) -> list[tuple[int, list[str]]]:
-    """Sets of units, each with its root: all the PV, the worst placed, and each troubled service."""
+    """Sets of units with their roots: all the PV, the worst placed, and each troubled service."""
     units, tree = catalogue.assets.pv, catalogue.tree
     if len(units) <= 1:
         return [(-1, [name]) for name in units]
@@ -125,7 +125,7 @@ def _groups(catalogue: Catalogue, trouble: Trouble, urgency: Floats) -> list[tup
     shared = np.zeros(len(tree.names))
     way = tree.path(int(urgency.argmax()))
     shared[way] = tree.resistance[way] + 1e-9
-    reach = tree.above(shared) + tree.above(trouble.loading > 0)
+    reach = tree.above(shared + (trouble.loading > 0))
     ranked = sorted(units, key=lambda name: -reach[bus_of[name]] * units[name].kw ** 0.25)
     counts = dict.fromkeys(max(round(share * len(units)), 1) for share in (*_WORST_SHARES, 0))
     worst = [(-1, ranked[:count]) for count in counts] if urgency.any() else []
