@@ -17,10 +17,11 @@ from cosim.search.scoring import ScoreRecord
 
 FORMAT = 1
 _HEADER = "checkpoint.json"
-_VALUATION = 2
+_VALUATION = 3
 """Rises when the same plan gets another NPV. Scores in money from before then are not replayed."""
 _MONEY = frozenset({"npv", "annual_cost"})
-_LATER_ECONOMICS = frozenset({"replacement", "per_phase_surplus"})
+_LATER_ECONOMICS = {"replacement": 2, "per_phase_surplus": 2, "voltage_savings": 3}
+"""Keys of `[economics]` that planners set, each with the valuation that brought it."""
 
 
 class Journal:
@@ -37,9 +38,9 @@ class Journal:
         header = {"format": FORMAT, "engine": engine, "scenario": scenario, "inputs": study.hashes}
         if resume and self.found:
             _refuse_changes(folder, _with_later_defaults(_read(folder / _HEADER), scenario), header)
-            return
-        self.remove()
-        folder.mkdir(parents=True, exist_ok=True)
+        else:
+            self.remove()
+            folder.mkdir(parents=True, exist_ok=True)
         _write(folder / _HEADER, header | {"valuation": _VALUATION})
 
     def replay(self, keys: Sequence[str]) -> list[ScoreRecord] | None:
@@ -101,10 +102,11 @@ def _read(file: Path) -> dict[str, Any]:
 
 def _with_later_defaults(stored: dict[str, Any], scenario: dict[str, Any]) -> dict[str, Any]:
     """An earlier release's header, with the keys of `[economics]` that planners have since set."""
-    old = stored.get("scenario", {})
-    if "valuation" in stored or "economics" not in old:
+    old, valuation = stored.get("scenario", {}), stored.get("valuation", 1)
+    if "economics" not in old:
         return stored
-    later = {k: v for k, v in scenario.get("economics", {}).items() if k in _LATER_ECONOMICS}
+    unknown = {key for key, since in _LATER_ECONOMICS.items() if valuation in range(since)}
+    later = {key: value for key, value in scenario.get("economics", {}).items() if key in unknown}
     return stored | {"scenario": old | {"economics": later | old["economics"]}}
 
 

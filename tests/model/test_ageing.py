@@ -269,19 +269,31 @@ def test_no_price_breaks_even_when_upkeep_alone_outweighs_the_benefits(tmp_path)
     assert "even with free batteries" in (result.folder / "report.html").read_text(encoding="utf-8")
 
 
-def test_an_earlier_releases_checkpoint_resumes_but_its_npv_is_found_again(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("valuation", "later_keys"), [
+    (None, ["replacement", "voltage_savings"]), (2, ["voltage_savings"]),
+], ids=["0.1.0", "0.2.0"])  # fmt: skip
+def test_an_earlier_releases_checkpoint_resumes_but_its_npv_is_found_again(
+    tmp_path, monkeypatch, valuation, later_keys
+):
     plan = '[plan]\nstrategy = "npv"\npopulation = 4\ngenerations = 1'
+    settings = {"economics.voltage_savings": False}  # As least-cost sets it.
     text, out = scenario_for(tmp_path, LOAD, OVERLOAD + plan), tmp_path / "run"
     monkeypatch.setattr(Journal, "remove", lambda _: None)
-    first = run(tmp_path, text, out=out).candidates.npv.tolist()
+    first = run(tmp_path, text, out=out, settings=settings).candidates.npv.tolist()
     for file in (tmp_path / "run.checkpoint").iterdir():
         stored = json.loads(file.read_text(encoding="utf-8"))
         del stored["valuation"]
-        stored.get("scenario", {}).get("economics", {}).pop("replacement", None)
+        if valuation:
+            stored["valuation"] = valuation
+        for key in later_keys:
+            stored.get("scenario", {}).get("economics", {}).pop(key, None)
         for figures, *_ in stored.get("scores", ()):
             figures["npv"] = 1e9
         file.write_text(json.dumps(stored), encoding="utf-8")
-    assert run(tmp_path, text, out=out, resume=True).candidates.npv.tolist() == first
+    resumed = run(tmp_path, text, out=out, settings=settings, resume=True)
+    assert resumed.candidates.npv.tolist() == first
+    with pytest.raises(cosim.InputError, match="economics.voltage_savings"):
+        run(tmp_path, text, out=out, settings={"economics.voltage_savings": True}, resume=True)
 
 
 @pytest.mark.parametrize(
