@@ -31,7 +31,7 @@ _INTERNAL_MEMBERS = {
     "Generator": "demand_cap is_controlled",
     "Limits": "against already_over for_ratings settled",
     "Plan": "years_of_change years_of_purchase",
-    "Solution": "as_given grown_ages idle other_ages whole_plan",
+    "Solution": "as_given duties grown_ages idle other_ages whole_plan",
     "Solution.economics": "battery_costs_by_year",
     "Study": "day_series in_sequence ungrown",
     "Study.feeder": "clocked controls from_first_day setup shaped shapes signals",

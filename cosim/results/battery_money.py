@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cosim.economics.cash_flow import present_value_factor
-from cosim.economics.replacement import lifetime_costs
+from cosim.economics.cash_flow import net_present_value, present_value_factor
+from cosim.economics.replacement import renewals
 from cosim.economics.sensitivity import break_even, sensitivity
 from cosim.model.economics import Economics
+from cosim.model.plan import Battery
 from cosim.model.study import Study
 from cosim.model.technology import TECHNOLOGIES, Technology
 from cosim.simulation.solution import Solution
@@ -68,29 +69,37 @@ def _wear_warnings(storage: Solution, money: Economics) -> list[str]:
     """A trade that earns next to nothing may cost years of life, so NPV can fall as prices rise."""
     if not _trades_blind_to_wear(storage):
         return []
-    study, lost, extra_kwh = storage.study, 0.0, 0.0
-    delivered_kwh = sum(
-        day.weight * np.maximum(run.batteries.kw, 0).sum(axis=1)
-        for day, run in zip(study.days, storage.days, strict=True)
-    ) * np.full(len(storage.plan.batteries), study.step_hours * money.days_per_year)
-    # The retired batteries come last. They are left out, as these costs run to the horizon.
-    costs = storage.economics.batteries[: len(storage.plan.batteries)]
-    for battery, cost, kwh in zip(storage.plan.batteries, costs, delivered_kwh, strict=True):
+    study, costs, lost, extra_kwh = storage.study, storage.economics.batteries, 0.0, 0.0
+    rates = money.discount_rate, money.inflation_rate
+    for (battery, row, runs), cost in zip(storage.duties, costs, strict=True):
         kind = study.technologies[battery.technology]
-        cycled, rested = (
-            np.dot(lifetime_costs(kind, money, life), (battery.rated_kva, battery.kwh))
-            for life in (cost.life_years, kind.calendar_years)
+        lost += _renewing(battery, kind, money, cost.life_years)
+        lost -= _renewing(battery, kind, money, kind.calendar_years)
+        daily_kwh = study.step_hours * sum(
+            day.weight * np.maximum(run.batteries.kw[row], 0).sum()
+            for day, run in zip(study.days, runs, strict=True)
         )
-        lost += cycled - rested
-        extra_kwh += kwh * (1 - cost.life_years / kind.calendar_years)
+        years = present_value_factor(battery.retired or money.years, *rates)
+        years -= present_value_factor(battery.year, *rates)
+        beyond_calendar = 1 - cost.life_years / kind.calendar_years
+        extra_kwh += daily_kwh * money.days_per_year * years * beyond_calendar
     if lost <= _NOTABLE_WEAR * sum(cost.capital_cost for cost in costs):
         return []
-    years = present_value_factor(money.years, money.discount_rate, money.inflation_rate)
     return [
         f"Cycling wears out cells in {min(cost.life_years for cost in costs):.1f} years, which"
         f" takes {lost:,.0f} {money.currency} off the NPV. The dispatcher trades without counting"
-        f" that. Try dispatch.wear_cost_per_kwh = {lost / years / extra_kwh:.2g}, and compare."
+        f" that. Try dispatch.wear_cost_per_kwh = {lost / extra_kwh:.2g}, and compare."
     ]
+
+
+def _renewing(battery: Battery, kind: Technology, money: Economics, life_years: float) -> float:
+    """The present cost of a battery's replacements while it is in service, less any credit."""
+    owned = money.model_copy(update={"years": (battery.retired or money.years) - battery.year})
+    converter, cells = renewals(kind, owned, life_years, battery.retired is not None)
+    paid = kind.cost_per_kw * battery.rated_kva * converter.net
+    paid += kind.cost_per_kwh * battery.kwh * cells.net
+    from_year_0 = [0.0] * battery.year + paid.tolist()
+    return net_present_value(from_year_0, money.discount_rate, money.inflation_rate)
 
 
 def _duration_warnings(storage: Solution) -> list[str]:

@@ -119,6 +119,11 @@ class Solution:
         ]
 
     @property
+    def duties(self) -> list[Duty]:
+        """Each battery of `whole_plan`, with the days of the last year in which it serves."""
+        return [*duties(self.plan, self.days), *self._retired]
+
+    @property
     def whole_plan(self) -> Plan:
         """`plan`, and after its batteries those that have been retired."""
         return self.plan.plus(Plan(tuple(duty.battery for duty in self._retired)))

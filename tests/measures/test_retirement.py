@@ -159,6 +159,18 @@ def test_a_retired_battery_earns_by_its_capacity_in_each_year(tmp_path):
     assert money["benefits_by_year"] == pytest.approx([EARNED * kwh / 100 for kwh in mean_kwh])
 
 
+def test_the_warning_on_wear_counts_the_years_in_service(tmp_path):
+    short = {"technologies.li-ion.cycle_life": [[1.0, 730]]}
+    warned = " ".join(
+        solved(tmp_path, TRADING + battery(year=2, retired=9), **short).summary["warnings"]
+    )
+    # The cells are bought again in years 4, 6 and 8. At rest, they would be in year 6 alone.
+    lost = 20_000 * (1.08**-4 + 1.08**-8)
+    extra_kwh = sum(365 * 100 / 2 * 1.08**-year for year in range(3, 10))
+    assert f"in 2.0 years, which takes {lost:,.0f} $ off" in warned
+    assert f"wear_cost_per_kwh = {lost / extra_kwh:.2g}," in warned
+
+
 def test_a_simulation_steps_the_batteries_that_are_left(tmp_path):
     text = scenario(tmp_path, MONEY + battery(retired=3) + battery(), IDEAL)
     with cosim.Simulation(write(tmp_path, text)) as simulation:
