@@ -99,7 +99,7 @@ def _print_money(summary: Mapping[str, Any], planned: bool) -> None:
 
     worth = run_words.worth_sentence(summary, planned)
     sentences = [run_words.bill_sentence(summary, planned), worth]
-    # Beside alternatives, the price that matters is the one at which another would win.
+    # It is measured against doing nothing, which misleads beside the other alternatives.
     if worth and "choice" not in summary:
         sentences.append(break_even_sentence(summary["economics"]))
     if any(sentences):

@@ -40,6 +40,8 @@ def _without_return(feeder: Feeder, terminal: Terminal) -> bool:
 
 def of_divergence(dss: Any, feeder: Feeder) -> Failure:
     """Name the elements at which the voltage swings most. This spoils the solution."""
+    if tripped := _tripped(dss):  # A part that is cut off may keep the rest from converging.
+        return Failure(f" after {tripped}", "protection")
     solution, trials = dss.Solution, []
     dss.YMatrix.SolutionInitialized(False)
     solution.MinIterations(1)

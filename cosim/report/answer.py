@@ -15,6 +15,7 @@ from cosim.results.year_words import chosen_by_year, from_year, headline_cases
 
 Summary = Mapping[str, Any]
 
+_NO_PLAN = "No plan was found that holds every limit"
 _LIMITS = {
     "v_min_pu": ("Lowest voltage", "v_min_pu", "{:.4f} pu"),
     "v_max_pu": ("Highest voltage", "v_max_pu", "{:.4f} pu"),
@@ -57,7 +58,7 @@ def headline(summary: Summary) -> str:
     if not has_plan(summary):
         if "search" not in summary:
             return "This study has no battery."
-        return "Install nothing." if summary["feasible"] else "No plan was found."
+        return "Install nothing." if summary["feasible"] else f"{_NO_PLAN}."
     parts = []
     if batteries := plan["batteries"]:
         kw, kwh = (amount(sum(battery[key] for battery in batteries)) for key in ("kw", "kwh"))
@@ -71,11 +72,7 @@ def headline(summary: Summary) -> str:
     listed = ", and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
     if "search" not in summary or (summary["feasible"] and measures_of(summary)):
         return f"The plan: {listed}."
-    return (
-        f"Install {listed}."
-        if summary["feasible"]
-        else f"No plan was found that holds every limit. Least bad: {listed}."
-    )
+    return f"Install {listed}." if summary["feasible"] else f"{_NO_PLAN}. Least bad: {listed}."
 
 
 def units_table(summary: Summary) -> Table | None:

@@ -33,6 +33,7 @@ from cosim.workflows.year_choice import compare_on_year
 MOST_ROUNDS = 12
 _TRIAL_DAYS = 3
 """For each limit and order. A plan that fails one of these is spared the rest of the year."""
+_NO_PLANNER = "The scenario has no [plan] table, so cosim didn't look for a way to keep the limits."
 
 
 class HeldPlan(NamedTuple):
@@ -104,13 +105,15 @@ class _Holding:
             self._rounds[-1]["hours_outside_limits"] = hours_outside(solvable(storage))
             if not storage.violations:
                 return self._finish(now, "")
-            if reason := self._why_stop(now, last_chance) or self._learn(now, storage):
-                return self._finish(now, reason)
+            if not now.planned:
+                return self._finish(now, _NO_PLANNER)
+            if why := self._why_stop(now, now.planned, last_chance) or self._learn(now, storage):
+                return self._finish(now, _not_holding(why))
             following = self._plan()
             if not following.feasible and following.reserves != now.reserves:
                 # Only the reserve may be out of reach, so it is no ground to call the days so.
-                reason = "no plan was found with the reserve that the carried days call for"
-                return self._finish(now, reason)
+                why = "no plan was found with the reserve that the carried days call for"
+                return self._finish(now, _not_holding(why))
             now = following
 
     def _plan(self) -> _Round:
@@ -157,15 +160,14 @@ class _Holding:
         failing = failing_limits(solved)
         return self._add([date for limit in failing for date in limit.worst(1)])
 
-    def _why_stop(self, now: _Round, last_chance: bool) -> str:
-        if not now.planned:
-            return "the scenario has no [plan], so nothing can be planned again"
-        if now.planned.saw_year:
-            return f"{now.planned.search['strategy']} found no plan that does"
+    def _why_stop(self, now: _Round, planned: PlannerRun, last_chance: bool) -> str:
+        name = planned.search["strategy"]
+        if planned.saw_year:
+            return f"{name} found no plan that does"
         if not now.feasible:
             days = f", with {_listed(self._added)} among them" if self._added else ""
-            days += ", and with the reserve that days in a row call for" * bool(now.reserves)
-            name = now.planned.search["strategy"]
+            if now.reserves:
+                days += ", and with the reserve that days in a row call for"
             return f"{name} found no plan that keeps the limits on the days studied{days}"
         return f"hours still fail after {MOST_ROUNDS} plans" if last_chance else ""
 
@@ -208,8 +210,6 @@ class _Holding:
 
     def _finish(self, now: _Round, reason: str) -> HeldPlan:
         dates = {day.date for day in now.scenario.study.days if day.date}
-        if reason:
-            reason = f"The plan doesn't hold all year: {reason}."
         about = {
             "days_added": [date.isoformat() for date in sorted(dates.intersection(self._added))],
             "rounds": list(self._rounds),
@@ -218,6 +218,10 @@ class _Holding:
         }
         year = self._year.replay(now.plan)
         return HeldPlan(now.scenario, now.planned, year._replace(about={**year.about, **about}))
+
+
+def _not_holding(why: str) -> str:
+    return f"The plan doesn't hold all year: {why}."
 
 
 def _listed(dates: list[dt.date]) -> str:
