@@ -85,7 +85,7 @@ def dispatchers():
             year = Year(study, None, Pool(0), Progress(), "opendss")
             year.without(study.plan)
             between = time.perf_counter()
-            storage = year.replay(study.plan)
+            storage = year.confirm(study.plan).storage
             seconds[name] = time.perf_counter() - np.array([between, started])
             hours = storage.figures["steps_outside_limits"] * study.step_hours * len(study.days)
             yield f"{name}: {seconds[name][0]:.1f} s; {hours:,.1f} hours outside limits"

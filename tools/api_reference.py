@@ -39,7 +39,7 @@ GROUPS = {
     "Studies and plans": "Study Day Plan Battery Generator Inverter Measure Dispatch Limits Assets",
     "Dispatchers": "Dispatcher DayAhead Options Forecast State Setpoints Schedule check_strategy",
     "Planners": "Planner Evaluator Objective Candidate evolve Outcome Chart",
-    "Solved days": "Solution DayRun Linearisation resample",
+    "Solved days": "Solution DayRun Envelope Linearisation resample",
     "Linear programs": "optimise_schedule Hinge LinearProgram Expression BatteryBlock Value",
     "Money": "Economics present_value_factor capital_recovery_factor net_present_value"
     " payback_years lifetime_costs",

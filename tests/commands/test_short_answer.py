@@ -12,6 +12,7 @@ from support import command, write
 
 KINDS = ("line", "transformer", "regulator", "capacitor", "setting", "inverter", "curtailment")
 LONG = "and so on at some length " * 12
+# The load's 300 kvar take 0.00015 pu in the source alone, so no conductor can mend this.
 TOO_LOW = """
 [profiles]
 price = 0.1
@@ -21,7 +22,7 @@ v_min_pu = 0.9999
 [plan]
 strategy = "least-cost"
 technology = "lfp"
-measures = ["capacitor"]
+measures = ["line"]
 effort = 0.1
 """
 

@@ -252,7 +252,7 @@ def test_lanes_hold_different_days(tmp_path, inverters):
     lanes = [Lane(index, plan, run.batteries) for index, run in enumerate(exact)]
     solved = BatchStudy(found).solve(lanes, Detail.FIGURES)
     powers = [Row.GRID_KW, Row.LOSS_KW, *range(Row.SOURCE_KW, Row.CURTAILED_KW + 1)]
-    for theirs, (ours, _) in zip(exact, solved, strict=True):
+    for theirs, ours in zip(exact, solved, strict=True):
         assert ours.table[powers] == pytest.approx(theirs.table[powers], abs=1)
         assert ours.voltage_summary_pu == pytest.approx(theirs.voltage_summary_pu, abs=1e-4)
 

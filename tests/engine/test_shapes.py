@@ -87,7 +87,7 @@ ADDED_PV = f'[[pv]]\nbus = "b"\nkw = 300\nprofile = {SUN.round(4).tolist()}\n'
 
 
 def day_of(folder, dss, toml="", **parts):
-    return cases_of(folder, dss, toml, **parts).base_runs()[0].table
+    return cases_of(folder, dss, toml, **parts).base().days[0].table
 
 
 def mode_of(dss):
@@ -99,7 +99,7 @@ def test_a_day_is_the_one_that_opendss_solves(tmp_path, name):
     dss = SHAPES + MODELS[name]
     expected = plain_steps(f"{SOURCE}{dss}\n{BASES}", mode=mode_of(dss))
     cases = cases_of(tmp_path, dss, ADDED_PV)
-    base, with_pv = cases.base_runs(), cases.baseline.without
+    base, with_pv = cases.base().days, cases.baseline.without
     assert series(base) == pytest.approx(expected, abs=0.05)
     assert not base[0].warnings
     if name != "dispatcher without a list":  # which answers the PV

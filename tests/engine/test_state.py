@@ -88,7 +88,7 @@ def run_days(folder, name, toml="", out=None, workers=0):
 def test_consecutive_days_are_one_unbroken_run(tmp_path, name):
     expected = pytest.approx(unbroken(name), abs=0.3)
     carried, apart = (
-        series(cases_of(tmp_path, TOWN + MODELS[name], DAYS, settings).base_runs())
+        series(cases_of(tmp_path, TOWN + MODELS[name], DAYS, settings).base().days)
         for settings in ({}, {"time.carry_soc": False})
     )
     assert carried == expected

@@ -169,9 +169,7 @@ min_hours = 0
 @pytest.mark.parametrize(("per_kwh", "winner", "loser"), [
     (300, "batteries", "no-batteries"), (500, "no-batteries", "batteries"),
 ])  # fmt: skip
-def test_the_alternatives_name_the_price_at_which_the_winner_changes(
-    tmp_path, per_kwh, winner, loser
-):
+def test_the_battery_price_decides_among_the_alternatives(tmp_path, per_kwh, winner, loser):
     write(tmp_path, PLANNER, "by_hand.py")
     text = scenario(tmp_path, SURPLUS + f"cost_per_kwh = {per_kwh}", IDEAL)
     done = command("run", write(tmp_path, text), "--out", tmp_path / "run", "--workers", 0)
@@ -182,10 +180,7 @@ def test_the_alternatives_name_the_price_at_which_the_winner_changes(
     assert rows["no-batteries"]["npv"] == -24_000
     assert rows["mixed"]["npv"] == summary["economics"]["npv"]
     assert summary["choice"]["name"] == winner
-    # A battery of 60 kWh is bought once, or else twice if its cycles wear it out.
-    bought = -rows["batteries"]["npv"] / (60 * per_kwh)
-    (flip,) = summary["choice"]["flips"]
-    assert (flip["to"], flip["price_per_kwh"]) == (loser, pytest.approx(24_000 / 60 / bought))
+    assert rows["batteries"]["npv"] == pytest.approx(-60 * per_kwh)
     for shown in (done.output, (tmp_path / "run/report.html").read_text(encoding="utf-8")):
         assert "everything but batteries" in shown and "src: It is upstream." in shown
 

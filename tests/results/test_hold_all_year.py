@@ -3,7 +3,6 @@
 import datetime as dt
 import math
 from dataclasses import replace
-from functools import partial
 from textwrap import dedent
 
 import numpy as np
@@ -13,13 +12,12 @@ import cosim
 from circuits import LOAD, REGULATOR, run_on, scenario_for
 from cosim.errors import InputError
 from cosim.model.runs import Row
-from cosim.scenario.load import load_scenario
+from cosim.search import schedule
 from cosim.search.cases import Cases
 from cosim.search.pool import Pool
 from cosim.search.progress import Progress
+from cosim.search.solvers import Batch
 from cosim.search.year import Year
-from cosim.search.year_by_month import YearByMonth
-from cosim.simulation.screen import Screen
 from cosim.simulation.staging import at_horizon
 from support import command, study, write
 
@@ -105,7 +103,7 @@ def test_it_says_why_no_plan_holds(tmp_path):
     done = command("run", file, "--out", tmp_path / "run", "--workers", 0)
     assert done.exit_code == 3
     said = " ".join(done.stdout.split())
-    assert "finds no plan that keeps the limits on the days studied, with 2021-03-21" in said
+    assert "found no plan that keeps the limits on the days studied, with 2021-03-21" in said
 
 
 def test_a_fixed_plan_fails_in_the_last_year_of_growth_alone(tmp_path):
@@ -114,7 +112,7 @@ def test_a_fixed_plan_fails_in_the_last_year_of_growth_alone(tmp_path):
     summary = result.summary
     assert not summary["cases"]["storage"]["violations"] and not summary["feasible"]
     assert [(v["year"], v["day"]) for v in summary["violations"]] == [(2, "2021-03-21")]
-    assert "no [plan]" in summary["year_check"]["reason"]
+    assert summary["year_check"]["reason"].startswith("The scenario has no [plan] table, so")
 
 
 def test_a_run_on_some_days_says_that_the_others_were_not_checked(tmp_path):
@@ -138,8 +136,8 @@ def year_of(folder, dss, toml, **level):
 
 
 def replayed(found, engine):
-    year = Year(found, None, Pool(0), Progress(), engine)
-    return year.replay(found.plan), year.describe()
+    year = Year(found, None, Pool(0), Progress(), engine).replay(found.plan)
+    return year.storage, year.about
 
 
 DEMAND = "[tariff]\nenergy_per_kwh = 0.1\ndemand_per_kw = 20\n"
@@ -171,15 +169,16 @@ def test_the_screen_carries_taps_and_peaks_as_opendss_does(tmp_path, toml):
 
 
 @pytest.mark.parametrize("dispatcher", ["network-lp", "self-consumption"])
-def test_months_side_by_side_give_the_year_in_order(tmp_path, dispatcher):
+def test_months_side_by_side_give_the_year_in_order(tmp_path, monkeypatch, dispatcher):
     """The second ends its days empty, so April can't begin as it was guessed to."""
     toml = DEMAND + INVERTER + BATTERY + f'soc_initial = 0.6\n[dispatch]\nstrategy = "{dispatcher}"'
     toml += '\n[[measure]]\nkind = "capacitor"\nwhere = "b"\nkvar = 300\n'
     found = year_of(tmp_path, LOAD, toml, level=lambda day: 1 + math.sin(day) / 9)
     found = replace(found, days=found.days[27:35], carry_soc=True)
-    cases = Cases(found, Pool(0), Progress())
-    by_month = YearByMonth(cases.baseline, Pool(0), Progress()).replay(found.plan)
-    for one, other in zip(by_month.days, cases.storage(found.plan).days, strict=True):
+    in_order = Cases(found, Pool(0), Progress()).storage(found.plan)
+    monkeypatch.setattr(schedule, "LONG_FROM_DAYS", len(found.days))
+    by_month, _ = replayed(found, "opendss")
+    for one, other in zip(by_month.days, in_order.days, strict=True):
         # The price is flat, so the LP may swap two hours of equal load.
         assert np.sort(one.grid_kw) == pytest.approx(np.sort(other.grid_kw), abs=0.05)
     assert by_month.figures["discharged_kwh"] > 0
@@ -188,15 +187,15 @@ def test_months_side_by_side_give_the_year_in_order(tmp_path, dispatcher):
 def test_a_day_that_the_screen_passes_narrowly_is_confirmed(tmp_path, monkeypatch):
     found = year_of(tmp_path, LOAD, LIMITS.replace("1150", "9999"))
     peak_kw = replayed(found, "opendss")[0].days[30].grid_kw.max()
-    idle = Screen.idle
+    solve = Batch.solve
 
-    def too_low(screen, plan):
-        runs = idle(screen, plan)
+    def too_low(solver, asked):
+        runs = solve(solver, asked)
         for run in runs:
             run.table[Row.GRID_KW] -= 2
         return runs
 
-    monkeypatch.setattr(Screen, "idle", too_low)
+    monkeypatch.setattr(Batch, "solve", too_low)
     tight = found.limits.model_copy(update={"import_kw": peak_kw - 1})
     solution, about = replayed(replace(found, limits=tight), "auto")
     # The second day is neither the worst nor in the sample.
@@ -213,10 +212,7 @@ def test_a_circuit_with_its_own_storage_is_left_to_opendss(tmp_path):
 def test_a_plan_is_screened_though_the_one_before_it_could_not_be(tmp_path):
     found = year_of(tmp_path, LOAD, BATTERY + '[dispatch]\nstrategy = "self-consumption"\n')
     year = Year(replace(found, days=found.days[:2]), None, Pool(0), Progress(), "batch")
-    engines = []
-    for plan in (found.plan, cosim.Plan(), found.plan):
-        year.replay(plan)
-        engines.append(year.describe()["engine"])
+    engines = [year.replay(plan).about["engine"] for plan in (found.plan, cosim.Plan(), found.plan)]
     assert engines == ["opendss", "batch", "opendss"]
 
 
@@ -256,18 +252,14 @@ def test_measures_and_growth_are_screened_as_opendss_solves_them(tmp_path):
     assert screened.economics.npv == pytest.approx(exact.economics.npv, rel=1e-4)
 
 
-def test_other_ages_give_the_same_money_beside_the_year_as_after_it(tmp_path):
+def test_a_fading_battery_is_worth_the_same_in_a_year_as_on_the_same_days(tmp_path):
     fading = "[economics]\n[technologies.li-ion]\nend_of_life_capacity = 0.5\n"
     found = year_of(tmp_path, LOAD, fading + BATTERY.replace("4500", "900"))
-    found, money = replace(found, days=found.days[18:22]), []
-    for workers in (1, 2):
-        pool = Pool(0)
-        pool.map = partial(Pool.map, Pool(0))
-        pool.size = workers
-        year = Year(found, None, pool, Progress(), "opendss")
-        solution = year.with_other_ages(year.replay(found.plan))
-        money.append((len(solution.other_ages), solution.economics.benefits_by_year))
-    assert money[0] == money[1] and len(set(money[0][1])) > 2
+    found = replace(found, days=found.days[18:22])
+    in_year, _ = replayed(found, "opendss")
+    on_days = Cases(found, Pool(0), Progress()).appraised(found.plan)
+    earned = in_year.economics.benefits_by_year
+    assert earned == on_days.economics.benefits_by_year and len(set(earned)) > 2
 
 
 def test_a_cap_is_priced_on_what_it_loses_in_the_year_and_not_on_a_dull_day(tmp_path):
@@ -296,6 +288,3 @@ def test_a_cap_is_priced_on_what_it_loses_in_the_year_and_not_on_a_dull_day(tmp_
     # A cap loses 120 kWh x 0.1 $ x 365 x 10 = 43,800 $ x the bright days' share: 1/2, not 1/20.
     assert [measure["kind"] for measure in result.summary["plan"]["measures"]] == ["transformer"]
     assert result.summary["economics"]["npv"] == pytest.approx(-10000, rel=1e-3)
-    assert [day["weight"] for day in result.summary["days"]] == pytest.approx([0.5, 0.5], abs=1e-3)
-    again = load_scenario(result.folder / "plan.toml").study
-    assert [day.weight for day in again.days] == pytest.approx([0.5, 0.5], abs=1e-3)

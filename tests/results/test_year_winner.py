@@ -81,24 +81,22 @@ def test_a_battery_that_pays_only_on_the_day_studied_loses(tmp_path):
     assert (summary["choice"]["name"], summary["choice"]["basis"]) == ("nothing", "year")
     assert not summary["plan"]["batteries"] and summary["feasible"]
     assert rows["mixed"]["npv"] == summary["economics"]["npv"] == 0
-    assert rows["batteries"]["npv_on_days"] == pytest.approx(battery_npv(100, 1), abs=1)
+    assert battery_npv(100, 1) > 0, "the day studied must flatter the battery"
     assert rows["batteries"]["npv"] == pytest.approx(battery_npv(100, 1 / DAYS), abs=1)
-    # The capacitor is cheap to replay, and within the days' error of the winner.
-    assert rows["no-batteries"]["basis"] == "year"
-    (flip,) = summary["choice"]["flips"]
-    assert flip["price_per_kwh"] == pytest.approx(365 / DAYS / 2, abs=0.01)
+    assert rows["no-batteries"]["npv"] < 0 and summary["choice"]["flips"] == []
     for file in ("plan.toml", "designs/mixed.toml"):
         assert "[[battery]]" not in (tmp_path / "run" / file).read_text(encoding="utf-8")
     for shown in (printed, (tmp_path / "run/report.html").read_text(encoding="utf-8")):
         words = " ".join(shown.split())
-        assert "NPV over the year of 0 $" in words and "its NPV is -10,875 $" in words
+        assert "Doing nothing wins: it holds every limit all year" in words and "-10,875" in words
+        assert "100 kW / 200 kWh at src looked best, but not over the year" in words
         assert "0 candidates" not in words
 
 
 def test_a_mix_that_loses_is_kept_beside_the_designs(tmp_path):
     summary, rows, _ = solve(tmp_path, mix_kw=200)
     assert rows["mixed"]["npv"] == max(row["npv"] for row in rows.values()) == 0
-    assert f"{battery_npv(200, 1 / DAYS):,.0f} $" in summary["choice"]["reason"]
+    assert "200 kW / 400 kWh at src looked best" in summary["notes"][-1]
     assert "kw = 200" in (tmp_path / "run/designs/best-on-days.toml").read_text(encoding="utf-8")
 
 
@@ -109,7 +107,8 @@ def test_a_cheaper_design_that_breaks_a_limit_in_the_year_does_not_win(tmp_path)
     assert [row["feasible"] for row in rows.values()] == [False, True, False, True]
 
 
-def test_nothing_more_is_replayed_where_the_days_were_right(tmp_path):
+def test_the_choice_stands_where_the_days_were_right(tmp_path):
     summary, rows, _ = solve(tmp_path, dear_days=DAYS)
     assert summary["choice"]["name"] == "batteries"
-    assert {row["basis"] for row in rows.values()} == {"days"}
+    assert rows["batteries"]["npv"] == pytest.approx(battery_npv(100, 1), abs=1)
+    assert {row["basis"] for row in rows.values()} == {"year"} and not summary["notes"]

@@ -1,0 +1,253 @@
+"""The replay of a year: on any number of workers, where it fails, and as a planner sees it."""
+
+import datetime as dt
+import pickle
+
+import numpy as np
+import pytest
+
+import cosim
+from circuits import BASES, LOAD, REGULATOR, SOURCE, plain, scenario_for
+from cosim.scenario.load import load_scenario
+from cosim.search.pool import Pool
+from cosim.search.progress import Progress
+from cosim.simulation.registry import register
+from cosim.workflows.run import run_scenario
+from plain_days import plain_steps, shape
+from support import run, write
+
+START, DAYS = dt.datetime(2021, 3, 29), 36
+"""They touch three months, so that two of them begin from a guess."""
+ENGINES = ["opendss", "batch"]
+
+
+def year_of(folder, **columns):
+    """The tables that hold a plan on these hourly profiles, of which the first day is studied."""
+    rows = [",".join(["time", *columns])]
+    for hour, values in enumerate(zip(*map(np.ravel, columns.values()), strict=True)):
+        rows.append(",".join(map(str, [START + dt.timedelta(hours=hour), *values])))
+    write(folder, "\n".join(rows), "year.csv")
+    profiles = "".join(f'{n} = {{ file = "year.csv", column = "{n}" }}\n' for n in columns)
+    return f"hold_all_year = true\n[[days]]\ndate = {START.date()}\n[profiles]\n{profiles}"
+
+
+def date_of(day):
+    return str(START.date() + dt.timedelta(days=day))
+
+
+HOURS = np.arange(24 * DAYS)
+WAVES = (1.5 + 0.5 * np.sin(HOURS * np.pi / 12) + 0.9 * np.sin(HOURS / 47)).round(4)
+# The band is so wide that a day's taps depend on the days before it.
+REGULATED = LOAD + REGULATOR + "edit regcontrol.reg band=3 r=8 x=12\n"
+STATED = """
+price = [0.1, 0.3]
+[economics]
+years = 2
+[[battery]]
+bus = "b"
+kw = 200
+kwh = 800
+[dispatch]
+strategy = "peak-shave"
+[[measure]]
+kind = "capacitor"
+where = "b"
+kvar = 300
+"""
+EXTRAS = {
+    "growth": "[growth]\nload_per_year = 0.05\n",
+    "fade": "[technologies.li-ion]\nend_of_life_capacity = 0.7\n",
+    "demand": "[tariff]\nenergy_per_kwh = 0.1\ndemand_per_kw = 20\n",
+}
+# With their numbers of workers. Any two of the four choices meet here in all four ways.
+STUDIES = {
+    "opendss": (3, 4),
+    "opendss growth fade demand": (2,),
+    "batch fade demand": (1,),
+    "batch growth demand": (2,),
+    "batch growth fade": (3,),
+}
+
+
+@pytest.fixture(scope="module")
+def summary_of(tmp_path_factory):
+    """Gives a study's summary on a pool. Starting workers takes longer than these years do."""
+    folder = tmp_path_factory.mktemp("workers")
+    year, known = year_of(folder, load=WAVES), {}
+
+    def summary(name, pool):
+        if (name, pool.size) not in known:
+            engine, *extras = name.split()
+            toml = year + STATED + "".join(EXTRAS[extra] for extra in extras)
+            if "demand" in extras:
+                toml = toml.replace("price = [0.1, 0.3]\n", "")
+            scenario = load_scenario(write(folder, scenario_for(folder, REGULATED, toml)))
+            out = folder / f"{name} {pool.size}"
+            known[name, pool.size] = run_scenario(scenario, out, pool, Progress(), engine).summary
+        return known[name, pool.size]
+
+    return summary
+
+
+@pytest.mark.parametrize("workers", [1, 2, 3, 4])
+def test_any_number_of_workers_gives_the_same_year(summary_of, workers):
+    with Pool(workers) as pool:
+        for name in (name for name, counts in STUDIES.items() if workers in counts):
+            spread = summary_of(name, pool)
+            assert spread["year_check"]["engine"] == name.split()[0]
+            assert spread["year_check"]["cases"]["storage"]["weighted"]["discharged_kwh"] > 0
+            assert spread == summary_of(name, Pool(0)), name
+
+
+@pytest.mark.parametrize("name", ["opendss", "batch fade demand"])
+def test_the_year_without_the_plan_is_one_unbroken_run_of_opendss(summary_of, name):
+    model = SOURCE + REGULATED + shape("year", WAVES) + "edit load.town yearly=year\n" + BASES
+    grid_kw, _, loss_kw = plain_steps(model, len(HOURS), "yearly").T
+    found = summary_of(name, Pool(0))["year_check"]["cases"]["renewables"]["weighted"]
+    assert found["import_kwh"] == pytest.approx(grid_kw.sum() / DAYS, rel=1e-5)
+    assert found["loss_kwh"] == pytest.approx(loss_kw.sum() / DAYS, rel=1e-4)
+
+
+def asked(folder, dss, toml, question, engine):
+    """What `question` gets from the evaluator of a planner that then builds nothing."""
+    answers = []
+
+    class Asking(cosim.Planner):
+        def plan(self, study, evaluator):
+            answers.append(question(evaluator))
+            return cosim.Plan()
+
+    toml += f'[plan]\nstrategy = "{register(Asking)}"\n'
+    run(folder, scenario_for(folder, dss, toml), engine=engine)
+    (answer,) = answers
+    return answer
+
+
+FUSE = "new fuse.f monitoredobj=line.l2 ratedcurrent=100 fusecurve=c\n"
+CURVE = "new tcc_curve.c npts=2 c_array=[7 100] t_array=[0.01 0.01]\n"
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(("more", "peak", "kind"), [
+    ("", 10, "power flow"), (CURVE + FUSE, 3, "protection"),
+], ids=["collapse", "fuse"])  # fmt: skip
+def test_a_failed_power_flow_comes_back_as_data(tmp_path, engine, more, peak, kind):
+    """The line can carry V² ÷ 2(|Z| + R) = 16 MW, and the fuse blows at 700 A, or about 12 MW.
+
+    So the battery's 10 MW at 07:00 are too much only on the day of the load's peak.
+    """
+    load = np.full((34, 24), 0.5)
+    load[29, 7] = peak
+    dss = "new load.town bus1=b kv=12.47 kw=1000 pf=1 vminpu=0.1 vlowpu=0.05\n" + more
+
+    def question(evaluator):
+        kw = [0] * 7 + [-10_000] + [0] * 4 + [1000] * 12
+        battery = evaluator.study.battery("b", "b", 10_000, 40_000)
+        plan = cosim.Plan([battery], dispatch=cosim.Dispatch("schedule", {"kw": {"b": kw}}))
+        return evaluator.appraise(plan).failure, evaluator.replay(plan).failure
+
+    toml = year_of(tmp_path, load=load) + "[limits]\nv_min_pu = 0.5\n"
+    on_the_day_studied, failure = asked(tmp_path, dss, toml, question, engine)
+    assert on_the_day_studied == ""
+    for one in (failure, pickle.loads(pickle.dumps(failure))):
+        assert (one.kind, one.day, one.step) == (kind, date_of(29), 7), one
+        assert one.startswith(f'day "{date_of(29)}", step 7 (07:00): ')
+
+
+RATED = '[limits]\nv_min_pu = 0.5\nline_loading = "rating"\n'
+BANK = cosim.Plan(measures=[cosim.Measure("capacitor", "b", {"kvar": 900})])
+
+
+def snapshot(load):
+    """With the capacitor: each node's voltage, each line's loading, and the flows."""
+    engine = plain(f"{LOAD}new capacitor.c bus1=b kv=12.47 kvar=900\nset loadmult={load}")
+    v_pu = dict(zip(engine.Circuit.AllNodeNames(), engine.Circuit.AllBusMagPu(), strict=True))
+    loading = []
+    for name in ("line.l1", "line.l2"):
+        engine.Circuit.SetActiveElement(name)
+        loading.append(max(engine.CktElement.CurrentsMagAng()[::2]) / 200)
+    return v_pu, loading, [-engine.Circuit.TotalPower()[0], engine.Circuit.Losses()[0] / 1000]
+
+
+def assert_as_opendss(envelope, points, loads):
+    solved = {load: snapshot(load) for load in set(loads)}
+    voltages, loadings, flows = zip(*(solved[load] for load in loads), strict=True)
+    v_pu = np.array([[one[name] for name in points] for one in voltages])
+    assert envelope.lowest_pu == pytest.approx(v_pu.min(axis=0), abs=2e-5)
+    assert envelope.highest_pu == pytest.approx(v_pu.max(axis=0), abs=2e-5)
+    assert envelope.loading == pytest.approx(np.max(loadings, axis=0), abs=1e-4)
+    found = np.array([envelope.grid_kw, envelope.loss_kw]).T
+    assert found == pytest.approx(np.array(flows), abs=0.1)
+    assert envelope.load_kw == pytest.approx(1000 * np.array(loads), abs=0.1)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_extremes_of_a_year_and_of_a_probe_are_those_of_opendss(tmp_path, engine):
+    load = np.ones((34, 24))
+    load[20, 3], load[9, 4], load[31, 12], load[25, 18] = 0.1, 0.4, 2.0, 3.0
+
+    def question(evaluator):
+        year = evaluator.replay(BANK)
+        steps = [(year.study.days[day], step) for day, step in [(9, 4), (0, 0), (31, 12)]]
+        return year.envelope, evaluator.probe([BANK], steps), evaluator.study.feeder.points.names
+
+    toml = year_of(tmp_path, load=load) + RATED
+    of_year, [probed], points = asked(tmp_path, LOAD, toml, question, engine)
+    assert_as_opendss(of_year, points, load.ravel().tolist())
+    for envelope in probed:
+        assert_as_opendss(envelope, points, [0.4, 1.0, 2.0])
+
+
+def test_a_probe_holds_a_regulator_at_each_edge_of_its_band(tmp_path):
+    def question(evaluator):
+        study = evaluator.study
+        (pair,) = evaluator.probe([cosim.Plan()], [(study.days[0], 0), (study.days[0], 23)])
+        return pair, study.feeder.points_at("ar")
+
+    dss = LOAD + REGULATOR + "edit regcontrol.reg band=3 r=0 x=0\n"
+    (low, high), at = asked(tmp_path, dss, "[profiles]\nload = [0.5, 2]\n", question, "batch")
+    for envelope, volts in ((low, 122 - 1.5), (high, 122 + 1.5)):
+        edge_pu = pytest.approx(volts * 60 / (12_470 / 3**0.5), abs=0.00625 / 10)
+        assert envelope.lowest_pu[at] == edge_pu and envelope.highest_pu[at] == edge_pu
+
+
+RETIRED = """
+[growth]
+every_years = 10
+[limits]
+import_kw = 1180
+[economics]
+years = 5
+discount_rate = 0
+benefits = ["energy"]
+[technologies.li-ion]
+cost_per_kw = 0
+cost_per_kwh = 200
+upkeep_per_kw_year = 10
+upkeep_fraction = 0
+charge_efficiency = 1
+discharge_efficiency = 1
+soc_min = 0
+[[battery]]
+bus = "src"
+kw = 100
+kwh = 200
+retired = 3
+[dispatch]
+strategy = "schedule"
+"""
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_retired_battery_earns_the_years_prices_and_then_leaves_the_peak(tmp_path, engine):
+    load, price = np.ones((34, 24)), np.zeros((34, 24))
+    load[22, 18], price[:, 18] = 1.2, np.arange(1, 35) / 100
+    toml = year_of(tmp_path, load=load, price=price) + RETIRED
+    toml += f"kw.b1 = {[-100] + [0] * 17 + [100] + [0] * 5}"
+    summary = run(tmp_path, scenario_for(tmp_path, LOAD, toml), engine=engine).summary
+    assert summary["year_check"]["engine"] == engine
+    earned = 365 * 100 * price[:, 18].mean()
+    assert summary["economics"]["cash_flow"] == pytest.approx([-40_000, *[earned - 1000] * 3, 0, 0])
+    holding = {one["year"]: one["feasible"] for one in summary["growth"]["years"]}
+    assert holding == {0: True, 2: True, 3: False, 5: False}
+    assert {(v["day"], v["time"]) for v in summary["violations"]} == {(date_of(22), "18:00")}
