@@ -292,7 +292,7 @@ def test_an_earlier_releases_checkpoint_resumes_but_its_npv_is_found_again(
         file.write_text(json.dumps(stored), encoding="utf-8")
     resumed = run(tmp_path, text, out=out, settings=settings, resume=True)
     assert resumed.candidates.npv.tolist() == first
-    with pytest.raises(cosim.InputError, match="economics.voltage_savings"):
+    with pytest.raises(cosim.InputError, match="voltage_savings"):
         run(tmp_path, text, out=out, settings={"economics.voltage_savings": True}, resume=True)
 
 

@@ -9,6 +9,7 @@ from cosim.model.runs import Row
 from cosim.search.cases import Cases
 from cosim.search.pool import Pool
 from cosim.search.progress import Progress
+from cosim.search.solvers import OpenDss
 from cosim.simulation.loop import solve_day
 from support import study
 
@@ -17,7 +18,7 @@ def test_watched_voltages_are_taken_from_the_idle_days(tmp_path, monkeypatch):
     text = "[profiles]\nload = [0.1, 1.4, 2.5, 0.2]\n"
     found, watched = study(tmp_path, scenario_for(tmp_path, LOAD + REGULATOR, text)), np.r_[0, 4]
     cases = Cases(found, Pool(0), Progress(), lambda *_: None)
-    monkeypatch.delattr(Cases, "idle")
+    monkeypatch.delattr(OpenDss, "solve")
     (kept,) = cases.watching(watched)
     solved = solve_day(found, found.days[0], cosim.Plan(), watched=watched)
     rows = [Row.WATCHED_MEAN_PU, Row.WATCHED_SQUARE_PU2]
