@@ -36,9 +36,9 @@ def date_of(day):
 
 
 HOURS = np.arange(24 * DAYS)
-WAVES = (1.5 + 0.5 * np.sin(HOURS * np.pi / 12) + 0.9 * np.sin(HOURS / 47)).round(4)
-# The band is so wide that a day's taps depend on the days before it.
-REGULATED = LOAD + REGULATOR + "edit regcontrol.reg band=3 r=8 x=12\n"
+WAVES = (1.5 - 0.5 * np.sin(HOURS * np.pi / 12) + 0.9 * np.sin(HOURS / 47)).round(4)
+# The load falls at midnight, so the taps then lag behind those of a day that begins afresh.
+REGULATED = LOAD + REGULATOR + "edit regcontrol.reg band=3 r=8 x=12\nedit load.town model=2\n"
 STATED = """
 price = [0.1, 0.3]
 [economics]
@@ -99,15 +99,6 @@ def test_any_number_of_workers_gives_the_same_year(summary_of, workers):
             assert spread == summary_of(name, Pool(0)), name
 
 
-@pytest.mark.parametrize("name", ["opendss", "batch fade demand"])
-def test_the_year_without_the_plan_is_one_unbroken_run_of_opendss(summary_of, name):
-    model = SOURCE + REGULATED + shape("year", WAVES) + "edit load.town yearly=year\n" + BASES
-    grid_kw, _, loss_kw = plain_steps(model, len(HOURS), "yearly").T
-    found = summary_of(name, Pool(0))["year_check"]["cases"]["renewables"]["weighted"]
-    assert found["import_kwh"] == pytest.approx(grid_kw.sum() / DAYS, rel=1e-5)
-    assert found["loss_kwh"] == pytest.approx(loss_kw.sum() / DAYS, rel=1e-4)
-
-
 def asked(folder, dss, toml, question, engine):
     """What `question` gets from the evaluator of a planner that then builds nothing."""
     answers = []
@@ -121,6 +112,17 @@ def asked(folder, dss, toml, question, engine):
     run(folder, scenario_for(folder, dss, toml), engine=engine)
     (answer,) = answers
     return answer
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_stretches_solved_ahead_give_one_unbroken_run_of_opendss(tmp_path, engine):
+    def question(evaluator):
+        return evaluator.replay(cosim.Plan()).envelope.grid_kw
+
+    model = SOURCE + REGULATED + shape("year", WAVES) + "edit load.town yearly=year\n" + BASES
+    grid_kw = asked(tmp_path, REGULATED, year_of(tmp_path, load=WAVES), question, engine)
+    # One tap is worth 1.25 % of this load.
+    assert grid_kw == pytest.approx(plain_steps(model, len(HOURS), "yearly")[:, 0], rel=1e-3)
 
 
 FUSE = "new fuse.f monitoredobj=line.l2 ratedcurrent=100 fusecurve=c\n"
