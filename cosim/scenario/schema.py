@@ -88,8 +88,8 @@ class TimeTable(Options):
     year_check: bool = Field(False, description="Replay the plan on every day of the profiles.")
     hold_all_year: bool = Field(
         False,
-        description="The plan must keep its limits on every day of the profiles. Days that fail "
-        "join the chosen ones, and the planner plans again.",
+        description="The plan must keep its limits on every day of the profiles. Unless the "
+        "planner judges the year itself, days that fail join the chosen ones and it plans again.",
     )
     add_days: tuple[dt.date, ...] = Field(
         (),
