@@ -231,7 +231,7 @@ def test_designs_are_compared_on_what_can_be_mended(tmp_path):
     found, choice = alternatives(result), result.summary["choice"]
     assert not any(row["feasible"] for row in found.values())
     assert [row["holds_elsewhere"] for row in found.values()] == [False, True, True, True]
-    assert "wins: it holds every limit that can be mended" in choice["reason"]
+    assert "wins: it holds every other limit" in choice["reason"]
     assert npv(result) == pytest.approx(-STORING, rel=0.01)
 
 

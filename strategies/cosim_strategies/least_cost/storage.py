@@ -26,6 +26,7 @@ _NEARLY = 0.25
 _SHARE_OF_LOAD, _MOST_HOURS, _LEAST_GAIN_PER_KW = 0.05, 24, 1.0
 """Of the battery that is tried for trading alone."""
 _MOST_HARD_DAYS = 4
+_MORE_ROUNDS = 2
 _BY_VOLTAGE_ALONE = 2.0
 """The per cent of loading that a battery elsewhere might take off, by moving the voltage."""
 _LEAST_SITE_SHARE, _SITE_WORTH = 0.1, 0.02
@@ -168,8 +169,11 @@ class Batteries:
         own = self._options.for_batteries(**changes, objective="npv" if for_npv else "cost")
         evaluator.aim(cosim.Objective(_score, maximise=["npv"]), own.rounds * own.iterations)
         search = SiteSearch(own, evaluator.study, evaluator, buses)
-        for _ in range(own.rounds):
-            if not search.site_and_refine(may_give_up=True, rough=rough):
+        # Slopes taken at idle can promise what a large battery doesn't give, so sites that fail
+        # are chosen again.
+        for count in range(1, own.rounds + _MORE_ROUNDS * (not rough) + 1):
+            more = search.site_and_refine(may_give_up=True, rough=rough)
+            if not more or (count >= own.rounds and search.holds):
                 break
         idle, *_ = tried = evaluator.confirm([search.resting, *(plan for plan, *_ in search.seen)])
         enough = _NEARLY * idle.violation if rough else 0.0

@@ -156,6 +156,11 @@ class SiteSearch:
             min_hours=kind.min_hours,
         )
 
+    @property
+    def holds(self) -> bool:
+        """Whether any plan so far keeps the limits."""
+        return bool(self._best and not self._best[1].violation)
+
     def run_rounds(self) -> None:
         for _ in range(self._options.rounds):
             if not self.site_and_refine():
