@@ -189,6 +189,8 @@ class SiteSearch:
             within_ratings,
             hasty,
         )
+        if chosen and known and not self.holds:
+            chosen, point = self._beside(known, chosen, point)
         if not chosen or sorted(chosen) in self._tried:
             return False
         self._tried.append(sorted(chosen))
@@ -200,6 +202,13 @@ class SiteSearch:
         if best and (self._best is None or best.rank < self._best[1].rank):
             self._best = chosen, best
         return best is not None and not (brief and best.violation)
+
+    def _beside(self, known: list[int], chosen: list[int], point: Point) -> tuple[list[int], Point]:
+        """Sites that fell short stay, empty, beside the new ones: two may do what neither can."""
+        room = self._options.sites + len(self._existing) - len(chosen)
+        kept = [index for index in known if index not in chosen][:room]
+        empty = Point.idle([self._sites[i] for i in kept], self._problem.days, self._problem.steps)
+        return chosen + kept, Point(*map(np.concatenate, zip(point, empty, strict=True)))
 
     def lean_to_export(self) -> bool:
         """Start afresh from the prices of a plan that exports. False if there is no need."""
