@@ -14,7 +14,7 @@ from cosim_strategies.least_cost.judge import Judge
 from cosim_strategies.least_cost.moves import Catalogue
 
 _LEAST_RELIEF = 1e-4
-_MORE_OF = {"setting": 3, "capacitor": 2, "line": 2, "transformer": 2}
+_MORE_OF = {"setting": 3, "curtailment": 4, "capacitor": 2, "line": 2, "transformer": 2}
 """Settings cost least, and the others have sizes to choose among as well as places."""
 
 
@@ -27,7 +27,7 @@ class Effect(NamedTuple):
 
 
 def experiments(moves: Sequence[Move], most: int, tried: set[Move]) -> list[list[Move]]:
-    """Sets of moves to try at once: every turn, and `most` others of each kind, new ones first.
+    """Sets of moves to try at once: each regulator's turn, and `most` of each kind, new ones first.
 
     No kind takes trials from another, so allowing one more leaves the search of the rest as it was.
     """
@@ -42,8 +42,8 @@ def experiments(moves: Sequence[Move], most: int, tried: set[Move]) -> list[list
         queues[batch[0].kind].append(batch)
     found: list[list[Move]] = []
     for kind, queue in queues.items():
-        found += [batch for batch in queue if batch[0].turn]
-        others = sorted((b for b in queue if not b[0].turn), key=tried.issuperset)
+        found += [batch for batch in queue if _turns_regulator(batch[0])]
+        others = sorted((b for b in queue if not _turns_regulator(b[0])), key=tried.issuperset)
         spare = most * _MORE_OF.get(kind, 1)
         others, spare = others[:spare], spare - len(others)
         # A move alone is measured better, so batches are split while there are trials to spare.
@@ -73,7 +73,7 @@ def measure(
         ):
             own = np.where(np.abs(own) > _LEAST_RELIEF, own, 0)
             effects.append(Effect(move, price, share * running_cost, own))
-            if move.turn and move.kind != "curtailment":  # A regulator answers alike both ways.
+            if _turns_regulator(move):  # It answers alike both ways.
                 back = move._replace(turn=-move.turn)
                 effects.append(Effect(back, price, -share * running_cost, -own))
     return effects, trials
@@ -83,6 +83,10 @@ def applied(moves: Sequence[Move], design: Design) -> Design:
     for move in moves:
         design = move.applied(design)
     return design
+
+
+def _turns_regulator(move: Move) -> bool:
+    return bool(move.turn) and move.kind != "curtailment"
 
 
 def _fixed_cost(judge: Judge, design: Design) -> float:

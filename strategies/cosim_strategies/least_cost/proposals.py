@@ -158,7 +158,10 @@ class Proposal:
             lp.add_rows([(own, cost / scale) for own, cost in costs], upper=spare / scale)
 
         if len(rows := self._rows):
-            slack = lp.add_columns(len(rows), cost=self._penalties[rows] / scale)
+            # The rows stand for all the broken places, so they share the penalty of them all.
+            owed = self._penalties * np.maximum(self._start.excess, 0)
+            share = owed[rows].sum() / owed.sum() if owed[rows].any() else 1.0
+            slack = lp.add_columns(len(rows), cost=self._penalties[rows] / share / scale)
             relief = self._relief[rows][:, useful].T.astype(np.float64)
             terms = [
                 (c.repeat(len(rows)), own)

@@ -99,8 +99,9 @@ def caps(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
         on_all = trouble.present("curtailment", "*")
         level = on_all.level if on_all and not on_all.lowest_level else top
         families.append((root, catalogue.changes("curtailment", new, {"cap": level})))
-    for depth in _CAP_DEPTHS:
-        for root, family in (pair for pair in families if pair[1]):
+    families[1:] = sorted(families[1:], key=lambda pair: pair[0] < 0)  # Services share trials.
+    for root, family in (pair for pair in families if pair[1]):
+        for depth in _CAP_DEPTHS:
             yield Move(family, (), -depth * family[0].level, root, f"cap {depth}")
     # A cap that rises with the demand loses less where the trouble is the whole feeder's export.
     exporting = trouble.exports or trouble.loading[tree.service < 0].any()
