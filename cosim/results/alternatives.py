@@ -55,9 +55,10 @@ def describe_alternatives(
     rows = {name: _row(one, name in elsewhere) for name, one in solved.items()}
     rows |= {name: _left_out("ruled out", why) for name, why in outcome.ruled_out.items()}
     rows |= {name: _left_out("not tried", why) for name, why in outcome.not_tried.items()}
+    files = {name: f"designs/{name}.toml" for name in outcome.alternatives}
     return {
         "alternatives": [
-            {"name": name, **rows[name], "basis": basis, "design": f"designs/{name}.toml"}
+            {"name": name, **rows[name], "basis": basis, "design": files.get(name)}
             for name in LABELS
             if name in rows
         ],

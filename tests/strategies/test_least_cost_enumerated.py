@@ -95,7 +95,7 @@ class Enumeration(cosim.Planner):
         def sizes(kind, where):
             return [m for m in assets.upgrades(kind, where) if m.values.get("parallel", 1) == 1]
 
-        inverters = [{"control": "volt-var"}, {"control": "volt-var-watt"}]
+        inverters = [{"control": c, "vars_at_night": False} for c in ("volt-var", "volt-var-watt")]
         inverters += [{"control": "power-factor", "power_factor": pf} for pf in (-0.95, -0.9)]
         by_kind = {
             "transformer": [sizes("transformer", "transformer.t")],

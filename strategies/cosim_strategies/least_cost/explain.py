@@ -57,9 +57,23 @@ def tried(judge: Judge, kinds: Collection[str]) -> list[dict[str, Any]]:
     return rows
 
 
-def not_tried(kinds: Collection[str]) -> dict[str, str]:
+def gave_up(judge: Judge, nearest: Verdict) -> str:
+    def places(verdict: Verdict) -> int:
+        return len({judge.places.names[n] for n in np.flatnonzero(judge.beyond(verdict) > 0)})
+
+    return (
+        f"No plan was found in the {len(judge.tried):,} designs that plan.effort allows on a feeder"
+        f" of this size, though one may exist. The nearest is shown. It leaves {places(nearest):,}"
+        f" places beyond a limit, against {places(judge.nothing):,} with no plan. To search for"
+        " longer, raise plan.effort."
+    )
+
+
+def not_tried(kinds: Collection[str], gave_up: bool) -> dict[str, str]:
     if "battery" not in kinds:
         return {"batteries": 'plan.measures leaves out "battery"'}
+    if gave_up:
+        return {"batteries": "plan.effort was used up first"}
     if set(kinds) == {"battery"}:
         return {"no-batteries": 'plan.measures has only "battery"'}
     return {}

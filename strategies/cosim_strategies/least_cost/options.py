@@ -15,6 +15,8 @@ Kind = Literal[
 _KINDS_IN_A_ROUND = 7
 _FIXED_WORK_POINTS, _POINTS_PER_UNIT = 100, 3
 """Trying a design takes as long as this many more voltage points would, and so does a PV unit."""
+_MOST_WORK = 3.6e6
+"""Designs × points, which is some minutes on two cores."""
 _DOUBT = 0.15
 """A rough sizing is taken to overstate a plan's cost by at most this share of its capital."""
 CLEAR_LEAD, THOROUGH_EFFORT = 0.05, 2
@@ -47,7 +49,7 @@ class LeastCostOptions(BatteryOptions):
 class Tuning(NamedTuple):
     """Counts, not times, so that the answer is the same on every machine.
 
-    They bound the search for a cheaper plan. The search for one that holds goes on beyond them.
+    They bound the search for a cheaper plan. Only `most_trials` bounds that for one that holds.
     """
 
     moves: int
@@ -62,6 +64,8 @@ class Tuning(NamedTuple):
     """Of one battery plan's linearisation, unless the scenario sets `iterations`."""
     lead: float
     """By this share of their capital, roughly sized batteries must lead to be sized in full."""
+    most_trials: int
+    """No round begins after this many designs, which take about as long on any feeder."""
 
     @property
     def trials(self) -> int:
@@ -82,4 +86,5 @@ class Tuning(NamedTuple):
         )
         moves, rounds, replays, sizings, iterations = (max(round(n * effort), 1) for n in counts)
         sparing = study.hold_all_year and effort < THOROUGH_EFFORT
-        return cls(moves, rounds, replays, sizings, iterations, CLEAR_LEAD if sparing else -_DOUBT)
+        lead, most_trials = CLEAR_LEAD if sparing else -_DOUBT, round(effort * _MOST_WORK / work)
+        return cls(moves, rounds, replays, sizings, iterations, lead, most_trials)

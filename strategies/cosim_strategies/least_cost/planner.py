@@ -59,6 +59,7 @@ class _Planning:
         self._batteries = None
         if "battery" in options.measures:
             self._batteries = Batteries(judge, catalogue, options, tuning)
+        self._gave_up = False
         self._by_grid = judge.waived = self._held_by_grid()
 
     def outcome(self) -> cosim.Outcome:
@@ -66,8 +67,8 @@ class _Planning:
         wires, nearest = self._without_batteries()
         timed = judge.best([wires.verdict, *self._timing.of_measures(wires.design)])
         timed = judge.verdict(timed.plan, confirm=True)
-        mixed = None
-        if self._batteries:
+        mixed, self._gave_up = None, self._search.is_spent and bool(judge.violation(timed))
+        if self._batteries and not self._gave_up:
             # Batteries may mend what nothing else could. Only if not does that stay waived.
             all_waived, judge.waived = judge.waived, first_waived
             mixed = self._with_batteries(self._batteries, wires, timed, nearest)
@@ -96,9 +97,9 @@ class _Planning:
         for waivers in range(_MOST_WAIVERS + 1):
             trial = search.nearest()
             left = trial.excess > 0
-            if not trial.violation:
+            if search.is_spent or not trial.violation:
                 found = search.settle(trial)
-                if not judge.violation(found.verdict):
+                if search.is_spent or not judge.violation(found.verdict):
                     return found, nearest
                 left = judge.beyond(found.verdict) > 0
             nearest = nearest or [search.lean(trial).design]
@@ -124,7 +125,7 @@ class _Planning:
     ) -> cosim.Outcome:
         judge, options = self._judge, self._options
         verdicts = {"nothing": judge.nothing, "no-batteries": timed, "mixed": best}
-        plans, ruled_out = {"nothing": cosim.Plan(), "batteries": cosim.Plan()}, {}
+        plans, ruled_out = {"nothing": cosim.Plan()}, {}
         if mixed and isinstance(mixed.alone, Sized):
             plans["batteries"] = mixed.alone.plan
             ruled_out["batteries"] = explain.ruled_out(mixed.alone, self._study, options.sites)
@@ -143,13 +144,15 @@ class _Planning:
             unmendable=explain.left_broken(judge, best, self._by_grid),
             holding_elsewhere=[name for name, one in verdicts.items() if not judge.violation(one)],
             ruled_out=ruled_out,
-            not_tried=explain.not_tried(options.measures),
+            not_tried=explain.not_tried(options.measures, self._gave_up),
         )
 
     def _notes(self, wires: Found, best: Verdict, timed: Verdict) -> list[str]:
         judge, study, plan = self._judge, self._study, best.plan
         holds = not judge.violation(wires.verdict)
         notes = explain.unpriced(self._catalogue, needed=bool((judge.given > 0).any()))
+        if self._gave_up:
+            return [explain.gave_up(judge, best), *notes]
         as_it_is = plan.measures == plan_of(wires.design).measures
         if holds and wires.design and (as_it_is or best is timed):
             judge.count_on(wires.verdict)

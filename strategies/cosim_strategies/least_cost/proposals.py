@@ -17,6 +17,7 @@ from cosim_strategies.least_cost.effects import Effect
 Ints = NDArray[np.int64]
 _ROWS_AT_ONCE = 16
 _MOST_BATCHES = 4
+_MOST_CHOICES = 250
 _AIM_INSIDE, _AIM_PER_MISS = 0.003, 0.2
 _TAKEN = 1e-4
 _AS_FORESEEN = 0.05
@@ -56,13 +57,20 @@ class Proposal:
         self._penalties, self._most_moves, self._most_cost = penalties, most_moves, most_cost
         self._excess = start.excess.copy()
         self._rows = np.zeros(0, dtype=np.int64)
+        self._row_of = np.arange(len(self._excess))
+        """For each place that has been broken, the one whose row stands for it."""
         self._shares = np.zeros(len(effects), dtype=np.float32)
 
     def design(self) -> Design:
-        for number in range(_MOST_BATCHES):
+        # Among many moves, an LP finds the rows far sooner, and the MILP is solved once.
+        many = len(self._effects) > _MOST_CHOICES
+        for number in range(_MOST_BATCHES * (1 + many)):
             if not self._add_broken_rows() and number:
                 break
-            self._shares = self._solve().astype(np.float32)
+            self._shares = self._solve(self._useful(), whole=not many)
+        if many:
+            wanted = (self._shares > _TAKEN) | [effect.move.root < 0 for effect in self._effects]
+            self._shares = self._solve([n for n in self._useful() if wanted[n]], whole=True)
         design = self._start.design
         taken = [
             (e.move, s) for e, s in zip(self._effects, self._shares, strict=True) if s > _TAKEN
@@ -90,33 +98,43 @@ class Proposal:
         return bool(surprise > _AS_FORESEEN or ((foreseen <= _TAKEN) & (trial.excess > 0)).any())
 
     def _add_broken_rows(self) -> bool:
-        """Neighbours fare alike, so only the worst place of those that one move helps most."""
+        """Neighbours fare alike, so only the worst place of those that one move moves most."""
         left = self._excess - self._relief @ self._shares
         left[self._rows] = 0
         broken = np.flatnonzero(left > _TAKEN)
         broken = broken[np.argsort(-left[broken], kind="stable")]
         relief = self._relief[broken]
-        alike = np.column_stack([relief.argmax(axis=1), np.count_nonzero(relief, axis=1)])
-        firsts = np.unique(alike, axis=0, return_index=True)[1]
-        spread = broken[:: 1 + len(broken) // _ROWS_AT_ONCE]
-        self._rows = np.unique([*self._rows, *broken[firsts], *spread]).astype(np.int64)
+        alike = np.column_stack([np.abs(relief).argmax(axis=1), np.count_nonzero(relief, axis=1)])
+        _, firsts, groups = np.unique(alike, axis=0, return_index=True, return_inverse=True)
+        is_row = np.arange(len(broken)) % (1 + len(broken) // _ROWS_AT_ONCE) == 0
+        is_row[firsts] = True
+        self._rows = np.union1d(self._rows, broken[is_row])
+        # Each of the others goes with the next worse row of its group.
+        order = np.argsort(groups.ravel(), kind="stable")
+        worse = np.maximum.accumulate(np.where(is_row[order], np.arange(len(order)), 0))
+        self._row_of[broken[order]] = broken[order[worse]]
         return bool(len(broken))
 
-    def _solve(self) -> Floats:
-        """Each effect's share."""
+    def _row_penalties(self) -> Floats:
+        return np.bincount(self._row_of, self._penalties)[self._rows]
+
+    def _useful(self) -> list[int]:
         helps = np.count_nonzero(self._relief[self._rows] > 0, axis=0)
-        useful = [
+        return [
             number
             for number, (move, price, running_cost, _) in enumerate(self._effects)
             if (helps[number] or price + running_cost < 0)
             and (self._most_moves or not _is_wide(move))
         ]
-        shares = np.zeros(len(self._effects))
+
+    def _solve(self, useful: list[int], whole: bool) -> NDArray[np.float32]:
+        """Each effect's share."""
+        shares = np.zeros(len(self._effects), dtype=np.float32)
         if useful:
-            shares[useful] = self._solve_among(useful)
+            shares[useful] = self._solve_among(useful, whole)
         return shares
 
-    def _solve_among(self, useful: list[int]) -> Floats:
+    def _solve_among(self, useful: list[int], whole: bool) -> Floats:
         effects = [self._effects[number] for number in useful]
         moves = [effect.move for effect in effects]
         lp = cosim.LinearProgram(**_HIGHS)
@@ -124,8 +142,9 @@ class Proposal:
         costs: list[tuple[Ints, float]] = []
 
         def column(cost: float, integer: bool) -> Ints:
-            costs.append((lp.add_columns(1, cost=cost / scale, upper=1, integer=integer), cost))
-            return costs[-1][0]
+            own = lp.add_columns(1, cost=cost / scale, upper=1, integer=integer and whole)
+            costs.append((own, cost))
+            return own
 
         # A setting is paid for once, however far it is turned.
         taken, turns, in_slot = [], defaultdict(list), defaultdict(list)
@@ -158,10 +177,7 @@ class Proposal:
             lp.add_rows([(own, cost / scale) for own, cost in costs], upper=spare / scale)
 
         if len(rows := self._rows):
-            # The rows stand for all the broken places, so they share the penalty of them all.
-            owed = self._penalties * np.maximum(self._start.excess, 0)
-            share = owed[rows].sum() / owed.sum() if owed[rows].any() else 1.0
-            slack = lp.add_columns(len(rows), cost=self._penalties[rows] / share / scale)
+            slack = lp.add_columns(len(rows), cost=self._row_penalties() / scale)
             relief = self._relief[rows][:, useful].T.astype(np.float64)
             terms = [
                 (c.repeat(len(rows)), own)

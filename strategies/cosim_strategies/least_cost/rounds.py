@@ -49,7 +49,10 @@ class Rounds:
         """The best design that it sees, which may be `start`. One that holds is never left."""
         judge, catalogue = self._judge, self._catalogue
         self.count += 1
-        effects, trials = self._measure(start, list(cutbacks(catalogue, start.design)))
+        back = list(cutbacks(catalogue, start.design))
+        if start.violation:  # A regulator's turn mends all that its old setting could.
+            back = [m for m in back if not (m.drop and "vreg" in m.drop[0].measure.values)]
+        effects, trials = self._measure(start, back)
         saving = [start.excess - e.relief for e in effects if e.price + e.running_cost < 0]
         trouble = Trouble.of(judge, catalogue.tree, start, np.max([start.excess, *saving], axis=0))
 

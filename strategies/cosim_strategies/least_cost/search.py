@@ -68,7 +68,7 @@ class DesignSearch:
         return self._mend(trial, Terms(self._kinds, self._catalogue.first_worth))
 
     def settle(self, trial: Trial) -> Found:
-        """From `nearest` to the best design that is confirmed to hold, if any is."""
+        """From `nearest` to the best design that is confirmed to hold, or else the least bad."""
         judge = self._judge
         self._hold(self._improve(trial))
         if not judge.violation(self._best.verdict):
@@ -95,13 +95,17 @@ class DesignSearch:
         return trial
 
     @property
+    def is_spent(self) -> bool:
+        return len(self._judge.tried) >= self._tuning.most_trials
+
+    @property
     def _best(self) -> Found:
         verdict = self._judge.best([one.verdict for one in self._found])
         return next(one for one in self._found if one.verdict is verdict)
 
     @property
     def _has_rounds(self) -> bool:
-        return self._rounds.count < self._tuning.rounds
+        return self._rounds.count < self._tuning.rounds and not self.is_spent
 
     def _mend(self, trial: Trial, terms: Terms) -> Trial:
         """Round after round until the design holds, paying more where it comes nearer only slowly.
@@ -111,7 +115,7 @@ class DesignSearch:
         """
         nearest, stalls = trial, 0
         for _ in range(_MOST_ROUNDS):
-            if not 0 < trial.violation < math.inf:
+            if self.is_spent or not 0 < trial.violation < math.inf:
                 break
             before, trial = trial, self._rounds.next(trial, terms)
             gained = trial.violation < (1 - _LEAST_REPAIR) * nearest.violation
@@ -134,7 +138,7 @@ class DesignSearch:
     def _improve(self, trial: Trial) -> Trial:
         """Round after round, for as long as a design that holds gets cheaper."""
         missed = set[float]()
-        for count in range(0 if trial.violation else _MOST_ROUNDS):
+        for count in range(0 if trial.violation or self.is_spent else _MOST_ROUNDS):
             before, trial = trial, self._rounds.next(trial, Terms(self._kinds))
             near = self._rounds.near_miss
             promising = near and (trial.cost - near.cost) / (1 + near.violation) > _large(trial)
@@ -236,7 +240,7 @@ class DesignSearch:
     def _tighten(self) -> None:
         """Use up the room that the replay has shown and the trials did not count on."""
         for spare in itertools.count(self._tuning.replays // _SINGLY, -1):
-            if min(spare, self._replays_left) <= 0:
+            if min(spare, self._replays_left) <= 0 or self.is_spent:
                 return
             best, start = self._best, self._best_trial()
             if self._gains(cheaper := self._rounds.next(start, Terms(self._kinds)), start.cost):

@@ -1,0 +1,96 @@
+"""The main job on three public feeders, and what must be true of any plan that it gives."""
+
+import dataclasses
+
+import pytest
+
+import cosim
+from cosim_strategies.least_cost import LeastCost
+from support import command, outside_data
+
+FEEDERS = {
+    "37Bus/ieee37.dss": 1.0,
+    "123Bus/IEEE123Master.dss": 1.0,
+    "csiro/N/Master.dss": 2.0,
+}
+"""Each with its PV, as a share of the load. All break a limit without a plan."""
+SETTINGS = ["setting", "inverter", "curtailment"]
+SAME_NPV = 0.01
+"""Designs are tried on a few steps, which give a year's money to about this share."""
+
+
+@pytest.fixture(scope="module", params=FEEDERS)
+def planned(request, tmp_path_factory):
+    """The scenario that `init --plan` writes, as a function of more settings, and its own run."""
+    file = tmp_path_factory.mktemp("feeder") / "scenario.toml"
+    master = outside_data(f"feeders/{request.param}")
+    assert command("init", master, "--plan", "--out", file).exit_code == 0
+    usual = {"pv_fleet.penetration": FEEDERS[request.param], "time.step_minutes": 60}
+
+    def run(**settings):
+        return cosim.run(file, settings=usual | settings, workers=0)
+
+    return run, run()
+
+
+def npv(result):
+    return result.summary["economics"]["npv"]
+
+
+def test_the_plan_holds_all_year_and_the_table_has_its_npv(planned):
+    _, result = planned
+    summary = result.summary
+    assert summary["feasible"] and summary["year_check"]["holds"]
+    assert summary["year_check"]["hours_without_plan"] > 0
+    rows = {row["name"]: row for row in summary["alternatives"]}
+    assert rows[summary["choice"]["name"]]["npv"] == pytest.approx(npv(result))
+    assert (result.folder / "report.html").exists()
+
+
+def test_allowing_more_kinds_of_measure_makes_no_plan_worse(planned):
+    run, result = planned
+    fewer = run(**{"plan.measures": SETTINGS})
+    assert not fewer.summary["feasible"] or npv(result) >= npv(fewer) - SAME_NPV * abs(npv(fewer))
+
+
+def test_prices_do_not_change_what_is_feasible(planned):
+    run, _ = planned
+    dear = {"economics.currency": "cents", "costs.per_dollar": 100, "plan.effort": 0.3}
+    assert run(**dear).summary["feasible"]
+
+
+class CutBack(LeastCost):
+    """The best that holds of a given plan with one measure dropped, or a size smaller."""
+
+    class Options(LeastCost.Options):
+        given: list[dict] = []
+
+    def plan(self, study, evaluator):
+        assets = cosim.Assets(study)
+        given = [cosim.Measure(m["kind"], m["where"], m["values"]) for m in self.options.given]
+        rows = []
+        for one in given:
+            rest = [other for other in given if other is not one]
+            for smaller in ([], *([less] for less in self.smaller(assets, one))):
+                solved = evaluator.replay(cosim.Plan(measures=[*rest, *smaller]), confirm=False)
+                holds = not (solved.failure or solved.violations)
+                rows.append({"holds": holds, "npv": solved.economics.npv if holds else None})
+        return cosim.Outcome(cosim.Plan(measures=given), tables={"cutbacks": rows})
+
+    def smaller(self, assets, measure):
+        if measure.kind not in ("capacitor", "line", "transformer"):
+            return []
+        sizes = assets.upgrades(measure.kind, measure.where)
+        if measure.kind == "capacitor":  # It keeps its control.
+            sizes = [dataclasses.replace(measure, values=measure.values | s.values) for s in sizes]
+        price = assets.priced(measure).cost
+        return [one for one in map(assets.priced, sizes) if one.cost < price][-1:]
+
+
+def test_no_measure_can_be_dropped_or_made_smaller_for_a_better_plan(planned):
+    run, result = planned
+    given = result.summary["plan"]["measures"]
+    again = run(**{"plan.strategy": f"{__file__}:CutBack", "plan.given": given})
+    cutbacks = again.table("cutbacks")
+    assert len(cutbacks) >= len(given) > 0 and npv(again) == pytest.approx(npv(result))
+    assert not (cutbacks.npv[cutbacks.holds] > npv(result) + SAME_NPV * abs(npv(result))).any()
