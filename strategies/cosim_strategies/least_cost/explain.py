@@ -104,12 +104,12 @@ def built_for_gain(judge: Judge, design: Design) -> list[str]:
     """Why the plan has changes without which the limits would hold too."""
     changes = dearest_first(design)[:_MOST_EXPLAINED]
     whole, *trials = judge.trials([design, *(without(design, [change]) for change in changes)])
-    spare = [(c, t) for c, t in zip(changes, trials, strict=True) if not t.violation]
-    if not judge.violation(judge.nothing):
-        spare = list(zip(changes, trials, strict=True))
+    none_needed = not judge.violation(judge.nothing)
+    pairs = zip(changes, trials, strict=True)
+    spare = [(c, t) for c, t in pairs if t.cost > whole.cost and (none_needed or not t.violation)]
     if not spare:
         return []
-    gain = sum(max(trial.cost - whole.cost, 0.0) for _, trial in spare)
+    gain = sum(trial.cost - whole.cost for _, trial in spare)
     saved = "losses, and in what loads draw" if judge.counts_load else "losses or lost PV"
     names = _some([_brief(change.measure) for change, _ in spare], "; ")
     return [

@@ -125,10 +125,11 @@ class DesignSearch:
             slow = trial.violation > (1 - _FAIR_REPAIR) * before.violation
             if terms.ceiling < math.inf and slow:
                 break
-            could_pay_more = self._rounds.unaffordable or terms.worth < self._most_worth(trial)
-            stalls = 0 if gained or could_pay_more else stalls + 1
+            stalls = 0 if gained or self._rounds.unaffordable else stalls + 1
             if stalls > 1:
                 break
+            if stalls:  # Nothing was left out for its price, so the last try may pay anything.
+                terms = terms._replace(worth=max(terms.worth, self._most_worth(trial)))
         return nearest
 
     def _most_worth(self, trial: Trial) -> float:

@@ -67,13 +67,14 @@ class Catalogue:
         return design_of(c for where in places for c in self._change(kind, where, values))
 
     def upgrades(self, kind: str, where: str) -> list[Change]:
-        """The catalogue's choices at a place, the cheapest first."""
+        """The catalogue's choices at a place, the cheapest first. At one price, the largest."""
         if (kind, where) not in self._upgrades:
             try:
                 found = list(map(self._priced, self.assets.upgrades(kind, where)))
             except cosim.InputError as error:
                 found, self.refused[kind, where] = [], error.problems[0]
-            self._upgrades[kind, where] = found
+            largest = {(one.price, "parallel" in one.measure.values): one for one in found}
+            self._upgrades[kind, where] = list(largest.values())
         return self._upgrades[kind, where]
 
     def _change(self, kind: Any, where: str, values: Mapping[str, Any]) -> Design:

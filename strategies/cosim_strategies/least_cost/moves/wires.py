@@ -45,7 +45,8 @@ def _upgrades(
     choices: list[list[Change]] = []
     for name in dict.fromkeys([*needed[:MOST_LOCAL], *lossy[:_FOR_LOSS]]):
         present, every = trouble.present(kind, name), catalogue.upgrades(kind, name)
-        dearer = [one for one in every if not present or one.price >= present.price]
+        least = present.price if present else 0.0
+        dearer = [one for one in every if one.price >= least and one != present]
         choices.append(list(dict.fromkeys([*dearer[:_MOST_SIZES], *dearer[-1:]])))
     for size in range(_MOST_SIZES + 1):
         for change in (own[size] for own in choices if size < len(own)):
