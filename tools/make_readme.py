@@ -21,6 +21,7 @@ _LABELS = {
     "no-batteries": "Everything but batteries",
     "mixed": "The mix",
 }
+_MONEY = ("capital_cost", "npv")
 _PICTURE = {"width": 1208, "height": 1400}
 _KEEP_IN_PICTURE = """() => {
   const headings = [...document.querySelectorAll("h2")];
@@ -43,8 +44,8 @@ def comparison(summary):
     """The table of alternatives, and the sentences on why the winner wins."""
     lines = ["| Design | Limits | Capital ($) | NPV ($) |", "|---|---|--:|--:|"]
     for row in summary["alternatives"]:
-        cells = [_LABELS[row["name"]], "hold" if row["feasible"] else "broken"]
-        cells += [f"{round(row[key]):,}" for key in ("capital_cost", "npv")]
+        cells = [_LABELS[row["name"]], row["left_out"] or ("hold" if row["feasible"] else "broken")]
+        cells += ["" if row["left_out"] else f"{round(row[key]):,}" for key in _MONEY]
         bold = "**" * (row["name"] == summary["choice"]["name"])
         lines.append(f"| {' | '.join(f'{bold}{cell}{bold}' for cell in cells)} |")
     reason = textwrap.fill(
@@ -53,10 +54,7 @@ def comparison(summary):
     batteries = summary["plan"]["batteries"]
     kw, kwh = (sum(battery[key] for battery in batteries) for key in ("kw", "kwh"))
     kinds = " and ".join(sorted({measure["kind"] for measure in summary["plan"]["measures"]}))
-    plan = (
-        f"The plan is {kw:,.0f} kW and {kwh:,.0f} kWh of batteries, with {kinds} measures."
-        f" The table is from {len(summary['days'])} days that stand for the year."
-    )
+    plan = f"The plan is {kw:,.0f} kW and {kwh:,.0f} kWh of batteries, with {kinds} measures."
     return "\n".join([*lines, "", reason, "", textwrap.fill(plan, 100)])
 
 

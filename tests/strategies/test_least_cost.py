@@ -243,3 +243,13 @@ def test_nothing_is_bought_for_a_trace_of_a_limit_that_stays_out_of_reach(tmp_pa
     result = planned(tmp_path, profiles(hours(0.5, 0.9)), measures, more, **settings)
     assert alternatives(result)["no-batteries"]["capital_cost"] == 0
     assert chosen(result) == ["battery"]
+
+
+def test_a_search_that_runs_out_of_effort_says_so_and_shows_its_nearest(tmp_path, monkeypatch):
+    monkeypatch.setattr("cosim_strategies.least_cost.options._MOST_WORK", 200)
+    toml = profiles(hours(0.5, 0.9)) + "[limits]\nv_min_pu = 0.95\n"
+    result = planned(tmp_path, toml, ["setting", "battery"], pu=0.85)
+    assert not result.summary["feasible"] and chosen(result) == ["setting"]
+    assert any("raise plan.effort" in note for note in result.summary["notes"])
+    assert alternatives(result)["batteries"]["left_out"] == "not tried"
+    assert alternatives(result)["batteries"]["design"] is None

@@ -8,13 +8,14 @@ import cosim
 from cosim_strategies.least_cost import LeastCost
 from support import command, outside_data
 
-FEEDERS = {
-    "37Bus/ieee37.dss": 1.0,
-    "123Bus/IEEE123Master.dss": 1.0,
-    "csiro/N/Master.dss": 2.0,
-}
-"""Each with its PV, as a share of the load. All break a limit without a plan."""
 SETTINGS = ["setting", "inverter", "curtailment"]
+NO_BATTERY = [*SETTINGS, "capacitor", "regulator", "line", "transformer"]
+FEEDERS = {
+    "37Bus/ieee37.dss": {"pv_fleet.penetration": 1.0},
+    "123Bus/IEEE123Master.dss": {"pv_fleet.penetration": 1.5, "plan.effort": 0.5},
+    # A battery wins here, and its year of LPs would double the test's time.
+    "csiro/N/Master.dss": {"pv_fleet.penetration": 2.0, "plan.measures": NO_BATTERY},
+}
 SAME_NPV = 0.01
 """Designs are tried on a few steps, which give a year's money to about this share."""
 
@@ -25,7 +26,7 @@ def planned(request, tmp_path_factory):
     file = tmp_path_factory.mktemp("feeder") / "scenario.toml"
     master = outside_data(f"feeders/{request.param}")
     assert command("init", master, "--plan", "--out", file).exit_code == 0
-    usual = {"pv_fleet.penetration": FEEDERS[request.param], "time.step_minutes": 60}
+    usual = FEEDERS[request.param] | {"time.step_minutes": 60}
 
     def run(**settings):
         return cosim.run(file, settings=usual | settings, workers=0)

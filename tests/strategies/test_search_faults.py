@@ -24,7 +24,7 @@ def test_a_limit_broken_only_in_the_first_year_fails_the_plan(workers):
 
 def test_dear_batteries_hold_the_limits_that_cheap_ones_hold():
     found = summary("batteries-alone-falsely-broken")
-    assert found["feasible"] and not found["unmendable"]
+    assert found["feasible"] and "unmendable" not in found
     batteries = found["plan"]["batteries"]
     assert {battery["bus"] for battery in batteries} == {"18", "31"}
     # 642 kW at 18 with 408 kW at 31 are known to hold.

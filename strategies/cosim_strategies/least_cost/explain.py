@@ -92,10 +92,11 @@ def ruled_out(rough: Sized, study: cosim.Study, most_sites: int) -> str:
 
 
 def too_close(rough: Sized, npv: float, study: cosim.Study) -> str:
+    why = "less than one home battery" if rough.is_tiny else "no clear lead"
     return (
         f"A plan with {_sizes(rough.plan)} of batteries might do as well. Sized roughly, it has an"
         f" NPV of about {_money(npv, study)} for {_money(rough.capital, study)} of batteries,"
-        " which is no clear lead, so it was not judged on the year. To judge it, set plan.effort ="
+        f" which is {why}, so it was not judged on the year. To judge it, set plan.effort ="
         f" {THOROUGH_EFFORT}."
     )
 
@@ -112,9 +113,10 @@ def built_for_gain(judge: Judge, design: Design) -> list[str]:
     gain = sum(trial.cost - whole.cost for _, trial in spare)
     saved = "losses, and in what loads draw" if judge.counts_load else "losses or lost PV"
     names = _some([_brief(change.measure) for change, _ in spare], "; ")
+    what = names if none_needed or len(spare) == 1 else f"any one of these: {names}"
     return [
-        f"No limit needs {names}. That is built because it saves about {_money(gain, judge.study)}"
-        f" more in {saved} than it costs."
+        f"The limits would hold without {what}. That is built because it saves about"
+        f" {_money(gain, judge.study)} more in {saved} than it costs."
     ]
 
 
@@ -149,7 +151,7 @@ def left_broken(judge: Judge, best: Verdict, by_grid: Mask) -> dict[str, str]:
 
 def _sizes(plan: cosim.Plan) -> str:
     kw, kwh = (sum(getattr(b, size) for b in plan.batteries) for size in ("kw", "kwh"))
-    return f"{kw:,.0f} kW and {kwh:,.0f} kWh"
+    return f"{kw:,.{int(kw < 10)}f} kW and {kwh:,.{int(kwh < 10)}f} kWh"
 
 
 def _brief(measure: cosim.Measure) -> str:

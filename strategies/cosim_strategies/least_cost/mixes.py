@@ -79,7 +79,8 @@ class MixSearch:
             lead = (math.inf if judge.violation(best) else -best.npv) - self._size_roughly(design)
             if sized.plan == cosim.Plan():
                 continue
-            if lead > self._tuning.lead * sized.capital:
+            spared = self._tuning.lead > 0 and sized.is_tiny and lead < math.inf
+            if lead > self._tuning.lead * sized.capital and not spared:
                 verdicts.append(self._in_full(design))
                 alone = alone if design else verdicts[-1]
             elif lead > -CLEAR_LEAD * sized.capital:

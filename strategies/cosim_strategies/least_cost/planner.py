@@ -22,6 +22,8 @@ from cosim_strategies.network_lp.options import DEFAULT_LIMITS
 
 _MOST_WAIVERS = 3
 """After this many, every place that is broken with no plan is waived, which doing nothing meets."""
+_YEARS_OF_WORK = 12
+"""The replays and the batteries' LPs take about as long as this many years on the batch solver."""
 
 
 class LeastCost(cosim.Planner):
@@ -39,7 +41,8 @@ class LeastCost(cosim.Planner):
         NetworkLp(self.options.for_batteries()).check(study)
 
     def size(self, study: cosim.Study) -> int:
-        return Tuning.of(study, self.options.effort).trials
+        on_year = study.hold_all_year * _YEARS_OF_WORK * 366 / len(study.days)
+        return Tuning.of(study, self.options.effort).trials + round(on_year)
 
     def plan(self, study: cosim.Study, evaluator: cosim.Evaluator) -> cosim.Outcome:
         return _Planning(self.options, evaluator).outcome()

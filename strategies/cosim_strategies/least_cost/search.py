@@ -180,7 +180,8 @@ class DesignSearch:
         """The controls to do without, where a replay failed or missed by much."""
         switched = [change for change in design if is_switched(change)]
         if not verdict.excess:
-            return tuple(switched) or of_kind(design, "inverter") or of_kind(design, "setting")
+            cheapest = tuple(dearest_first(tuple(switched))[-1:])  # Two may hunt where one rests.
+            return cheapest or of_kind(design, "inverter") or of_kind(design, "setting")
         tree, miss = self._catalogue.tree, self._judge.beyond(verdict)
         if not switched or miss[: len(tree.bus_of)].max() < _UNSTEADY_FROM:
             return ()
@@ -251,7 +252,7 @@ class DesignSearch:
 
     def _cut_back(self) -> None:
         """Replay the cutbacks that hold if the controls stand well, the surest first."""
-        tried, self._replays_left = set[Move](), self._tuning.replays
+        tried, self._replays_left, bold = set[Move](), self._tuning.replays, True
         while self._replays_left > 0:
             start = self._best_trial()
             moves = [move for move in cutbacks(self._catalogue, start.design) if move not in tried]
@@ -263,9 +264,13 @@ class DesignSearch:
             ]
             if not hopes:
                 return
-            trial, move = min(hopes, key=lambda pair: pair[0].rank)
-            tried.add(move)
-            self._replay(trial.design)
+            (trial, move), *others = sorted(hopes, key=lambda pair: pair[0].rank)
+            alone = trial
+            # Until a replay misses, each one takes all the cutbacks that hold together.
+            for more in (more for one, more in others if bold and not one.violation):
+                trial = best_of([trial, self._judge.trial(more.applied(trial.design))])
+            tried.update([move] if trial is alone else [])
+            bold &= not self._judge.violation(self._replay(trial.design).verdict)
 
     def _gains(self, trial: Trial, cost: float) -> bool:
         least = _LEAST_SAVING * abs(cost) + self._judge.least_gain

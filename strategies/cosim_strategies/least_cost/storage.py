@@ -18,6 +18,7 @@ from cosim_strategies.least_cost.moves import Catalogue, worst_buses
 from cosim_strategies.least_cost.options import LeastCostOptions, Tuning
 from cosim_strategies.network_lp.search import SiteSearch
 
+_HOME_BATTERY_KW = 5.0
 _MOST_SITES = 16
 """Of more candidates than this, only those on the way to the worst places are looked at."""
 _ROUGH_SHORTLIST = 6
@@ -40,6 +41,10 @@ class Sized(NamedTuple):
     cost: float
     """What they take off the NPV, were every year like theirs; infinite if limits stay broken."""
     capital: float = 0.0
+
+    @property
+    def is_tiny(self) -> bool:
+        return 0 < sum(battery.kw for battery in self.plan.batteries) < _HOME_BATTERY_KW
 
 
 class Batteries:

@@ -24,7 +24,8 @@ from cosim_strategies.least_cost.judge import Judge, output_per_kw
 from cosim_strategies.least_cost.places import PER_PU
 from cosim_strategies.least_cost.tree import Tree
 
-_FIRST_WORTH_SHARE = 0.01
+_FIRST_WORTH_OF_LOSS, _FIRST_WORTH_OF_ENERGY = 0.3, 0.001
+"""Losses are the better scale: a model may lump other feeders' load at its head."""
 _UNBALANCED_PU = 0.015
 MOST_LOCAL = 120
 """Of one kind, the most places at which a local move is tried in one round."""
@@ -43,7 +44,9 @@ class Catalogue:
         peaks = [output_per_kw(year, p).max() for p in {u.profile or "pv" for u in study.pv}]
         self.top_cap = 1.0 if study.feeder.own_pv_kw else min(float(max(peaks, default=1)), 1.0)
         """The lowest cap that takes nothing."""
-        self.first_worth = _FIRST_WORTH_SHARE * judge.energy_cost + 1
+        self.first_worth = 1 + max(
+            _FIRST_WORTH_OF_LOSS * judge.loss_cost, _FIRST_WORTH_OF_ENERGY * judge.energy_cost
+        )
         """What the search would at first pay to hold every limit."""
         self.refused: dict[tuple[str, str], cosim.Problem] = {}
         """By kind and place, why the catalogue had nothing."""
