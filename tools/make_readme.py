@@ -53,7 +53,8 @@ def comparison(summary):
     )
     batteries = summary["plan"]["batteries"]
     kw, kwh = (sum(battery[key] for battery in batteries) for key in ("kw", "kwh"))
-    kinds = " and ".join(sorted({measure["kind"] for measure in summary["plan"]["measures"]}))
+    kinds = ", ".join(sorted({measure["kind"] for measure in summary["plan"]["measures"]}))
+    kinds = " and ".join(kinds.rsplit(", ", 1))
     plan = f"The plan is {kw:,.0f} kW and {kwh:,.0f} kWh of batteries, with {kinds} measures."
     return "\n".join([*lines, "", reason, "", textwrap.fill(plan, 100)])
 

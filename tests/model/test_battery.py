@@ -60,6 +60,13 @@ class WildAhead(cosim.DayAhead):
 BUILT_IN = ["peak-shave", "arbitrage", "self-consumption", "volt-support", "mpc"]
 
 
+@pytest.fixture
+def exact_power_flow(monkeypatch):
+    """At its usual tolerance, OpenDSS misplaces about 10 W beside a Mvar."""
+    monkeypatch.setattr("cosim.engine.repairs.TOLERANCE_PU", 1e-8)
+
+
+@pytest.mark.usefixtures("exact_power_flow")
 @pytest.mark.parametrize("strategy", ["wild.py:Wild", "wild.py:WildAhead", *BUILT_IN])
 @settings(max_examples=4)
 @given(battery=batteries())

@@ -64,7 +64,7 @@ class CutBack(LeastCost):
     """The best that holds of a given plan with one measure dropped, or a size smaller."""
 
     class Options(LeastCost.Options):
-        given: list[dict] = []
+        given: tuple[dict, ...] = ()
 
     def plan(self, study, evaluator):
         assets = cosim.Assets(study)

@@ -103,7 +103,7 @@ class Assembly:
         names = [*devices, *(c.element for c in controls), *(gauge[0] for gauge in gauges)]
         last = _nodes(network, names if single else devices)
         factors, place = _factorised(network, tuple(devices), frozenset(injected), tuple(last))
-        kind = np.complex64 if single else np.complex128
+        kind: Any = np.complex64 if single else np.complex128
         lower, inverse = factors.lower.astype(kind), factors.inverse.astype(kind)
         self.factors, self.place = factors._replace(lower=lower, inverse=inverse), place
         no_offers = np.zeros((0, len(wired), layout.OFFER_COLUMNS))

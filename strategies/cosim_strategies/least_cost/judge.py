@@ -240,11 +240,11 @@ class Judge:
 
     @property
     def _slack(self) -> Excess:
-        return np.where(self.places.upstream, _NO_WORSE_UPSTREAM, _NO_WORSE).astype(np.float32)
+        return np.asarray(np.where(self.places.upstream, _NO_WORSE_UPSTREAM, _NO_WORSE), np.float32)
 
     def _allowed(self, year: int) -> Excess:
         if not self.waived.any():
-            return np.zeros_like(self.given)
+            return np.zeros(len(self.given), dtype=np.float32)
         known = self.nothing.excess
         before = max(own for own in known if own <= year)
         after = min(own for own in known if own >= year)

@@ -110,7 +110,7 @@ class MixSearch:
             if not self._is_of_use(design):
                 sized = Sized(cosim.Plan(), 0.0)
             elif self._may_mend(trial):
-                self._sizings += 1
+                self._sizings += bool(trial.violation)
                 self._judge.evaluator.say(f"Sizing batteries roughly, with {_words(design)}.")
                 year = self._timing.hardest_years(design)[0]
                 sized = self._batteries.sized(design, year, self._dates, rough=True)

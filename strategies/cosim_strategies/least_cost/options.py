@@ -59,7 +59,7 @@ class Tuning(NamedTuple):
     replays: int
     """Of designs on every day."""
     sizings: int
-    """Of designs for which batteries are roughly sized."""
+    """Of designs that break a limit, for which batteries are roughly sized."""
     iterations: int
     """Of one battery plan's linearisation, unless the scenario sets `iterations`."""
     lead: float

@@ -116,7 +116,7 @@ class Proposal:
         return bool(len(broken))
 
     def _row_penalties(self) -> Floats:
-        return np.bincount(self._row_of, self._penalties)[self._rows]
+        return np.bincount(self._row_of, self._penalties).astype(float)[self._rows]
 
     def _useful(self) -> list[int]:
         helps = np.count_nonzero(self._relief[self._rows] > 0, axis=0)
