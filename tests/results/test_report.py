@@ -59,6 +59,7 @@ def test_every_shipped_scenario_gives_a_report_that_opens_offline(browser, file)
     if "8500" in file.stem:
         third_party("8500-Node/Master.dss")
         settings["days"] = data["days"][:1]
+        settings |= {"plan.measures": ["curtailment"]} if "measures" in short else {}
     result = cosim.run(file, settings=settings, workers=0)
     with opened(browser, result.folder / "report.html") as page:
         assert_axes_have_units(page)

@@ -5,7 +5,7 @@ import math
 import pytest
 
 import cosim
-from support import run, weighted, write
+from support import command, run, weighted, write
 
 # A 100 kVA transformer with next to no impedance, so that its loading is its load.
 SUBSTATION = """
@@ -15,6 +15,27 @@ new load.town bus1=lv kv=0.4 kw=100 pf=1 vminpu=0.5 vmaxpu=1.5
 {more}
 set voltagebases=[10 0.4]
 calcvoltagebases
+"""
+HIGH_HEAD = """
+new circuit.mv basekv=12.47 pu=1.06 mvasc3=200 mvasc1=180 bus1=src
+new linecode.a nphases=3 r1=0.35 x1=0.4 r0=0.7 x0=1.2 units=km normamps=300
+new linecode.b nphases=1 r1=1.1 x1=0.6 r0=1.1 x0=0.6 units=km normamps=120
+new line.l1 bus1=src bus2=b1 linecode=a length=3 units=km
+new line.l2 bus1=b1 bus2=b2 linecode=a length=3 units=km
+new transformer.reg phases=3 windings=2 buses=[b2 b2r] kvs=[12.47 12.47] kvas=[5000 5000]
+~ xhl=0.01 %loadloss=0.001
+new regcontrol.reg transformer=reg winding=2 vreg=120 band=2 ptratio=60
+new line.l3 bus1=b2r bus2=b3 linecode=a length=4 units=km
+new line.l4 bus1=b3 bus2=b4 linecode=a length=4 units=km
+new line.t1 phases=1 bus1=b4.2 bus2=t1.2 linecode=b length=2 units=km
+new line.t2 phases=1 bus1=t1.2 bus2=t2.2 linecode=b length=2 units=km
+new load.a bus1=b1 kv=12.47 kw=600 pf=0.95 vminpu=0.8
+new load.b bus1=b3 kv=12.47 kw=700 pf=0.92 vminpu=0.8
+new load.c bus1=b4 kv=12.47 kw=600 pf=0.92 vminpu=0.8
+new load.d bus1=t1.2 phases=1 kv=7.2 kw=150 pf=0.95 vminpu=0.8
+new load.e bus1=t2.2 phases=1 kv=7.2 kw=200 pf=0.95 vminpu=0.8
+set voltagebases=[12.47]
+calcv
 """
 YEARS, RATE, PRICE = 10, 0.05, 0.1
 ANNUITY = (1 - (1 + RATE) ** -YEARS) / RATE
@@ -253,3 +274,14 @@ def test_a_search_that_runs_out_of_effort_says_so_and_shows_its_nearest(tmp_path
     assert any("raise plan.effort" in note for note in result.summary["notes"])
     assert alternatives(result)["batteries"]["left_out"] == "not tried"
     assert alternatives(result)["batteries"]["design"] is None
+
+
+def test_a_sag_is_mended_although_the_grid_holds_the_head_too_high(tmp_path):
+    write(tmp_path, HIGH_HEAD, "m.dss")
+    assert (
+        command("init", tmp_path / "m.dss", "--plan", "--out", tmp_path / "s.toml").exit_code == 0
+    )
+    settings = {"time.step_minutes": 60, "plan.measures": ["setting", "capacitor", "regulator"]}
+    summary = cosim.run(tmp_path / "s.toml", settings=settings, workers=0).summary
+    assert summary["unmendable"][0]["where"] == "src"
+    assert {violation["limit"] for violation in summary["violations"]} == {"v_max_pu"}

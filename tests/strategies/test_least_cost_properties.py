@@ -57,6 +57,7 @@ def test_allowing_more_kinds_of_measure_makes_no_plan_worse(planned):
 def test_prices_do_not_change_what_is_feasible(planned):
     run, _ = planned
     dear = {"economics.currency": "cents", "costs.per_dollar": 100, "plan.effort": 0.3}
+    dear["plan.measures"] = NO_BATTERY  # Or batteries would stand in for the dear equipment.
     assert run(**dear).summary["feasible"]
 
 

@@ -21,6 +21,7 @@ from cosim_strategies.least_cost.designs import (
 from cosim_strategies.least_cost.judge import Judge, Mask, Verdict
 from cosim_strategies.least_cost.moves import Catalogue
 from cosim_strategies.least_cost.options import THOROUGH_EFFORT
+from cosim_strategies.least_cost.places import PER_PU
 from cosim_strategies.least_cost.storage import Sized
 
 _NAMED = 3
@@ -40,8 +41,9 @@ BATTERIES_PAY = (
 
 
 def tried(judge: Judge, kinds: Collection[str]) -> list[dict[str, Any]]:
-    """The best design with each kind of measure, for whoever asks whether that was tried."""
-    solved = [trial for trial in judge.tried.values() if trial.violation < math.inf]
+    """The best design with each kind of measure, of those that no replay has shown to fail."""
+    failed = judge.failed_designs()
+    solved = [t for t in judge.tried.values() if t.violation < math.inf and t.design not in failed]
     given, rows = judge.trial(()).violation, []
     for kind in (kind for kind in kinds if kind != "battery"):
         own = [trial for trial in solved if of_kind(trial.design, kind)]
@@ -50,7 +52,7 @@ def tried(judge: Judge, kinds: Collection[str]) -> list[dict[str, Any]]:
         if own:
             best = best_of(own)
             first = sorted(best.design, key=lambda change: (change.kind != kind, -change.price))
-            row["best"] = _some([str(change.measure) for change in first], "; ")
+            row["best"] = _some([str(change.measure) for change in first], "; ", _MOST_EXPLAINED)
             row["estimated_npv"] = round(-best.cost)
             row["violation_left"] = round(best.violation / given, 3) if given else 0.0
         rows.append(row)
@@ -114,8 +116,9 @@ def built_for_gain(judge: Judge, design: Design) -> list[str]:
     saved = "losses, and in what loads draw" if judge.counts_load else "losses or lost PV"
     names = _some([_brief(change.measure) for change, _ in spare], "; ")
     what = names if none_needed or len(spare) == 1 else f"any one of these: {names}"
+    limits = "other limits" if judge.waived.any() else "limits"
     return [
-        f"The limits would hold without {what}. That is built because it saves about"
+        f"The {limits} would hold without {what}. That is built because it saves about"
         f" {_money(gain, judge.study)} more in {saved} than it costs."
     ]
 
@@ -134,16 +137,17 @@ def unpriced(catalogue: Catalogue, needed: bool) -> list[str]:
 
 
 def left_broken(judge: Judge, best: Verdict, by_grid: Mask) -> dict[str, str]:
-    """By bus or element, the worst first, why a limit stays broken."""
+    """By bus or element, why a limit stays broken: the grid's first, and then the worst."""
     places, found = judge.places, dict[str, str]()
     excess = np.max(list(best.excess.values()) or [judge.given], axis=0)
-    for place in sorted(np.flatnonzero(judge.waived & (excess > 0)), key=lambda n: -excess[n]):
+    left = np.flatnonzero(judge.waived & (excess > 0))
+    for place in sorted(left, key=lambda place: (not by_grid[place], -excess[place])):
         reason = "No plan was found that mends it, though one may exist."
         if by_grid[place] and places.names[place] == places.source_bus:
             reason = "The grid holds it beyond that limit at every step, so no plan can mend it."
         elif by_grid[place]:
             reason = "It lies upstream of the feeder, where the grid sets the voltage."
-        within = ", to within 0.001 pu" if places.upstream[place] else ""
+        within = f", to within {judge.slack[place] / PER_PU:.1g} pu" * bool(places.upstream[place])
         text = f"It breaks {places.limits[place]}. {reason} The plan leaves it no worse{within}."
         found.setdefault(places.names[place], text)
     return found
@@ -163,6 +167,6 @@ def _money(amount: float, study: cosim.Study) -> str:
     return f"{float(f'{amount:.2g}'):,.0f} {(study.economics or cosim.Economics()).currency}"
 
 
-def _some(names: Sequence[str], between: str = ", ") -> str:
-    more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
-    return between.join(names[:_NAMED]) + more
+def _some(names: Sequence[str], between: str = ", ", most: int = _NAMED) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return between.join(names[:most]) + more

@@ -32,6 +32,7 @@ _CURTAILED_WEIGHT = 1000.0
 """No battery gives back what a cap has taken, so that limit comes before all others."""
 _NO_WORSE, _NO_WORSE_UPSTREAM = 0.1, 1.0
 """How far a waived place may still move. Above the head, it follows the whole feeder's kvar."""
+_MOST_OF_SLACK = 0.5
 _LEAST_MARGIN, _MARGIN_PER_MISS = 0.002, 0.25
 _MOST_MORE_ROOM = 2.0
 _NOISE_SHARE_OF_LOSS = 1e-4
@@ -94,6 +95,8 @@ class Judge:
         self.weights[CURTAILED] = _CURTAILED_WEIGHT
         self.waived: Mask = np.zeros(len(self.given), dtype=bool)
         """The places that need only be no worse than with no plan."""
+        self.leeway = 1
+        """Multiplies how far those may still move."""
         self._verdicts: list[tuple[Verdict, bool]] = [(self.nothing, False)]
         self._misses = np.zeros_like(self.given)
         self._gap = np.zeros((2, len(self.given)), dtype=np.float32)
@@ -137,6 +140,12 @@ class Judge:
 
     def violation(self, verdict: Verdict) -> float:
         return self._violation(self.beyond(verdict)) if verdict.excess else math.inf
+
+    def failed_designs(self) -> set[Design]:
+        """Those that hold on the deciding steps, and not on every day."""
+        failed = (verdict.plan for verdict, _ in self._verdicts if self.violation(verdict))
+        designs = {design_of(Change.of(m, 0.0) for m in plan.measures) for plan in failed}
+        return {one for one in designs if one in self.tried and not self.tried[one].violation}
 
     def best(self, verdicts: Sequence[Verdict]) -> Verdict:
         """Of equals, the first."""
@@ -224,7 +233,9 @@ class Judge:
         idle = [self._readings[year][()] for year in readings]
         if self.waived.any() and all(idle):
             more = [r.worse - i.worse for r, i in zip(readings.values(), idle, strict=True) if i]
-            no_worse = np.max(more, axis=0) - self._slack + np.maximum(self._least_gap[row], 0)
+            # No miss may take all the slack, or a design that moves nothing would fail.
+            missed = np.clip(self._least_gap[row], 0, _MOST_OF_SLACK * self.slack)
+            no_worse = np.max(more, axis=0) - self.slack + missed
             excess = np.where(self.waived, np.minimum(excess, no_worse - self._gap[row]), excess)
         excess = excess + self._gap[row]
         running_cost = float(np.mean([reading.running_cost for reading in readings.values()]))
@@ -239,8 +250,9 @@ class Judge:
         return float(np.maximum(excess, 0) @ self.weights)
 
     @property
-    def _slack(self) -> Excess:
-        return np.asarray(np.where(self.places.upstream, _NO_WORSE_UPSTREAM, _NO_WORSE), np.float32)
+    def slack(self) -> Excess:
+        usual = np.where(self.places.upstream, _NO_WORSE_UPSTREAM, _NO_WORSE)
+        return np.asarray(self.leeway * usual, np.float32)
 
     def _allowed(self, year: int) -> Excess:
         if not self.waived.any():
@@ -250,7 +262,7 @@ class Judge:
         after = min(own for own in known if own >= year)
         share = (year - before) / max(after - before, 1)
         given = (1 - share) * known[before] + share * known[after]
-        return np.asarray(np.where(self.waived & (given > 0), given + self._slack, 0), np.float32)
+        return np.asarray(np.where(self.waived & (given > 0), given + self.slack, 0), np.float32)
 
     def _gap_of(self, verdict: Verdict) -> Excess:
         """How far a replay of some measures is beyond their trial, in the year that is worst."""

@@ -111,7 +111,8 @@ class MixSearch:
                 sized = Sized(cosim.Plan(), 0.0)
             elif self._may_mend(trial):
                 self._sizings += bool(trial.violation)
-                self._judge.evaluator.say(f"Sizing batteries roughly, with {_words(design)}.")
+                number = f"design {len(self._rough) + 1}"
+                self._judge.evaluator.say(f"Sizing batteries roughly, for {number}.")
                 year = self._timing.hardest_years(design)[0]
                 sized = self._batteries.sized(design, year, self._dates, rough=True)
             self._rough[design] = trial, sized

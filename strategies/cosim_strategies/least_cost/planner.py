@@ -20,7 +20,9 @@ from cosim_strategies.least_cost.timing import Timing
 from cosim_strategies.network_lp import NetworkLp
 from cosim_strategies.network_lp.options import DEFAULT_LIMITS
 
-_MOST_WAIVERS = 3
+_MORE_LEEWAY = 5
+"""A trace more at a place that stays broken must not keep all the others from being mended."""
+_MOST_WAIVERS = 4
 """After this many, every place that is broken with no plan is waived, which doing nothing meets."""
 _YEARS_OF_WORK = 12
 """The replays and the batteries' LPs take about as long as this many years on the batch solver."""
@@ -107,8 +109,13 @@ class _Planning:
                 left = judge.beyond(found.verdict) > 0
             nearest = nearest or [search.lean(trial).design]
             broken = (judge.given > 0) & ~judge.waived
-            some = (left & broken).any() and waivers < _MOST_WAIVERS - 1
-            judge.waived = judge.waived | (left & broken if some else broken)
+            is_last = waivers >= _MOST_WAIVERS - 1
+            if not is_last and (left & broken).any():
+                judge.waived = judge.waived | (left & broken)
+            elif not is_last and judge.leeway == 1 and not (left & ~judge.waived).any():
+                judge.leeway = _MORE_LEEWAY
+            else:
+                judge.waived = judge.waived | broken
         return Found((), judge.nothing), nearest
 
     def _with_batteries(
@@ -129,16 +136,20 @@ class _Planning:
         judge, options = self._judge, self._options
         verdicts = {"nothing": judge.nothing, "no-batteries": timed, "mixed": best}
         plans, ruled_out = {"nothing": cosim.Plan()}, {}
+        not_tried = explain.not_tried(options.measures, self._gave_up)
         if mixed and isinstance(mixed.alone, Sized):
             plans["batteries"] = mixed.alone.plan
-            ruled_out["batteries"] = explain.ruled_out(mixed.alone, self._study, options.sites)
+            if mixed.close and mixed.close[0] is mixed.alone:
+                not_tried["batteries"] = "they were only sized roughly, and might do as well"
+            else:
+                ruled_out["batteries"] = explain.ruled_out(mixed.alone, self._study, options.sites)
         elif mixed and isinstance(mixed.alone, Verdict):
             verdicts["batteries"] = (
                 best if best.plan.batteries and not best.plan.measures else mixed.alone
             )
         notes = self._notes(wires, best, timed)
         if mixed and mixed.close:
-            notes.append(explain.too_close(*mixed.close, self._study))
+            notes.insert(0, explain.too_close(*mixed.close, self._study))
         return cosim.Outcome(
             best.plan,
             tables={"tried": explain.tried(judge, options.measures)},
@@ -147,7 +158,7 @@ class _Planning:
             unmendable=explain.left_broken(judge, best, self._by_grid),
             holding_elsewhere=[name for name, one in verdicts.items() if not judge.violation(one)],
             ruled_out=ruled_out,
-            not_tried=explain.not_tried(options.measures, self._gave_up),
+            not_tried=not_tried,
         )
 
     def _notes(self, wires: Found, best: Verdict, timed: Verdict) -> list[str]:

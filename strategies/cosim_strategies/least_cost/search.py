@@ -51,6 +51,7 @@ class DesignSearch:
     def __init__(self, judge: Judge, catalogue: Catalogue, tuning: Tuning) -> None:
         self._judge, self._catalogue, self._tuning = judge, catalogue, tuning
         self._kinds = set(catalogue.kinds) - {"battery"}
+        self._settings = self._kinds.intersection(_SETTINGS)
         self._rounds = Rounds(judge, catalogue, tuning.moves)
         self._replays_left = tuning.replays
         self._found = [Found((), judge.nothing)]
@@ -62,7 +63,7 @@ class DesignSearch:
         self._say("Trying settings")
         trial = self._judge.trial(())
         if 0 < trial.violation < math.inf:
-            terms = Terms(self._kinds.intersection(_SETTINGS), self._catalogue.first_worth)
+            terms = Terms(self._settings, self._catalogue.first_worth)
             trial = self._rounds.next(trial, terms)
         self._say("Trying equipment")
         return self._mend(trial, Terms(self._kinds, self._catalogue.first_worth))
@@ -73,6 +74,7 @@ class DesignSearch:
         self._hold(self._improve(trial))
         if not judge.violation(self._best.verdict):
             self._say("Looking for a cheaper plan")
+            self._with_settings_alone()
             self._detours()
             self._tighten()
             self._cut_back()
@@ -107,7 +109,7 @@ class DesignSearch:
     def _has_rounds(self) -> bool:
         return self._rounds.count < self._tuning.rounds and not self.is_spent
 
-    def _mend(self, trial: Trial, terms: Terms) -> Trial:
+    def _mend(self, trial: Trial, terms: Terms, hopeless_from: float = math.inf) -> Trial:
         """Round after round until the design holds, paying more where it comes nearer only slowly.
 
         So what is cheap is used up before what is dear is bought, and in the end no price is too
@@ -115,7 +117,7 @@ class DesignSearch:
         """
         nearest, stalls = trial, 0
         for _ in range(_MOST_ROUNDS):
-            if self.is_spent or not 0 < trial.violation < math.inf:
+            if self.is_spent or trial.cost > hopeless_from or not 0 < trial.violation < math.inf:
                 break
             before, trial = trial, self._rounds.next(trial, terms)
             gained = trial.violation < (1 - _LEAST_REPAIR) * nearest.violation
@@ -197,6 +199,19 @@ class DesignSearch:
     def _best_trial(self) -> Trial:
         self._judge.count_on(self._best.verdict)
         return self._judge.trial(self._best.design)
+
+    def _with_settings_alone(self) -> None:
+        """They may hold too, though by steps so slow that equipment was bought first."""
+        best = self._best_trial()
+        if not (self._has_rounds and _bought(best) and best.cost > 0):
+            return
+        self._judge.count_on(None)
+        rounds, terms = self._rounds, Terms(self._settings, self._catalogue.first_worth)
+        self._rounds = Rounds(self._judge, self._catalogue, self._tuning.moves)
+        other = self._mend(self._judge.trial(()), terms, hopeless_from=best.cost)
+        self._rounds = rounds
+        if self._gains(other, best.cost):
+            self._hold(self._improve(other), ceiling=best.cost)
 
     def _detours(self) -> None:
         """Look for other ways: without something that is dear, or afresh without a first choice."""
