@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias
@@ -15,6 +16,7 @@ Excess: TypeAlias = NDArray[np.float32]
 """By place. A limit is broken where this is positive."""
 ON_PV = ("inverter", "curtailment")
 WIRES = ("line", "transformer")
+_NOISE_DIGITS = 3
 _LEVEL_DIGITS = {"cap": 4, "vreg": 1, "v_pu": 4}
 """The values that can be turned up and down at no further price, and how finely."""
 
@@ -60,8 +62,10 @@ class Change:
 
     def at(self, level: float) -> Change:
         key = self._level_key
-        level = max(min(level, 1.0) if key == "cap" else level, self.lowest_level)
-        values = {**self.measure.values, key: round(float(level), _LEVEL_DIGITS[key])}
+        digits = _LEVEL_DIGITS[key]
+        if key == "cap":  # Rounded down, or a turn that mends the last trace would be lost.
+            level = math.floor(round(min(level, 1.0) * 10**digits, _NOISE_DIGITS)) / 10**digits
+        values = {**self.measure.values, key: round(float(max(level, self.lowest_level)), digits)}
         return Change.of(replace(self.measure, values=values), self.price)
 
 

@@ -147,7 +147,8 @@ def left_broken(judge: Judge, best: Verdict, by_grid: Mask) -> dict[str, str]:
             reason = "The grid holds it beyond that limit at every step, so no plan can mend it."
         elif by_grid[place]:
             reason = "It lies upstream of the feeder, where the grid sets the voltage."
-        within = f", to within {judge.slack[place] / PER_PU:.1g} pu" * bool(places.upstream[place])
+        wide = places.upstream[place] or (judge.is_lenient and place < places.high.stop)
+        within = f", to within {judge.slack[place] / PER_PU:.1g} pu" if wide else ""
         text = f"It breaks {places.limits[place]}. {reason} The plan leaves it no worse{within}."
         found.setdefault(places.names[place], text)
     return found

@@ -21,7 +21,7 @@ from cosim_strategies.least_cost.designs import (
     plan_of,
     price_of,
 )
-from cosim_strategies.least_cost.places import CURTAILED, REPEATABLE, Places
+from cosim_strategies.least_cost.places import CURTAILED, PER_PU, REPEATABLE, Places
 from cosim_strategies.least_cost.steps import Steps
 from cosim_strategies.least_cost.tree import Tree
 
@@ -32,6 +32,8 @@ _CURTAILED_WEIGHT = 1000.0
 """No battery gives back what a cap has taken, so that limit comes before all others."""
 _NO_WORSE, _NO_WORSE_UPSTREAM = 0.1, 1.0
 """How far a waived place may still move. Above the head, it follows the whole feeder's kvar."""
+_LENIENT_PU = 0.005
+"""A trace more at a place that stays broken must not keep all the others from being mended."""
 _MOST_OF_SLACK = 0.5
 _LEAST_MARGIN, _MARGIN_PER_MISS = 0.002, 0.25
 _MOST_MORE_ROOM = 2.0
@@ -95,8 +97,8 @@ class Judge:
         self.weights[CURTAILED] = _CURTAILED_WEIGHT
         self.waived: Mask = np.zeros(len(self.given), dtype=bool)
         """The places that need only be no worse than with no plan."""
-        self.leeway = 1
-        """Multiplies how far those may still move."""
+        self.is_lenient = False
+        """Whether their voltages may move by `_LENIENT_PU`."""
         self._verdicts: list[tuple[Verdict, bool]] = [(self.nothing, False)]
         self._misses = np.zeros_like(self.given)
         self._gap = np.zeros((2, len(self.given)), dtype=np.float32)
@@ -251,8 +253,10 @@ class Judge:
 
     @property
     def slack(self) -> Excess:
-        usual = np.where(self.places.upstream, _NO_WORSE_UPSTREAM, _NO_WORSE)
-        return np.asarray(self.leeway * usual, np.float32)
+        slack = np.where(self.places.upstream, _NO_WORSE_UPSTREAM, _NO_WORSE).astype(np.float32)
+        if self.is_lenient:
+            slack[self.places.low] = slack[self.places.high] = _LENIENT_PU * PER_PU
+        return slack
 
     def _allowed(self, year: int) -> Excess:
         if not self.waived.any():

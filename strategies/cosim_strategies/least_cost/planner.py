@@ -20,8 +20,6 @@ from cosim_strategies.least_cost.timing import Timing
 from cosim_strategies.network_lp import NetworkLp
 from cosim_strategies.network_lp.options import DEFAULT_LIMITS
 
-_MORE_LEEWAY = 5
-"""A trace more at a place that stays broken must not keep all the others from being mended."""
 _MOST_WAIVERS = 4
 """After this many, every place that is broken with no plan is waived, which doing nothing meets."""
 _YEARS_OF_WORK = 12
@@ -110,10 +108,11 @@ class _Planning:
             nearest = nearest or [search.lean(trial).design]
             broken = (judge.given > 0) & ~judge.waived
             is_last = waivers >= _MOST_WAIVERS - 1
-            if not is_last and (left & broken).any():
+            all_mendable = not (trial.excess > 0)[~judge.waived].any()
+            if not is_last and all_mendable and not judge.is_lenient and judge.waived.any():
+                judge.is_lenient = True
+            elif not is_last and (left & broken).any():
                 judge.waived = judge.waived | (left & broken)
-            elif not is_last and judge.leeway == 1 and not (left & ~judge.waived).any():
-                judge.leeway = _MORE_LEEWAY
             else:
                 judge.waived = judge.waived | broken
         return Found((), judge.nothing), nearest
