@@ -31,7 +31,7 @@ class Terms(NamedTuple):
     ceiling: float = math.inf
     """No design may cost this much."""
     barred: str = ""
-    """A kind of which no more may be bought, or a place that must stay as it is."""
+    """A kind of which no more may be bought, a place that must stay as it is, or one change."""
 
 
 class Rounds:
@@ -108,4 +108,4 @@ class Rounds:
 def _is_barred(move: Move, barred: str, design: Design) -> bool:
     if move.kind == barred:
         return len(move.applied(design)) > len(design)
-    return any(change.where == barred for change in move.add)
+    return any(barred in (change.where, change.name) for change in move.add)

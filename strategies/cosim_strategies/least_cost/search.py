@@ -219,8 +219,9 @@ class DesignSearch:
         while self._has_rounds:
             best = self._best_trial()
             spared = [(without(best.design, gone), gone[0].kind) for gone in self._spared(best)]
-            first = (c.where for c in best.design if self._is_first_choice(c))
-            afresh = [((), barred) for barred in (*first, "")]
+            first = [change for change in best.design if self._is_first_choice(change)]
+            bars = [*(change.name for change in first), *(change.where for change in first), ""]
+            afresh = [((), barred) for barred in bars]
             ways = (way for turn in itertools.zip_longest(afresh, spared) for way in turn if way)
             if (way := next((way for way in ways if way not in done), None)) is None:
                 return

@@ -72,4 +72,8 @@ def _smaller(catalogue: Catalogue, change: Change) -> Design:
     if kind == "inverter" and "kva_per_kw" in values:
         plain = {key: value for key, value in values.items() if key != "kva_per_kw"}
         return catalogue.changes(kind, [change.where], plain)
+    if kind == "inverter" and (factor := values.get("power_factor")) in pv.POWER_FACTORS:
+        milder = sorted(own for own in pv.POWER_FACTORS if own < factor)[-1:]
+        eased = [{**values, "power_factor": own} for own in milder]
+        return tuple(c for own in eased for c in catalogue.changes(kind, [change.where], own))
     return ()

@@ -22,7 +22,7 @@ _MOST_DEAD_BAND_PU, _LEAST_VAR_RAMP_PU = 0.03, 0.02
 _WATT_START_PU, _LEAST_WATT_RAMP_PU = (1.05, 1.09), 0.01
 _VAR_CLEARANCE_PU = 0.005
 """A curve that is fitted to the limits gives all its kvar this far inside them."""
-_POWER_FACTORS = (-0.95, -0.9, -0.98)
+POWER_FACTORS = (-0.95, -0.9, -0.98)
 _LARGER_KVA_PER_KW = 1.3
 _CAP_DEPTHS = (0.1, 0.3, 0.6, 1.0)
 """Of a new cap, as shares of the way from the highest output down to none."""
@@ -72,9 +72,9 @@ def _settings(catalogue: Catalogue, trouble: Trouble) -> Iterator[dict[str, Any]
         yield {"control": "volt-var-watt", "curve": both} | night
         yield {"control": "volt-watt", "curve": {"volt_watt": volt_watt}}
     if too_high:
-        yield from ({"control": "power-factor", "power_factor": pf} for pf in _POWER_FACTORS)
+        yield from ({"control": "power-factor", "power_factor": pf} for pf in POWER_FACTORS)
     # Giving some of the loads' kvar relieves a branch, and saves losses.
-    yield {"control": "power-factor", "power_factor": -_POWER_FACTORS[0]}
+    yield {"control": "power-factor", "power_factor": -POWER_FACTORS[0]}
     if too_high or too_low:
         larger = {"kva_per_kw": _LARGER_KVA_PER_KW}
         yield {"control": "volt-var", "curve": {"volt_var": fitted}} | larger | night
