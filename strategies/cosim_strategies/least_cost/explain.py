@@ -63,11 +63,15 @@ def gave_up(judge: Judge, nearest: Verdict) -> str:
     def places(verdict: Verdict) -> int:
         return len({judge.places.names[n] for n in np.flatnonzero(judge.beyond(verdict) > 0)})
 
+    shown = "No design that was replayed did better than doing nothing."
+    if not nearest.plan.is_empty:
+        shown = (
+            f"The nearest is shown. It leaves {places(nearest):,} places beyond a limit, against"
+            f" {places(judge.nothing):,} with no plan."
+        )
     return (
         f"No plan was found in the {len(judge.tried):,} designs that plan.effort allows on a feeder"
-        f" of this size, though one may exist. The nearest is shown. It leaves {places(nearest):,}"
-        f" places beyond a limit, against {places(judge.nothing):,} with no plan. To search for"
-        " longer, raise plan.effort."
+        f" of this size, though one may exist. {shown} To search for longer, raise plan.effort."
     )
 
 
