@@ -14,7 +14,11 @@ FEEDERS = {
     "37Bus/ieee37.dss": {"pv_fleet.penetration": 1.0},
     "123Bus/IEEE123Master.dss": {"pv_fleet.penetration": 1.5, "plan.effort": 0.5},
     # A battery wins here, and its year of LPs would double the test's time.
-    "csiro/N/Master.dss": {"pv_fleet.penetration": 2.0, "plan.measures": NO_BATTERY},
+    "csiro/N/Master.dss": {
+        "pv_fleet.penetration": 2.0,
+        "plan.measures": NO_BATTERY,
+        "time.step_minutes": 15,
+    },
 }
 SAME_NPV = 0.01
 """Designs are tried on a few steps, which give a year's money to about this share."""
@@ -26,7 +30,7 @@ def planned(request, tmp_path_factory):
     file = tmp_path_factory.mktemp("feeder") / "scenario.toml"
     master = outside_data(f"feeders/{request.param}")
     assert command("init", master, "--plan", "--out", file).exit_code == 0
-    usual = FEEDERS[request.param] | {"time.step_minutes": 60}
+    usual = {"time.step_minutes": 60} | FEEDERS[request.param]
 
     def run(**settings):
         return cosim.run(file, settings=usual | settings, workers=0)

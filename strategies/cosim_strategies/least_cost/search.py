@@ -208,10 +208,11 @@ class DesignSearch:
         self._judge.count_on(None)
         rounds, terms = self._rounds, Terms(self._settings, self._catalogue.first_worth)
         self._rounds = Rounds(self._judge, self._catalogue, self._tuning.moves)
-        other = self._mend(self._judge.trial(()), terms, hopeless_from=best.cost)
+        # The first design that holds often overshoots, so it is cut back before it is compared.
+        other = self._improve(self._mend(self._judge.trial(()), terms, hopeless_from=best.cost))
         self._rounds = rounds
         if self._gains(other, best.cost):
-            self._hold(self._improve(other), ceiling=best.cost)
+            self._hold(other, ceiling=best.cost)
 
     def _detours(self) -> None:
         """Look for other ways: without something that is dear, or afresh without a first choice."""
