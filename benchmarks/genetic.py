@@ -2,6 +2,7 @@
 
 import math
 import time
+from contextlib import suppress
 
 import numpy as np
 from pymoo.algorithms.soo.nonconvex.ga import GA
@@ -37,21 +38,26 @@ def genes(study):
     taps = [new("setting", name, {"tap": t}) for name in fixed for t in (0.95, 0.975, 1.025, 1.05)]
     lines = [name for name, line in assets.lines.items() if not line.switch]
     found.append([new("regulator", n, {"v_pu": v}) for n in lines for v in (1, 1.02, 1.035)])
+    several = []
     for kind, places in (
         ("capacitor", study.candidates),
         ("line", lines),
         ("transformer", assets.transformers),
     ):
-        found += [[one for place in places for one in sizes(assets, kind, place)]] * PICKS
-    found = [[one for one in own if can_build(assets, one)] for own in (*found, *[taps] * PICKS)]
+        several.append([one for place in places for one in sizes(assets, kind, place)])
+    found = [buildable(assets, own) for own in found]
+    for own in (*several, taps):
+        found += [buildable(assets, own)] * PICKS
     return [choices for choices in found if choices]
 
 
-def can_build(assets, measure):
-    try:
-        return bool(assets.priced(measure))
-    except cosim.InputError:
-        return False
+def buildable(assets, measures):
+    found = []
+    for measure in measures:
+        with suppress(cosim.InputError):
+            assets.priced(measure)
+            found.append(measure)
+    return found
 
 
 def sizes(assets, kind, place):

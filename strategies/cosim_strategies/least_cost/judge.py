@@ -146,7 +146,7 @@ class Judge:
     def failed_designs(self) -> set[Design]:
         """Those that hold on the deciding steps, and not on every day."""
         failed = (verdict.plan for verdict, _ in self._verdicts if self.violation(verdict))
-        designs = {design_of(Change.of(m, 0.0) for m in plan.measures) for plan in failed}
+        designs = {_unpriced(plan.measures) for plan in failed}
         return {one for one in designs if one in self.tried and not self.tried[one].violation}
 
     def best(self, verdicts: Sequence[Verdict]) -> Verdict:
@@ -274,7 +274,7 @@ class Judge:
         worst = np.full_like(gap, -np.inf)
         for year, excess in verdict.excess.items():
             standing = (measure for measure in verdict.plan.measures if measure.year <= year)
-            (reading,) = self._read([design_of(Change.of(m, 0.0) for m in standing)], year)
+            (reading,) = self._read([_unpriced(standing)], year)
             if reading:
                 gap = np.where(excess > worst, excess - reading.worse, gap)
                 worst = np.maximum(worst, excess)
@@ -301,6 +301,11 @@ def output_per_kw(study: cosim.Study, profile: str | tuple[float, ...]) -> Float
     if isinstance(profile, tuple):
         return np.tile(cosim.resample(profile, study.steps), (len(study.days), 1))
     return np.array([day.profiles[profile] for day in study.days])
+
+
+def _unpriced(measures: Iterable[cosim.Measure]) -> Design:
+    """Enough to look a design up, since prices don't tell designs apart."""
+    return design_of(Change.of(measure, 0.0) for measure in measures)
 
 
 def _wind_kwh(study: cosim.Study) -> float:
