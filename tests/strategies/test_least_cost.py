@@ -5,6 +5,7 @@ import math
 import pytest
 
 import cosim
+from cosim_strategies.least_cost.designs import Change
 from support import command, run, weighted, write
 
 # A 100 kVA transformer with next to no impedance, so that its loading is its load.
@@ -285,3 +286,9 @@ def test_a_sag_is_mended_although_the_grid_holds_the_head_too_high(tmp_path):
     summary = cosim.run(tmp_path / "s.toml", settings=settings, workers=0).summary
     assert summary["unmendable"][0]["where"] == "src"
     assert {violation["limit"] for violation in summary["violations"]} == {"v_max_pu"}
+
+
+@pytest.mark.parametrize(("turn", "level"), [(-1e-5, 0.8709), (0, 0.871), (1e-5, 0.871)])
+def test_the_least_turn_down_lowers_a_cap(turn, level):
+    cap = Change.of(cosim.Measure("curtailment", "*", {"cap": 0.871}), 0.0)
+    assert cap.at(cap.level + turn).level == level

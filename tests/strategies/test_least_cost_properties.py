@@ -13,7 +13,7 @@ NO_BATTERY = [*SETTINGS, "capacitor", "regulator", "line", "transformer"]
 FEEDERS = {
     "37Bus/ieee37.dss": {"pv_fleet.penetration": 1.0},
     "123Bus/IEEE123Master.dss": {"pv_fleet.penetration": 1.5, "plan.effort": 0.5},
-    # A battery wins here, and its year of LPs would double the test's time.
+    # Settings alone hold here, and cost less than the wires that the search finds first.
     "csiro/N/Master.dss": {
         "pv_fleet.penetration": 2.0,
         "plan.measures": NO_BATTERY,
