@@ -154,6 +154,7 @@ def _capacitors(dss: Any, feeder: Feeder) -> dict[str, Capacitor]:
     for control in each(dss.CapControls):
         if bank := found.get(f"capacitor.{control.Capacitor().lower()}"):
             sensed_v = 1000 * feeder.buses[bank.bus].kv / (1 if delta[bank.name] else SQRT3)
+            overrides = control.UseVoltOverride() and text(dss, "type") != "voltage"
             found[bank.name] = replace(
                 bank,
                 control=f"capcontrol.{control.Name().lower()}",
@@ -161,6 +162,7 @@ def _capacitors(dss: Any, feeder: Feeder) -> dict[str, Capacitor]:
                 on=control.ONSetting(),
                 off=control.OFFSetting(),
                 volts_per_pu=sensed_v / control.PTRatio(),
+                override=(control.Vmin(), control.Vmax()) if overrides else None,
             )
     return found
 

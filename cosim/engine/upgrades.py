@@ -34,7 +34,7 @@ _REGULATOR_AMPS = 668.0
 _REGULATOR_IMPEDANCE = "xhl=0.1 %loadloss=0.01"
 """On the power that passes through, which is ten times what the windings of a real one carry."""
 _EMERGENCY_SHARE = 1.25
-_PROPERTIES = {"on": "onsetting", "off": "offsetting"}
+_PROPERTIES = {"on": "onsetting", "off": "offsetting", "v_min": "vmin", "v_max": "vmax"}
 _MOST_KEPT = 32
 _numberings: dict[tuple[str, ...], Mapping[tuple[str, int], int]] = {}
 

@@ -104,6 +104,8 @@ class Capacitor:
     on: float = 0.0
     off: float = 0.0
     volts_per_pu: float = 0.0
+    override: tuple[float, float] | None = None
+    """The volts below which it closes, and above which it opens, whatever else it senses."""
 
 
 @dataclass(frozen=True)

@@ -91,6 +91,12 @@ class CapacitorSetting(Options):
 
     on: float | None = Field(None, description="Its `ONsetting`.")
     off: float | None = Field(None, description="Its `OFFsetting`.")
+    v_min: float | None = Field(
+        None, gt=0, description="Its `Vmin`: the volts below which an override closes it."
+    )
+    v_max: float | None = Field(
+        None, gt=0, description="Its `Vmax`: the volts above which an override opens it."
+    )
 
 
 class TapSetting(Options):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 
 from cosim.economics.cash_flow import net_present_value
 from cosim.economics.measure_costs import measure_costs
@@ -19,6 +19,8 @@ from cosim.model.measure import Measure
 from cosim.model.plan import Battery, Plan
 from cosim.model.study import Study
 from cosim.simulation import pricing
+
+_PRICES_KEPT = 4096
 
 
 class Assets:
@@ -38,6 +40,7 @@ class Assets:
     def __init__(self, study: Study) -> None:
         self.study = study
         self._model, self._added_pv = study.ungrown or (study.model, study.pv)
+        self._priced = lru_cache(_PRICES_KEPT)(partial(pricing.priced, self))
 
     @cached_property
     def equipment(self) -> Equipment:
@@ -84,7 +87,8 @@ class Assets:
         """Each capacitor by its name, such as "capacitor.c1".
 
         A record has `bus` and `kvar`. If it is switched, it also has the name of its `control`,
-        that control's `mode`, its `on` and `off` settings, and `volts_per_pu`.
+        that control's `mode`, its `on` and `off` settings, `volts_per_pu`, and the lower and upper
+        volts of its `override` (None if it has none).
         """
         return self.equipment.capacitors
 
@@ -144,7 +148,7 @@ class Assets:
             If it doesn't fit the feeder, or can't be priced.
         """
         check_year(self.study, measure.year)
-        return pricing.priced(self, measure)
+        return self._priced(measure)
 
     def upgrades(self, kind: str, where: str) -> list[Measure]:
         """List what the catalogue offers at one place.
@@ -188,6 +192,12 @@ class Assets:
         return net_present_value(flow.tolist(), money.discount_rate, money.inflation_rate)
 
 
+@lru_cache(maxsize=2)
+def assets_of(study: Study) -> Assets:
+    """The designs of a search share most of their measures, so each is priced once."""
+    return Assets(study)
+
+
 def check_year(study: Study, year: int, key: str = "year") -> None:
     """Refuse a year of purchase or retirement that the study never reaches."""
     horizon = (study.economics or Economics()).years
@@ -211,7 +221,7 @@ def with_prices(study: Study, plan: Plan) -> Plan:
         check_service(study, battery)
     if not plan.measures:
         return plan
-    assets, seen = Assets(study), set()
+    assets, seen = assets_of(study), set()
     for measure in plan.measures:
         if (key := (measure.kind, measure.where, measure.year)) in seen:
             message = f'{measure.where} has two measures of the kind "{measure.kind}" in one year'

@@ -20,7 +20,7 @@ from cosim.model.inverter import Inverter
 from cosim.model.measure import ON_PV, Measure, in_force
 from cosim.model.plan import Battery, Generator, Plan
 from cosim.model.study import Study
-from cosim.simulation.assets import Assets
+from cosim.simulation.assets import Assets, assets_of
 
 
 def at_horizon(study: Study) -> Study:
@@ -80,7 +80,7 @@ def upgraded(study: Study, measures: Sequence[Measure]) -> Study:
     standing = in_force(measure for measure in measures if measure.year <= study.year)
     if not standing:
         return study
-    assets, model = Assets(study), study.model
+    assets, model = assets_of(study), study.model
     standing = tuple(map(assets.priced, standing))
     inverters, caps = (_by_unit(assets, standing, kind) for kind in ON_PV)
     if any(assets.pv[name].own for name in (*inverters, *caps)):

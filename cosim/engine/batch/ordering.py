@@ -9,6 +9,8 @@ from functools import lru_cache
 # A node that no current reaches drops out of the iteration if it goes before its neighbours.
 # That pays up to the case of a three-phase bus in a chain, which trades 8 entries for 9.
 _PASSIVE_GROWTH = 1
+_MOST_COUNTED = 16
+"""A node with more neighbours goes late in any case, so its fill is not counted exactly."""
 _ORDERS_KEPT = 4
 """Growth and most measures change a network's admittances, but not what is joined to what."""
 
@@ -31,7 +33,8 @@ def _order(
     def priority(node: int) -> tuple[int, ...]:
         near = linked[node]
         count = len(near)
-        fill = (count * (count - 1) - sum([len(near & linked[one]) for one in near])) // 2
+        joined = sum([len(near & linked[one]) for one in near]) if count <= _MOST_COUNTED else 0
+        fill = (count * (count - 1) - joined) // 2
         cheap = node not in reached and fill - count <= _PASSIVE_GROWTH
         # A low level first keeps the way short from a passive node, where a plan may put a unit.
         return (0, fill > 0, level[node], fill, node) if cheap else (1, fill, count, node)

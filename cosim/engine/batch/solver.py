@@ -19,9 +19,9 @@ from cosim.model.loading import DayLoading
 from cosim.model.runs import Row
 
 _DAY_S = 86400
-_TAP_PARTS, _MORE_ROUNDS = 16, 3
-_EDGE_BAND_TAPS = 1.6
-"""The width of a band at an edge, in those finer taps. With less, two regulators may hunt."""
+_TAP_PARTS, _MORE_ROUNDS = 64, 3
+_EDGE_BAND_TAPS = 5
+"""The width of a band at an edge, in those finer taps. With less, a chain of regulators hunts."""
 _REASONS = {
     layout.NOT_CONVERGED: Failure("the power flow did not converge"),
     layout.HUNTING: Failure("the controls keep hunting", "hunting"),

@@ -28,8 +28,8 @@ class Effect(NamedTuple):
     """How far the excess falls at each place."""
 
 
-def experiments(moves: Sequence[Move], most: int, tried: set[Move]) -> list[list[Move]]:
-    """Sets of moves to try at once: each regulator's turn, and `most` of each kind, new ones first.
+def experiments(moves: Sequence[Move], most: int, last: set[Move]) -> list[list[Move]]:
+    """Sets of moves to try at once: each regulator's turn, and `most` of each kind, `last` last.
 
     No kind takes trials from another, so allowing one more leaves the search of the rest as it was.
     """
@@ -45,7 +45,7 @@ def experiments(moves: Sequence[Move], most: int, tried: set[Move]) -> list[list
     found: list[list[Move]] = []
     for kind, queue in queues.items():
         found += [batch for batch in queue if _turns_regulator(batch[0])]
-        others = sorted((b for b in queue if not _turns_regulator(b[0])), key=tried.issuperset)
+        others = sorted((b for b in queue if not _turns_regulator(b[0])), key=last.issuperset)
         least = _LEAST_REGULATORS if kind == "regulator" else _LEAST_OF_A_KIND
         spare = max(most * _MORE_OF.get(kind, 1), least)
         others, spare = others[:spare], spare - len(others)

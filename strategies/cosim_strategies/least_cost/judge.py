@@ -26,10 +26,9 @@ from cosim_strategies.least_cost.steps import Steps
 from cosim_strategies.least_cost.tree import Tree
 
 Mask = NDArray[np.bool_]
-_HARM_WEIGHT = 5.0
-"""Breaking a limit that holds without the plan counts this many times more than leaving one."""
 _CURTAILED_WEIGHT = 1000.0
 """No battery gives back what a cap has taken, so that limit comes before all others."""
+_LEAST_GROUP_SHARE = 0.1
 _NO_WORSE, _NO_WORSE_UPSTREAM = 0.1, 1.0
 """How far a waived place may still move. Above the head, it follows the whole feeder's kvar."""
 _LENIENT_PU = 0.005
@@ -93,8 +92,7 @@ class Judge:
         self.nothing = self._verdict(cosim.Plan(), [idle, studied])
         self.given = np.max(list(self.nothing.excess.values()), axis=0)
         """The excesses of doing nothing."""
-        self.weights = np.where(self.given > 0, 1.0, _HARM_WEIGHT)
-        self.weights[CURTAILED] = _CURTAILED_WEIGHT
+        self.weights = self._weights()
         self.waived: Mask = np.zeros(len(self.given), dtype=bool)
         """The places that need only be no worse than with no plan."""
         self.is_lenient = False
@@ -184,6 +182,20 @@ class Judge:
             least = np.maximum(shown, used - _MOST_MORE_ROOM)
             gap = np.maximum(least, np.minimum(self._least_gap, most))
         self._gap = gap.astype(np.float32)
+
+    def _weights(self) -> Floats:
+        """Few measures reach a regulator's own bus, or the short stretch ahead of the first one.
+
+        So those few points count as a fair share of the feeder's, and are mended first.
+        """
+        buses = self.tree.bus_of[: self.places.high.stop]
+        zones = self.tree.zones(())[buses]
+        groups = 2 * zones + (zones == buses) * (zones > 0)
+        weights = np.ones(len(self.given))
+        least_points = _LEAST_GROUP_SHARE * len(buses)
+        weights[: len(buses)] = np.maximum(least_points / np.bincount(groups)[groups], 1)
+        weights[CURTAILED] = _CURTAILED_WEIGHT
+        return weights
 
     def _start_afresh(self) -> None:
         """Readings are of one choice of steps."""

@@ -59,11 +59,14 @@ class MixSearch:
         self._dates = batteries.hard_dates(judge.nothing.solutions)
         self._rough: dict[Design, tuple[Trial, Sized]] = {}
         self._sizings = 0
+        self._holding: list[Design] = []
+        """Known to hold on every day, whatever their trials say at the edges of the bands."""
 
     def best(self, wires: Found, to_beat: Verdict, others: list[Design]) -> Mixed:
         """`to_beat` is the best plan without batteries. `others` are more designs to try."""
         judge, verdicts = self._judge, [to_beat]
         judge.count_on(None)
+        self._holding = [] if judge.violation(wires.verdict) else [wires.design]
         for design in dict.fromkeys([(), wires.design, *others]):
             if not design or self._is_of_use(design):
                 self._size_roughly(design)
@@ -92,7 +95,8 @@ class MixSearch:
     def _is_of_use(self, design: Design) -> bool:
         batteries, judge = self._batteries, self._judge
         trades = batteries.pay_alone and not batteries.held_back
-        return bool(trades or judge.study.plan.batteries or judge.trial(design).violation)
+        is_broken = design not in self._holding and judge.trial(design).violation
+        return bool(trades or judge.study.plan.batteries or is_broken)
 
     def _may_mend(self, trial: Trial) -> bool:
         solved = trial.violation < math.inf and trial.excess[CURTAILED] <= 0

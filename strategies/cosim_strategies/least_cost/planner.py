@@ -62,7 +62,7 @@ class _Planning:
         self._batteries = None
         if "battery" in options.measures:
             self._batteries = Batteries(judge, catalogue, options, tuning)
-        self._gave_up = False
+        self._is_spent = False
         self._by_grid = judge.waived = self._held_by_grid()
 
     def outcome(self) -> cosim.Outcome:
@@ -70,8 +70,8 @@ class _Planning:
         wires, nearest = self._without_batteries()
         timed = judge.best([wires.verdict, *self._timing.of_measures(wires.design)])
         timed = judge.verdict(timed.plan, confirm=True)
-        mixed, self._gave_up = None, self._search.is_spent and bool(judge.violation(timed))
-        if self._batteries and not self._gave_up:
+        mixed, self._is_spent = None, not self._search.has_room
+        if self._batteries and not self._is_spent:
             # Batteries may mend what nothing else could. Only if not does that stay waived.
             all_waived, judge.waived = judge.waived, first_waived
             mixed = self._with_batteries(self._batteries, wires, timed, nearest)
@@ -135,7 +135,7 @@ class _Planning:
         judge, options = self._judge, self._options
         verdicts = {"nothing": judge.nothing, "no-batteries": timed, "mixed": best}
         plans, ruled_out = {"nothing": cosim.Plan()}, {}
-        not_tried = explain.not_tried(options.measures, self._gave_up)
+        not_tried = explain.not_tried(options.measures, self._is_spent)
         if mixed and isinstance(mixed.alone, Sized):
             plans["batteries"] = mixed.alone.plan
             if mixed.close and mixed.close[0] is mixed.alone:
@@ -164,7 +164,7 @@ class _Planning:
         judge, study, plan = self._judge, self._study, best.plan
         holds = not judge.violation(wires.verdict)
         notes = explain.unpriced(self._catalogue, needed=bool((judge.given > 0).any()))
-        if self._gave_up:
+        if self._is_spent and judge.violation(best):
             return [explain.gave_up(judge, best), *notes]
         as_it_is = plan.measures == plan_of(wires.design).measures
         if holds and wires.design and (as_it_is or best is timed):

@@ -8,10 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim_strategies.least_cost.designs import WIRES, Design, Move, Trial, price_of
+from cosim_strategies.least_cost.designs import WIRES, Design, Excess, Move, Trial, price_of
 from cosim_strategies.least_cost.effects import Effect, experiments, measure
 from cosim_strategies.least_cost.judge import Judge
-from cosim_strategies.least_cost.moves import Catalogue, Trouble, cutbacks, moves_for
+from cosim_strategies.least_cost.moves import (
+    Catalogue,
+    Trouble,
+    cutbacks,
+    is_steadying,
+    moves_for,
+    steadied,
+)
 from cosim_strategies.least_cost.proposals import Proposal
 
 _MOVES_TO_MEND, _MOVES_TO_SAVE = (math.inf, 2), (3, 1, 0)
@@ -20,6 +27,7 @@ _CORRECTIONS = 2
 _MOST_LOSS_SAVED = 0.5
 """Lower losses are about all that a purchase can earn, and it saves at most this share of them."""
 _LEAST_VIOLATION = 0.01
+_MOST_OF_WORST = 0.5
 
 
 class Terms(NamedTuple):
@@ -39,6 +47,9 @@ class Rounds:
         """Each round tries about `moves` of each kind."""
         self._judge, self._catalogue, self._moves = judge, catalogue, moves
         self._tried: set[Move] = set()
+        self._reliefs: dict[Move, Excess] = {}
+        """Of the moves that act on the whole feeder, as last measured."""
+        self._has_failed = False
         self.count = 0
         self.near_miss: Trial | None = None
         """Of the last round's designs that break a limit, the one that looks best for its cost."""
@@ -49,7 +60,10 @@ class Rounds:
         """The best design that it sees, which may be `start`. One that holds is never left."""
         judge, catalogue = self._judge, self._catalogue
         self.count += 1
-        back = list(cutbacks(catalogue, start.design))
+        if start.violation and self._has_failed:
+            start = _solved(judge.trial(steadied(catalogue, start.design))) or start
+        # Only a replay shows whether the controls rest without what steadies them.
+        back = [m for m in cutbacks(catalogue, start.design) if not any(map(is_steadying, m.drop))]
         if start.violation:  # A regulator's turn mends all that its old setting could.
             back = [m for m in back if not (m.drop and "vreg" in m.drop[0].measure.values)]
         effects, trials = self._measure(start, back)
@@ -67,6 +81,7 @@ class Rounds:
         worth = terms.worth if start.violation else spent + abs(judge.loss_cost) + 1
         per_unit = worth / (start.violation or _LEAST_VIOLATION)
         trials += more_trials + self._combine(start, effects + more_effects, per_unit, terms)
+        self._has_failed |= not all(map(_solved, trials))
         trials = [trial for trial in trials if trial.cost < terms.ceiling]
         if not start.violation:
             missed = [t for t in trials if t.violation and t.cost < start.cost]
@@ -77,9 +92,15 @@ class Rounds:
         return min([start, *trials], key=lambda trial: trial.cost + per_unit * trial.violation)
 
     def _measure(self, start: Trial, moves: Sequence[Move]) -> tuple[list[Effect], list[Trial]]:
-        batches = experiments(moves, self._moves, self._tried)
+        """New moves come first, with those that are known to mend most of the worst place."""
+        worst = start.excess.argmax()
+        enough = _MOST_OF_WORST * start.excess[worst]
+        again = {move for move, relief in self._reliefs.items() if relief[worst] > enough > 0}
+        batches = experiments(moves, self._moves, self._tried - again)
         self._tried.update(move for batch in batches for move in batch)
-        return measure(self._judge, self._catalogue, start, batches)
+        effects, trials = measure(self._judge, self._catalogue, start, batches)
+        self._reliefs.update((e.move, e.relief) for e in effects if e.move.root < 0)
+        return effects, trials
 
     def _combine(
         self, start: Trial, effects: Sequence[Effect], per_unit: float, terms: Terms
@@ -100,9 +121,13 @@ class Rounds:
             proposals = []
             for trial in self._judge.trials(list(new)):
                 trials.append(trial)
-                if trial.violation < math.inf and new[trial.design].correct(trial):
+                if new[trial.design].correct(trial):
                     proposals.append(new[trial.design])
         return trials
+
+
+def _solved(trial: Trial) -> Trial | None:
+    return trial if trial.violation < math.inf else None
 
 
 def _is_barred(move: Move, barred: str, design: Design) -> bool:

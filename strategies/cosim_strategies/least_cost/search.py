@@ -21,7 +21,7 @@ from cosim_strategies.least_cost.designs import (
     without,
 )
 from cosim_strategies.least_cost.judge import Judge, Verdict
-from cosim_strategies.least_cost.moves import Catalogue, cutbacks, is_switched
+from cosim_strategies.least_cost.moves import Catalogue, cutbacks, is_switched, steadied
 from cosim_strategies.least_cost.options import Tuning
 from cosim_strategies.least_cost.rounds import Rounds, Terms
 
@@ -34,7 +34,7 @@ _LEAST_SAVING, _LARGE_SAVING = 3e-3, 0.05
 """Shares of the money at stake. A large saving earns another round, even if none is left."""
 _LARGE_PER_FAIR = 5
 _MOST_ROUNDS = 20
-_MOST_MISSES = 8
+_MOST_MISSES, _KEPT_FOR_MISSES = 8, 0.25
 _UNSTEADY_FROM = 3.0
 """A replay that misses by this much is not explained by where a regulator stood."""
 _SINGLY = 3
@@ -65,6 +65,8 @@ class DesignSearch:
         if 0 < trial.violation < math.inf:
             terms = Terms(self._settings, self._catalogue.first_worth)
             trial = self._rounds.next(trial, terms)
+            self._waive_unmoved()
+            trial = self._judge.trial(trial.design)
         self._say("Trying equipment")
         return self._mend(trial, Terms(self._kinds, self._catalogue.first_worth))
 
@@ -101,13 +103,27 @@ class DesignSearch:
         return len(self._judge.tried) >= self._tuning.most_trials
 
     @property
+    def has_room(self) -> bool:
+        """The last of the effort is kept for mending what a replay may show."""
+        return len(self._judge.tried) < (1 - _KEPT_FOR_MISSES) * self._tuning.most_trials
+
+    @property
     def _best(self) -> Found:
         verdict = self._judge.best([one.verdict for one in self._found])
         return next(one for one in self._found if one.verdict is verdict)
 
     @property
     def _has_rounds(self) -> bool:
-        return self._rounds.count < self._tuning.rounds and not self.is_spent
+        return self._rounds.count < self._tuning.rounds and self.has_room
+
+    def _waive_unmoved(self) -> None:
+        """Above the head, no equipment lowers a voltage that the settings have hardly moved."""
+        judge, places = self._judge, self._judge.places
+        least = np.min([trial.excess for trial in judge.tried.values()], axis=0)
+        unmoved = least > (1 - _FAIR_REPAIR) * judge.trial(()).excess
+        too_high = np.zeros_like(unmoved)
+        too_high[places.high] = judge.given[places.high] > 0
+        judge.waived = judge.waived | (places.upstream & too_high & unmoved)
 
     def _mend(self, trial: Trial, terms: Terms, hopeless_from: float = math.inf) -> Trial:
         """Round after round until the design holds, paying more where it comes nearer only slowly.
@@ -141,7 +157,9 @@ class DesignSearch:
     def _improve(self, trial: Trial) -> Trial:
         """Round after round, for as long as a design that holds gets cheaper."""
         missed = set[float]()
-        for count in range(0 if trial.violation or self.is_spent else _MOST_ROUNDS):
+        for count in range(_MOST_ROUNDS):
+            if trial.violation or not self.has_room:
+                break
             before, trial = trial, self._rounds.next(trial, Terms(self._kinds))
             near = self._rounds.near_miss
             promising = near and (trial.cost - near.cost) / (1 + near.violation) > _large(trial)
@@ -163,7 +181,9 @@ class DesignSearch:
             design, verdict = self._replay(trial.design, confirm)
             if trial.violation or not judge.violation(verdict):
                 return
-            if suspect := self._unsteady(design, verdict):
+            if not verdict.excess and (calmer := steadied(self._catalogue, design)) != design:
+                design = calmer
+            elif suspect := self._unsteady(design, verdict):
                 self._catalogue.unsteady.update(change.slot for change in suspect)
                 design = without(design, suspect)
             else:
@@ -259,7 +279,7 @@ class DesignSearch:
     def _tighten(self) -> None:
         """Use up the room that the replay has shown and the trials did not count on."""
         for spare in itertools.count(self._tuning.replays // _SINGLY, -1):
-            if min(spare, self._replays_left) <= 0 or self.is_spent:
+            if min(spare, self._replays_left) <= 0 or not self.has_room:
                 return
             best, start = self._best, self._best_trial()
             if self._gains(cheaper := self._rounds.next(start, Terms(self._kinds)), start.cost):

@@ -2,5 +2,15 @@
 
 from cosim_strategies.least_cost.moves.catalogue import Catalogue, Trouble, is_switched, worst_buses
 from cosim_strategies.least_cost.moves.menu import cutbacks, moves_for
+from cosim_strategies.least_cost.moves.settings import is_steadying, steadied
 
-__all__ = ["Catalogue", "Trouble", "cutbacks", "is_switched", "moves_for", "worst_buses"]
+__all__ = [
+    "Catalogue",
+    "Trouble",
+    "cutbacks",
+    "is_steadying",
+    "is_switched",
+    "moves_for",
+    "steadied",
+    "worst_buses",
+]

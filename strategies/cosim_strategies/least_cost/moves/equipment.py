@@ -23,6 +23,8 @@ _LOW_VOLTAGE_KV = 1.0
 _CLEARANCE_PU = 0.002
 _BAND_PER_STEP, _LEAST_BAND_PU = 2.0, 0.01
 """A narrower band could hunt, since each phase switches alone and so makes a larger step."""
+_MOST_STEP_PU = 0.04
+"""A bank is first tried at a size that raises its own bus by no more than this."""
 _REGULATOR_RANGE_PU = 0.1
 
 
@@ -46,8 +48,9 @@ def capacitors(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
             others += _switching(catalogue, trouble, change.where, size)[way : way + 1]
         queues += [moved, [Move(catalogue.changes("capacitor", [change.where], v)) for v in others]]
     for spec, wanted_kvar in _capacitor_sites(catalogue, trouble, specs).items():
-        nearest = sorted(sizes, key=lambda kvar: abs(np.log(kvar / wanted_kvar)))
         if _can_take(catalogue, spec) and not trouble.present("capacitor", spec):
+            aim_kvar = 1 / max(1 / wanted_kvar, _pu_per_kvar(catalogue, spec) / _MOST_STEP_PU)
+            nearest = sorted(sizes, key=lambda kvar: abs(np.log(kvar / aim_kvar)))
             ways = [_switching(catalogue, trouble, spec, kvar) for kvar in nearest[:3]]
             order = sorted(
                 ((n + m, v) for n, own in enumerate(ways) for m, v in enumerate(own)),
@@ -64,6 +67,11 @@ def _can_take(catalogue: Catalogue, spec: str) -> bool:
         return False
 
 
+def _pu_per_kvar(catalogue: Catalogue, spec: str) -> float:
+    phases = max(len(catalogue.study.feeder.points_at(spec)), 1)
+    return float(catalogue.tree.pu_per_kvar[catalogue.tree.at(spec)] * 3 / phases)
+
+
 def _switching(
     catalogue: Catalogue, trouble: Trouble, spec: str, kvar: float
 ) -> list[dict[str, float]]:
@@ -72,8 +80,7 @@ def _switching(
     bus = catalogue.tree.at(spec)
     rise_pu = trouble.rise_and_drop_pu(catalogue.tree, bus)[0]
     off_pu = round(limits.v_max_pu - rise_pu - _CLEARANCE_PU, 3)
-    phases = len(catalogue.study.feeder.points_at(spec))
-    step_pu = kvar * catalogue.tree.pu_per_kvar[bus] * 3 / max(phases, 1)
+    step_pu = kvar * _pu_per_kvar(catalogue, spec)
     on_pu = round(off_pu - _LEAST_BAND_PU - _BAND_PER_STEP * step_pu, 3)
     # The first closes as early as it safely can, and the second halfway from there to the limit.
     for own_pu in (on_pu, round((on_pu + limits.v_min_pu) / 2, 3)):

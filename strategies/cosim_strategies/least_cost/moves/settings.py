@@ -115,10 +115,40 @@ def _capacitor_controls(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move
             changes: list[Change] = []
             for unit in units:
                 present = trouble.present("setting", unit.control)
-                now = present.measure.values if present else {"on": unit.on, "off": unit.off}
+                now = {
+                    "on": unit.on,
+                    "off": unit.off,
+                    **(present.measure.values if present else {}),
+                }
                 shift = -way * abs(unit.on - unit.off) / 2
                 if unit.mode == "voltage":
                     shift = way * _SWITCHING_SHIFT_PU * unit.volts_per_pu
-                values = {key: round(value + shift, 2) for key, value in now.items()}
+                values = now | {key: round(now[key] + shift, 2) for key in ("on", "off")}
                 changes += catalogue.changes("setting", [unit.control], values)
             yield Move(design_of(changes))
+
+
+def steadied(catalogue: Catalogue, design: Design) -> Design:
+    """The design with each capacitor's voltage override moved out to the limits.
+
+    Inside them it can fight the control: one closes the bank, and the other opens it again.
+    """
+    present, limits = {change.slot: change for change in design}, catalogue.limits
+    changes = list(design)
+    for unit in catalogue.assets.capacitors.values():
+        if not (unit.override and "setting" in catalogue.kinds):
+            continue
+        own = present.get(("setting", unit.control))
+        values = {}
+        if (low := round(limits.v_min_pu * unit.volts_per_pu, 1)) < unit.override[0]:
+            values["v_min"] = low
+        if (high := round(limits.v_max_pu * unit.volts_per_pu, 1)) > unit.override[1]:
+            values["v_max"] = high
+        if values:
+            values |= own.measure.values if own else {}
+            changes += catalogue.changes("setting", [unit.control], values)
+    return design_of(changes)
+
+
+def is_steadying(change: Change) -> bool:
+    return not change.measure.values.keys().isdisjoint({"v_min", "v_max"})

@@ -1,0 +1,80 @@
+"""Taking each local move whole or not at all, judged at every place of the feeder."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cosim_strategies.common import Floats
+from cosim_strategies.least_cost.designs import Excess, Move
+from cosim_strategies.least_cost.effects import Effect
+
+Shares = NDArray[np.float32]
+_MOST_PASSES = 6
+
+
+def is_local(move: Move) -> bool:
+    """Such moves are many, and few of them touch the same places."""
+    return move.root >= 0 and not move.turn
+
+
+class Rounding:
+    """Takes, drops or swaps one local move at a time, for as long as that lowers the total."""
+
+    def __init__(
+        self, effects: Sequence[Effect], shares: Shares, left: Excess, penalties: Floats
+    ) -> None:
+        """The local moves' `shares` are 0 or 1, and `left` is the excess that all of them leave."""
+        self._effects, self._penalties = effects, penalties
+        self.shares, self._left = shares.copy(), left.copy()
+        self._costs = np.array([effect.price + effect.running_cost for effect in effects])
+        self._slots = [effect.move.slots for effect in effects]
+        self._holder = {slot: n for n in np.flatnonzero(shares).tolist() for slot in self._slots[n]}
+        self._places = {
+            number: np.flatnonzero(effect.relief)
+            for number, effect in enumerate(effects)
+            if is_local(effect.move)
+        }
+
+    def improve(self, most_cost: float) -> Shares:
+        for _ in range(_MOST_PASSES):
+            gains = {number: self._gain(number, most_cost) for number in self._places}
+            hopes = sorted((n for n in gains if gains[n] > 0), key=lambda n: -gains[n])
+            if not hopes:
+                break
+            for number in hopes:
+                if self._gain(number, most_cost) > 0:
+                    self._apply(self._flips(number))
+        return self.shares
+
+    def _flips(self, number: int) -> dict[int, int]:
+        """By move, how its share changes. A move that is taken turns its rivals out."""
+        if self.shares[number]:
+            return {number: -1}
+        rivals = {self._holder[slot] for slot in self._slots[number] if slot in self._holder}
+        return dict.fromkeys(sorted(rivals), -1) | {number: 1}
+
+    def _gain(self, number: int, most_cost: float) -> float:
+        flips = self._flips(number)
+        cost = sum(way * self._costs[own] for own, way in flips.items())
+        too_dear = cost > max(most_cost - self._costs @ self.shares, 0)
+        if too_dear or not flips.keys() <= self._places.keys():
+            return 0.0
+        places = self._places[number]
+        for rival in flips.keys() - {number}:
+            places = np.union1d(places, self._places[rival])
+        before = self._left[places]
+        after = before - sum(way * self._effects[own].relief[places] for own, way in flips.items())
+        return float((before.clip(0) - after.clip(0)) @ self._penalties[places] - cost)
+
+    def _apply(self, flips: dict[int, int]) -> None:
+        for number, way in flips.items():
+            self.shares[number] += way
+            self._left -= way * self._effects[number].relief
+            for slot in self._slots[number]:
+                if way > 0:
+                    self._holder[slot] = number
+                else:
+                    del self._holder[slot]
