@@ -15,7 +15,6 @@ from cosim_strategies.least_cost.moves import (
     Catalogue,
     Trouble,
     cutbacks,
-    is_steadying,
     moves_for,
     steadied,
 )
@@ -63,7 +62,8 @@ class Rounds:
         if start.violation and self._has_failed:
             start = _solved(judge.trial(steadied(catalogue, start.design))) or start
         # Only a replay shows whether the controls rest without what steadies them.
-        back = [m for m in cutbacks(catalogue, start.design) if not any(map(is_steadying, m.drop))]
+        steadying = {change.slot for change in steadied(catalogue, ())}
+        back = [m for m in cutbacks(catalogue, start.design) if not m.slots & steadying]
         if start.violation:  # A regulator's turn mends all that its old setting could.
             back = [m for m in back if not (m.drop and "vreg" in m.drop[0].measure.values)]
         effects, trials = self._measure(start, back)

@@ -2,13 +2,12 @@
 
 from cosim_strategies.least_cost.moves.catalogue import Catalogue, Trouble, is_switched, worst_buses
 from cosim_strategies.least_cost.moves.menu import cutbacks, moves_for
-from cosim_strategies.least_cost.moves.settings import is_steadying, steadied
+from cosim_strategies.least_cost.moves.settings import steadied
 
 __all__ = [
     "Catalogue",
     "Trouble",
     "cutbacks",
-    "is_steadying",
     "is_switched",
     "moves_for",
     "steadied",

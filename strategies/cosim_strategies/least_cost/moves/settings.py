@@ -17,6 +17,7 @@ _TAP_STEP = 0.025
 """Off-load taps usually have two such steps to either side."""
 _MAIN_TRANSFORMERS = 4
 _SWITCHING_SHIFT_PU = 0.02
+_LEAST_BAND_PER_KVAR = 1.6
 
 
 def moves(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
@@ -129,26 +130,23 @@ def _capacitor_controls(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move
 
 
 def steadied(catalogue: Catalogue, design: Design) -> Design:
-    """The design with each capacitor's voltage override moved out to the limits.
+    """The design with the model's capacitor controls set so that they don't hunt.
 
-    Inside them it can fight the control: one closes the bank, and the other opens it again.
+    A band of kvar must be well above the bank's size, since taps and inverters answer each switch.
+    An override within the limits closes a bank that its control opens again, so it moves out.
     """
-    present, limits = {change.slot: change for change in design}, catalogue.limits
-    changes = list(design)
-    for unit in catalogue.assets.capacitors.values():
-        if not (unit.override and "setting" in catalogue.kinds):
-            continue
+    present, limits, changes = {one.slot: one for one in design}, catalogue.limits, list(design)
+    for unit in catalogue.assets.capacitors.values() if "setting" in catalogue.kinds else ():
         own = present.get(("setting", unit.control))
-        values = {}
-        if (low := round(limits.v_min_pu * unit.volts_per_pu, 1)) < unit.override[0]:
+        values = dict(own.measure.values) if own else {}
+        on, off = values.get("on", unit.on), values.get("off", unit.off)
+        more_kvar = round((_LEAST_BAND_PER_KVAR * unit.kvar - (on - off)) / 2)
+        if unit.mode == "kvar" and more_kvar > 0:
+            values |= {"on": on + more_kvar, "off": off - more_kvar}
+        low, high = (round(pu * unit.volts_per_pu, 1) for pu in (limits.v_min_pu, limits.v_max_pu))
+        if unit.override and low < unit.override[0]:
             values["v_min"] = low
-        if (high := round(limits.v_max_pu * unit.volts_per_pu, 1)) > unit.override[1]:
+        if unit.override and high > unit.override[1]:
             values["v_max"] = high
-        if values:
-            values |= own.measure.values if own else {}
-            changes += catalogue.changes("setting", [unit.control], values)
+        changes += catalogue.changes("setting", [unit.control], values) if values else ()
     return design_of(changes)
-
-
-def is_steadying(change: Change) -> bool:
-    return not change.measure.values.keys().isdisjoint({"v_min", "v_max"})
