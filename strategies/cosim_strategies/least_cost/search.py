@@ -30,6 +30,8 @@ _WORTH_GROWTH = 4.0
 """After a slow round, mending is taken to be worth this many times more."""
 _BRISK_REPAIR, _FAIR_REPAIR, _LEAST_REPAIR = 0.5, 0.25, 0.03
 """Shares of the violation that one round takes away."""
+_TRACE = 0.15
+"""If a round leaves less than this share, the rest is worth as many times less."""
 _LEAST_SAVING, _LARGE_SAVING = 3e-3, 0.05
 """Shares of the money at stake. A large saving earns another round, even if none is left."""
 _LARGE_PER_FAIR = 5
@@ -136,10 +138,14 @@ class DesignSearch:
             if self.is_spent or trial.cost > hopeless_from or not 0 < trial.violation < math.inf:
                 break
             before, trial = trial, self._rounds.next(trial, terms)
+            if trial.violation and trial.may_hold and not self.has_room:
+                trial = self._as_replayed(trial)
             gained = trial.violation < (1 - _LEAST_REPAIR) * nearest.violation
             nearest = best_of([nearest, trial])
             if trial.violation > (1 - _BRISK_REPAIR) * before.violation:
                 terms = terms._replace(worth=_WORTH_GROWTH * terms.worth)
+            elif trial.violation < _TRACE * before.violation and terms.ceiling == math.inf:
+                terms = terms._replace(worth=terms.worth / _WORTH_GROWTH)
             slow = trial.violation > (1 - _FAIR_REPAIR) * before.violation
             if terms.ceiling < math.inf and slow:
                 break
@@ -149,6 +155,13 @@ class DesignSearch:
             if stalls:  # Nothing was left out for its price, so the last try may pay anything.
                 terms = terms._replace(worth=max(terms.worth, self._most_worth(trial)))
         return nearest
+
+    def _as_replayed(self, trial: Trial) -> Trial:
+        """What breaks at the edges of the bands may hold on every day, which saves some rounds."""
+        verdict = self._replay(trial.design).verdict
+        if verdict.excess:
+            self._judge.count_on(verdict)
+        return self._judge.trial(trial.design)
 
     def _most_worth(self, trial: Trial) -> float:
         """Enough to give up all that the feeder's energy is worth."""
