@@ -68,7 +68,7 @@ def _standing(row: Mapping[str, Any], of_year: bool) -> str:
     if row["failure"]:
         return "no solution"
     if row.get("holds_elsewhere"):
-        return "hold where mendable"
+        return "broken in places"
     if not row["feasible"]:
         return "broken"
     if not of_year:

@@ -288,6 +288,23 @@ def test_a_sag_is_mended_although_the_grid_holds_the_head_too_high(tmp_path):
     assert {violation["limit"] for violation in summary["violations"]} == {"v_max_pu"}
 
 
+def test_a_capacitor_that_would_hunt_at_a_lower_voltage_gets_its_override_moved(tmp_path):
+    # The load draws no kvar, so the control wants the bank open, and below 1.05 pu it is overruled.
+    more = """
+new transformer.r buses=[lv held] kvs=[0.4 0.4] kvas=[500 500] xhl=0.01 %loadloss=0.001
+new regcontrol.r transformer=r winding=2 vreg=128 band=2 ptratio=1.9245
+new line.l bus1=held bus2=end r1=0.001 x1=0.001 r0=0.001 x0=0.001 c1=0 c0=0
+new capacitor.c bus1=end kv=0.4 kvar=20
+new capcontrol.c capacitor=c element=line.l type=kvar ptratio=1.9245 ctratio=1
+~ onsetting=25 offsetting=-10 voltoverride=yes vmin=126 vmax=135
+"""
+    toml = profiles(hours(0.5, 0.9)) + "[limits]\nv_min_pu = 0.95\nv_max_pu = 1.04\n"
+    result = planned(tmp_path, toml, ["setting"], more, pu=1.03)
+    settings = {m["where"]: m["values"] for m in result.summary["plan"]["measures"]}
+    assert result.summary["feasible"] and settings["regcontrol.r"]["vreg"] <= 1.04 * 120
+    assert settings["capcontrol.c"] == {"v_min": pytest.approx(0.95 * 120)}
+
+
 @pytest.mark.parametrize(("turn", "level"), [(-1e-5, 0.8709), (0, 0.871), (1e-5, 0.871)])
 def test_the_least_turn_down_lowers_a_cap(turn, level):
     cap = Change.of(cosim.Measure("curtailment", "*", {"cap": 0.871}), 0.0)

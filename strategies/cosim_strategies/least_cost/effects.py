@@ -16,8 +16,8 @@ from cosim_strategies.least_cost.moves import Catalogue
 _LEAST_RELIEF = 1e-4
 _MORE_OF = {"setting": 3, "curtailment": 4, "capacitor": 2, "line": 2, "transformer": 2}
 """Settings cost least, and the others have sizes to choose among as well as places."""
-_LEAST_OF_A_KIND, _LEAST_REGULATORS = 3, 6
-"""A regulator must be tried along each troubled branch, or wires are bought in its place."""
+_LEAST_OF_A_KIND, _LEAST_OF = 3, {"regulator": 6, "capacitor": 8}
+"""These must be tried along each troubled branch, or wires are bought in their place."""
 
 
 class Effect(NamedTuple):
@@ -46,8 +46,7 @@ def experiments(moves: Sequence[Move], most: int, last: set[Move]) -> list[list[
     for kind, queue in queues.items():
         found += [batch for batch in queue if _turns_regulator(batch[0])]
         others = sorted((b for b in queue if not _turns_regulator(b[0])), key=last.issuperset)
-        least = _LEAST_REGULATORS if kind == "regulator" else _LEAST_OF_A_KIND
-        spare = max(most * _MORE_OF.get(kind, 1), least)
+        spare = max(most * _MORE_OF.get(kind, 1), _LEAST_OF.get(kind, _LEAST_OF_A_KIND))
         others, spare = others[:spare], spare - len(others)
         # A move alone is measured better, so batches are split while there are trials to spare.
         for batch in sorted(others, key=len):

@@ -173,7 +173,7 @@ class _Planning:
         without_them = wires.verdict if as_it_is else judge.nothing
         if plan.batteries and (as_it_is or not plan.measures) and not judge.violation(without_them):
             notes.append(explain.BATTERIES_PAY)
-        if self._batteries and self._batteries.held_back:
+        if self._batteries and self._batteries.held_back and not self._is_spent:
             notes.append(explain.HELD_BACK)
         elif plan.is_empty and not judge.waived.any():
             notes.append(explain.NOTHING_NEEDED)

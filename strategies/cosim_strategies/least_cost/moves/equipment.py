@@ -52,6 +52,8 @@ def capacitors(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
             aim_kvar = 1 / max(1 / wanted_kvar, _pu_per_kvar(catalogue, spec) / _MOST_STEP_PU)
             nearest = sorted(sizes, key=lambda kvar: abs(np.log(kvar / aim_kvar)))
             ways = [_switching(catalogue, trouble, spec, kvar) for kvar in nearest[:3]]
+            if trouble.high.any():  # A fixed bank would add to that, so it comes last.
+                ways = [own[1:] + own[:1] for own in ways]
             order = sorted(
                 ((n + m, v) for n, own in enumerate(ways) for m, v in enumerate(own)),
                 key=lambda pair: pair[0],

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from cosim_strategies.common import Floats
-from cosim_strategies.least_cost.designs import Change, Move
+from cosim_strategies.least_cost.designs import Change, Move, design_of
 from cosim_strategies.least_cost.moves.catalogue import MOST_LOCAL, Catalogue, Trouble
 
 _FOR_LOSS = 3
@@ -42,12 +44,15 @@ def _upgrades(
     needed = [name for name, bus in far.items() if trouble.loading[bus] or worst[name]]
     needed.sort(key=lambda name: (-trouble.loading[far[name]], -worst[name] * drop[far[name]]))
     lossy = sorted(far, key=lambda name: -drop[far[name]] * tree.through_kw[far[name]])
-    choices: list[list[Change]] = []
+    by_bus: dict[int, list[list[Change]]] = defaultdict(list)
     for name in dict.fromkeys([*needed[:MOST_LOCAL], *lossy[:_FOR_LOSS]]):
         present, every = trouble.present(kind, name), catalogue.upgrades(kind, name)
         least = present.price if present else 0.0
         dearer = [one for one in every if one.price >= least and one != present]
-        choices.append(list(dict.fromkeys([*dearer[:_MOST_SIZES], *dearer[-1:]])))
-    for size in range(_MOST_SIZES + 1):
-        for change in (own[size] for own in choices if size < len(own)):
-            yield Move((change,), root=tree.root_of(change), batch=f"{kind} {size}")
+        by_bus[far[name]].append(list(dict.fromkeys([*dearer[:_MOST_SIZES], *dearer[-1:]])))
+    # The phases that feed one bus are tried together first, since singly each takes a trial.
+    singly = [[own] for choices in by_bus.values() if len(choices) > 1 for own in choices]
+    for name, groups in (("all", by_bus.values()), ("one", singly)):
+        for size, choices in itertools.product(range(_MOST_SIZES + 1), groups):
+            if changes := design_of(own[size] for own in choices if size < len(own)):
+                yield Move(changes, root=tree.root_of(changes[0]), batch=f"{name} {kind} {size}")
