@@ -25,12 +25,6 @@ def proposal(start, effects):
     return Proposal(start, effects, np.ones(len(start.excess)), math.inf, math.inf)
 
 
-def test_a_tap_is_not_raised_for_one_low_place_where_three_are_too_high():
-    others = [1.0] * 200
-    raised = tap(0, 1.025, 1.0, [20, -20, -20, -20, *[0] * len(others)])
-    assert proposal(trial([20, 5, 5, 5, *others]), [raised]).design() == ()
-
-
 def test_among_hundreds_of_services_each_gets_its_own_best_tap():
     rng, count, steps = np.random.default_rng(3), 80, (-2, -1, 1, 2)
     # Each service has a low and a high place, and a step of its tap moves both by 25.

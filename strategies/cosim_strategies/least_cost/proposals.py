@@ -20,7 +20,6 @@ _ROWS_AT_ONCE = 16
 _MOST_BATCHES = 4
 _MOST_CHOICES = 250
 _AIM_INSIDE, _AIM_PER_MISS = 0.003, 0.2
-_MOST_AIM, _MANY_PLACES = 1.0, 20
 _TAKEN = 1e-4
 _AS_FORESEEN = 0.05
 _HIGHS = {
@@ -96,12 +95,8 @@ class Proposal:
             return True
         foreseen = self._excess - self._relief @ self._shares
         near = np.maximum(foreseen, trial.excess) > -_AS_FORESEEN
-        errors = (trial.excess - foreseen)[near]
-        surprise = np.abs(errors).max(initial=0.0)
+        surprise = np.abs(trial.excess - foreseen)[near].max(initial=0.0)
         aim = np.where(trial.excess > 0, _AIM_INSIDE + _AIM_PER_MISS * trial.excess, 0)
-        if (count := np.count_nonzero(trial.excess > 0)) and self._start.violation:
-            # Where taps and capacitors land is partly chance, and next time others may be hit.
-            aim = np.maximum(aim, min(np.std(errors), _MOST_AIM) * min(count / _MANY_PLACES, 1))
         self._excess = trial.excess + self._relief @ self._shares + aim
         return bool(surprise > _AS_FORESEEN or ((foreseen <= _TAKEN) & (trial.excess > 0)).any())
 
@@ -200,7 +195,8 @@ class Proposal:
             # A regulator may get another mode and be turned, but a cap is set only one way.
             others = (c for c, move in in_slot[slot] if move.drop or slot[0] == "curtailment")
             rivals.append([*touched_by, *others])
-        for group in {tuple(int(own[0]) for own in group) for group in rivals if len(group) > 1}:
+        groups = {tuple(int(own[0]) for own in group) for group in rivals if len(group) > 1}
+        for group in sorted(groups):  # Sets of names have another order in each process.
             lp.add_rows([(np.array([own]), 1.0) for own in group], upper=1)
         wide = [(c, 1.0) for c, m in zip(taken, moves, strict=True) if _is_wide(m)]
         if wide and self._most_moves < math.inf:
