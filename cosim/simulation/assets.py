@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 
 from cosim.economics.cash_flow import net_present_value
 from cosim.economics.measure_costs import measure_costs
@@ -40,7 +40,7 @@ class Assets:
     def __init__(self, study: Study) -> None:
         self.study = study
         self._model, self._added_pv = study.ungrown or (study.model, study.pv)
-        self._priced = lru_cache(_PRICES_KEPT)(partial(pricing.priced, self))
+        self._prices: dict[Measure, Measure] = {}
 
     @cached_property
     def equipment(self) -> Equipment:
@@ -148,7 +148,11 @@ class Assets:
             If it doesn't fit the feeder, or can't be priced.
         """
         check_year(self.study, measure.year)
-        return self._priced(measure)
+        if measure not in self._prices:
+            if len(self._prices) >= _PRICES_KEPT:
+                self._prices.clear()
+            self._prices[measure] = pricing.priced(self, measure)
+        return self._prices[measure]
 
     def upgrades(self, kind: str, where: str) -> list[Measure]:
         """List what the catalogue offers at one place.

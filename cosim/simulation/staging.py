@@ -100,7 +100,7 @@ def upgraded(study: Study, measures: Sequence[Measure]) -> Study:
 
 def changes_own_pv(study: Study, measures: Sequence[Measure]) -> bool:
     """Whether any measure is on the model's own PVSystems."""
-    assets = Assets(study)
+    assets = assets_of(study)
     return any(u.own for m in measures if m.kind in ON_PV for u in assets.pv_matching(m.where))
 
 
