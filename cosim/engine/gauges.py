@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,10 +29,12 @@ class Gauges:
         known = set(dss.Transformers.AllNames())
         self.regulators = [pair for pair in dict.fromkeys(tapped) if pair[0] in known]
         self.tap_steps = np.array([self._tap_step(*pair) for pair in self.regulators])
-        self.loading = LoadingGauges(dss, feeder.ratings)
         self.balance = Balance(dss, feeder.load_kw)
         """Read by the circuit at every step that it solves."""
-        self._locate_consumers()
+
+    @cached_property
+    def loading(self) -> LoadingGauges:
+        return LoadingGauges(self._dss, self._feeder.ratings)
 
     def _wire(self, meter: Meter) -> tuple[str, Floats]:
         """The matrix from an element's conductor powers to phases a, b, c and their total."""
@@ -53,10 +56,11 @@ class Gauges:
         active = self._select(transformer, winding)
         return float((active.MaxTap() - active.MinTap()) / max(active.NumTaps(), 1)) or 1.0
 
-    def _locate_consumers(self) -> None:
+    @cached_property
+    def _loads(self) -> Ints:
         names = [name.lower() for name in self._dss.Circuit.AllElementNames()]
         position = {name: index for index, name in enumerate(names)}
-        self._loads = np.array([position[f"load.{x.name}"] for x in self._feeder.loads], dtype=int)
+        return np.array([position[f"load.{x.name}"] for x in self._feeder.loads], dtype=int)
 
     def taps(self) -> Floats:
         return np.array([self._select(*pair).Tap() for pair in self.regulators])

@@ -79,7 +79,8 @@ class Network:
 
 
 _networks: WeakKeyDictionary[Circuit, Network] = WeakKeyDictionary()
-_last_loads: dict[str, tuple[dict[tuple[str, int], int], list[Port]]] = {}
+_last_read: dict[str, tuple[Network, frozenset[str]]] = {}
+"""By the model without measures, the last network that was read, and what they had changed."""
 
 
 def read_network(circuit: Circuit) -> Network:
@@ -133,9 +134,15 @@ def _read(circuit: Circuit) -> Network:
         circuit.spoil()
     dss.Solution.BuildYMatrix(2, True)
 
-    elements = {}
+    # The designs of a search share their loads, and all elements that their measures leave alone.
+    model, elements = circuit.model, {}
+    changed = model.built.changed if model.built else frozenset()
+    last, stale = _last_read.get(model.unbuilt.fingerprint, (None, changed))
+    last, stale = last if last and last.index == index else None, stale | changed
     for branch in each(dss.PDElements):
-        elements[branch.Name().lower()] = _element(dss, bool(branch.IsShunt()))
+        name = branch.Name().lower()
+        known = last and name not in stale and last.elements.get(name)
+        elements[name] = known or _element(dss, bool(branch.IsShunt()))
     for source in each(dss.Vsources):
         element = _element(dss, False)
         norton = element.admittance[:, : element.phases] @ _source_volts(dss)
@@ -143,25 +150,19 @@ def _read(circuit: Circuit) -> Network:
     taps = zip(circuit.gauges.regulators, circuit.gauges.taps(), strict=True)
     regulated = {(f"transformer.{name}", winding): float(tap) for (name, winding), tap in taps}
     producers = [port for name in _producers(dss) for port in _producer(dss, index, name)]
-    return Network(
+    loads = (port for load in feeder.loads for port in _load(dss, index, *load[:4]))
+    network = Network(
         index,
         base_v,
         elements,
-        regulated if circuit.model.controls else {},
+        regulated if model.controls else {},
         switched,
-        _loads(circuit, index),
+        last.loads if last else list(loads),
         producers,
     )
-
-
-def _loads(circuit: Circuit, index: dict[tuple[str, int], int]) -> list[Port]:
-    """No measure changes a load, so the designs of a search share one reading."""
-    model = circuit.model.unbuilt or circuit.model
-    if _last_loads.get(model.fingerprint, (None,))[0] != index:
-        ports = [p for load in model.feeder.loads for p in _load(circuit.dss, index, *load[:4])]
-        _last_loads.clear()
-        _last_loads[model.fingerprint] = index, ports
-    return _last_loads[model.fingerprint][1]
+    _last_read.clear()
+    _last_read[model.unbuilt.fingerprint] = network, changed
+    return network
 
 
 def _rows(dss: Any, index: dict[tuple[str, int], int]) -> list[int]:

@@ -25,7 +25,7 @@ from cosim.model.equipment import Equipment, Line
 from cosim.model.feeder import SQRT3, Feeder
 from cosim.model.loading import Rating, Ratings
 from cosim.model.measure import Measure
-from cosim.model.study import Model
+from cosim.model.study import Built, Model
 
 _RELAY_V = 120.0
 """New controls sense one per unit as this many volts, as is usual."""
@@ -43,7 +43,7 @@ def with_commands(model: Model, feeder: Feeder, commands: Sequence[str]) -> Mode
     """The model after some more commands, which `feeder` describes."""
     digest = hashlib.sha256("\n".join([model.fingerprint, *commands]).encode()).hexdigest()
     feeder = replace(feeder, setup=(*model.feeder.setup, *commands))
-    return replace(model, feeder=feeder, fingerprint=digest, unbuilt=None)
+    return replace(model, feeder=feeder, fingerprint=digest, built=None)
 
 
 def upgraded_model(model: Model, equipment: Equipment, measures: Sequence[Measure]) -> Model:
@@ -53,13 +53,17 @@ def upgraded_model(model: Model, equipment: Equipment, measures: Sequence[Measur
     for measure in sorted(measures, key=lambda m: (m.kind == "regulator", m.kind, m.where)):
         works.commands.append(f"! The plan's {measure.kind} at {measure.where}.")
         getattr(works, measure.kind)(measure.where, measure.values)
-    upgraded = with_commands(model, works.feeder(), works.commands)
-    upgraded = replace(upgraded, unbuilt=model.unbuilt or model)
-    if len(works.buses) == len(model.feeder.buses):
-        return upgraded
-    regulated = sorted(measure.where for measure in measures if measure.kind == "regulator")
-    points = voltage_points(works.buses, _numbering(upgraded, (model.fingerprint, *regulated)))
-    return replace(upgraded, feeder=replace(upgraded.feeder, points=points))
+    feeder = works.feeder()
+    untuned = with_commands(model, feeder, works.untuned) if works.untuned else model
+    if len(works.buses) > len(model.feeder.buses):
+        regulated = sorted(measure.where for measure in measures if measure.kind == "regulator")
+        numbering = _numbering(untuned, (model.fingerprint, *regulated))
+        feeder = replace(feeder, points=voltage_points(works.buses, numbering))
+    changed = works.changed | (model.built.changed if model.built else frozenset())
+    built = Built(model.unbuilt, frozenset(changed), untuned, works.tuning)
+    if works.untuned:
+        built = built._replace(untuned=replace(untuned, built=built))
+    return replace(with_commands(model, feeder, works.commands), built=built)
 
 
 def _numbering(model: Model, key: tuple[str, ...]) -> Mapping[tuple[str, int], int]:
@@ -82,6 +86,10 @@ class _Works:
     def __init__(self, feeder: Feeder, equipment: Equipment) -> None:
         self._given, self._equipment = feeder, equipment
         self.commands: list[str] = []
+        self.untuned: list[str] = []
+        """The same without comments, and without the settings in `tuning`."""
+        self.tuning: dict[str, Mapping[str, float]] = {}
+        self.changed: set[str] = set()
         self.buses, self._edges = dict(feeder.buses), list(feeder.edges)
         self._ratings = {rating.name: rating for rating in feeder.ratings.elements}
         self._added: list[str] = []
@@ -148,9 +156,8 @@ class _Works:
         if "tap" in values:
             self._edit(where, f"wdg={values['winding']} tap={values['tap']!r}")
         else:
-            self._edit(
-                where, *(f"{_PROPERTIES.get(k, k)}={value!r}" for k, value in values.items())
-            )
+            self.commands.append(f"edit {quoted(where)}")
+            self._tune(where, {_PROPERTIES.get(key, key): value for key, value in values.items()})
 
     def capacitor(self, where: str, values: Mapping[str, Any]) -> None:
         legs = self._given.legs(where)
@@ -166,12 +173,13 @@ class _Works:
             )
             if "on_pu" in values:
                 on, off = (values[key] * _RELAY_V for key in ("on_pu", "off_pu"))
-                self._new(
+                control = self._new(
                     "capcontrol",
                     name,
                     f"capacitor={bank} element=capacitor.{bank} terminal=1 type=voltage",
-                    f"ptratio={volts / _RELAY_V!r} onsetting={on!r} offsetting={off!r}",
+                    f"ptratio={volts / _RELAY_V!r}",
                 )
+                self._tune(f"capcontrol.{control}", {"onsetting": on, "offsetting": off})
 
     def regulator(self, where: str, values: Mapping[str, Any]) -> None:
         line = self._equipment.lines[where]
@@ -189,15 +197,16 @@ class _Works:
                 f"phases=1 windings=2 buses=[{inlet}.{node} {quoted(f'{far.name}.{node}')}]",
                 f"kvs={array([kv, kv])} kvas={array([kva, kva])} {_REGULATOR_IMPEDANCE}",
             )
-            self._new(
+            control = self._new(
                 "regcontrol",
                 f"{name}_{node}",
                 f"transformer={unit} winding=2 ptratio={1000 * kv / _RELAY_V!r}",
-                f"vreg={values['v_pu'] * _RELAY_V!r} band={values['band_pu'] * _RELAY_V!r}",
             )
+            vreg, band = (values[key] * _RELAY_V for key in ("v_pu", "band_pu"))
+            self._tune(f"regcontrol.{control}", {"vreg": vreg, "band": band})
             element = f"transformer.{unit}"
             self._ratings[element] = Rating(element, (inlet, far.name), 1, kva=(kva, kva))
-        self.commands += ["makebuslist", f"setkvbase bus={inlet} kvll={far.kv!r}"]
+        self._run("makebuslist", f"setkvbase bus={inlet} kvll={far.kv!r}")
 
         phases = tuple(sorted(line.far_nodes))
         phasors = tuple(far.phasors_v[far.phases.index(phase)] for phase in phases)
@@ -211,14 +220,25 @@ class _Works:
             ends = tuple(inlet if bus == far.name else bus for bus in rating.buses)
             self._ratings[where] = rating._replace(buses=ends)
 
+    def _run(self, *commands: str) -> None:
+        self.commands += commands
+        self.untuned += commands
+
+    def _tune(self, control: str, settings: Mapping[str, float]) -> None:
+        """End the last command, which names this control, with its settings."""
+        self.tuning[control] = settings
+        self.commands[-1] += "".join(f" {key}={value!r}" for key, value in settings.items())
+
     def _edit(self, element: str, *properties: str) -> None:
-        self.commands.append(f"edit {quoted(element)} {' '.join(properties)}")
+        self.changed.add(element)
+        self._run(f"edit {quoted(element)} {' '.join(properties)}")
 
     def _new(self, kind: str, name: str, *properties: str) -> str:
         """Add an element, and return its name without its class."""
         element = _unused(f"{kind}.cosim_{_plain(name)}", {*self._equipment.names, *self._added})
         self._added.append(element)
-        self.commands.append(f"new {element} {' '.join(properties)}")
+        self.changed.add(element)
+        self._run(f"new {element} {' '.join(properties)}")
         return element.partition(".")[2]
 
 

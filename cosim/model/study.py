@@ -63,8 +63,25 @@ class Model:
     steps: int
     controls: bool
     fingerprint: str
-    unbuilt: Model | None = field(default=None, repr=False)
-    """The same without a plan's measures on the network, if it has any."""
+    built: Built | None = field(default=None, repr=False)
+    """What a plan's measures have done to the network, if it has any."""
+
+    @property
+    def unbuilt(self) -> Model:
+        return self.built.before if self.built else self
+
+
+class Built(NamedTuple):
+    """The designs of a search differ little, so each is read only where it differs."""
+
+    before: Model
+    """Without the measures."""
+    changed: frozenset[str]
+    """The elements that were edited or added."""
+    untuned: Model
+    """With the measures, but without `tuning`."""
+    tuning: Mapping[str, Mapping[str, float]]
+    """The settings that were given to regulator and capacitor controls, by OpenDSS's names."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -90,9 +90,11 @@ class Probe:
 
 
 def _in_steps(model: Model, steps: int) -> Model:
-    unbuilt = model.unbuilt and _in_steps(model.unbuilt, steps)
+    if built := model.built:
+        before, untuned = (_in_steps(own, steps) for own in (built.before, built.untuned))
+        built = built._replace(before=before, untuned=untuned)
     fingerprint = f"{model.fingerprint} in {steps} steps"
-    return replace(model, steps=steps, fingerprint=fingerprint, unbuilt=unbuilt)
+    return replace(model, steps=steps, fingerprint=fingerprint, built=built)
 
 
 def _at_steps(envelope: Envelope, order: Any, count: int) -> Envelope:

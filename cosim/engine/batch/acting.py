@@ -31,6 +31,8 @@ from cosim.engine.injections import LANES
 _IDLE = math.inf
 # A flow's error follows the whole load behind it, which may be many times a capacitor's settings.
 _FLOW_CAUTION = 0.03
+_STEPLESS_CAUTION = 0.5
+"""A stepless regulator may move while its reading is still off by this share of the way."""
 
 
 @inner
@@ -73,7 +75,10 @@ def find_clearance(shared: Shared, elements: Elements, work: Work) -> None:
             if control.kind == REGULATOR:
                 actual_v, local_v = _regulated_v(control, shared, work, lane)
                 gap = min(_gap(actual_v, control.low, control.high), abs(local_v - control.v_limit))
-                if not control.low <= actual_v <= control.high or local_v > control.v_limit:
+                moves = not control.low <= actual_v <= control.high or local_v > control.v_limit
+                if moves and control.stepless:
+                    gap *= _STEPLESS_CAUTION
+                elif moves:
                     taps = _wanted_taps(control, actual_v, local_v)
                     gap = min(
                         gap,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -11,14 +10,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cosim.engine.batch import inverter_table, layout, packing
-from cosim.engine.batch.controls import read_controls
+from cosim.engine.batch.controls import Control, read_controls
 from cosim.engine.batch.factor import Factors, factorise
 from cosim.engine.batch.inverter_table import InverterDay
 from cosim.engine.circuit import open_circuit
 from cosim.engine.injections import TOLERANCE_PU, Injection, Unsupported
 from cosim.engine.network import Network, Port, read_network, unit_ports
-from cosim.engine.own_inverters import read_own_inverters, uncontrolled
-from cosim.engine.session import text
+from cosim.engine.own_inverters import OwnInverter, read_own_inverters, uncontrolled
+from cosim.engine.session import LOCK, text
 from cosim.model.arrays import Bools, Complexes, Floats, Ints
 from cosim.model.response import stack
 from cosim.model.study import Model
@@ -31,8 +30,24 @@ _MODELLED = frozenset(
 )
 _CLASS_NAMES = {"storagecontroller": "StorageController"}
 MAX_DENSE_NODES = 400
+_NETWORKS_KEPT = 4
 _SINGLE_TOLERANCE_PU = 3e-6
 """In single precision, rounding alone can move a voltage by OpenDSS's tolerance."""
+
+
+class _Reading(NamedTuple):
+    """All that is taken from OpenDSS."""
+
+    network: Network
+    controls: list[Control]
+    own: list[OwnInverter]
+    levels: dict[str, tuple[str, float]]
+    most_iterations_and_rounds: tuple[float, float]
+    taps: Floats
+    tap_steps: Floats
+
+
+_readings: dict[str, _Reading] = {}
 
 
 class SharedDay(NamedTuple):
@@ -67,15 +82,9 @@ class Assembly:
         self.real: DTypeLike = np.float32 if single else np.float64
         feeder, self.model = model.feeder, model
         _refuse_unmodelled(model)
-        with open_circuit(model) as circuit:
-            network = self.network = read_network(circuit)
-            controls = read_controls(circuit.dss, network) if model.controls else []
-            self.own = read_own_inverters(circuit.dss, network) if model.controls else []
-            self._levels = _source_levels(circuit.dss, model)
-            circuit.start_flat()
-            solution = circuit.dss.Solution
-            limits = float(solution.MaxIterations()), float(solution.MaxControlIterations())
-            self.compiled_taps, self.tap_steps = circuit.gauges.taps(), circuit.gauges.tap_steps
+        read = _reading(model.built.untuned if model.built else model)
+        network, controls, self.own, self._levels, limits, self.compiled_taps, self.tap_steps = read
+        self.network = network
         if odd := [port.element for port in network.producers if port.model < 0]:
             raise Unsupported(f"the generator model of {odd[0]}")
         devices = [*(name for name, _ in network.regulated), *network.switched]
@@ -83,7 +92,7 @@ class Assembly:
             raise Unsupported(f"more than {MAX_DENSE_NODES} regulator and capacitor terminals")
 
         ports, followed = self._list_ports(fixed)
-        self.uncontrolled_model = uncontrolled(model.unbuilt or model, self.own)
+        self.uncontrolled_model = uncontrolled(model.unbuilt, self.own)
         """The model on which to measure what `producers` draw, which no network changes."""
         self._own_wired = inverter_table.wire_own(network, self.own)
         wired = self._own_wired + [
@@ -112,9 +121,8 @@ class Assembly:
 
         numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
         self.elements = packing.pack_elements(network, numbers, place, levels)
-        sparse, start, below = len(factors.inverse), factors.start, factors.row
-        ends = itertools.pairwise(start)
-        self._parent = [int(below[a:b].min(initial=sparse)) for a, b in ends]
+        sparse = len(factors.inverse)
+        self._starts, self._below = factors.start.tolist(), factors.row.tolist()
         self.iterated = self.reach(np.zeros(sparse, dtype=bool), place[list(injected)])
         weight = np.zeros(place[0] + 1, self.real)
         judged = [node for node in (*injected, *last) if network.base_v[node]]
@@ -128,7 +136,9 @@ class Assembly:
             np.array([0, *range(self._first_level, self._first_level + len(levels))]),
             weight,
             np.array([(numbers[name], *rest) for name, *rest in gauges], layout.GAUGE),
-            *packing.pack_controls(controls, numbers, place),
+            *packing.pack_controls(
+                controls, model.built.tuning if model.built else {}, numbers, place
+            ),
             packing.pack_points(points, np.arange(len(points.names)), place, self.real),
             packing.pack_points(
                 points, np.zeros(0, int) if watched is None else watched, place, self.real
@@ -179,17 +189,41 @@ class Assembly:
 
     def reach(self, marked: Bools, injected: Iterable[int]) -> Bools:
         """Mark the columns that currents at these rows pass through on their way to the root."""
-        for column in injected:
-            while column < len(marked) and not marked[column]:
-                marked[column], column = True, self._parent[column]
+        ahead = list(map(int, injected))
+        while ahead:
+            if (column := ahead.pop()) < len(marked) and not marked[column]:
+                marked[column] = True
+                ahead += self._below[self._starts[column] : self._starts[column + 1]]
         return marked
 
 
-@lru_cache(maxsize=1)
+def _reading(model: Model) -> _Reading:
+    """Designs that differ only in their controls' settings, or in their added PV, share one."""
+    with LOCK:
+        _readings[model.fingerprint] = found = _readings.pop(model.fingerprint, None) or _read(
+            model
+        )
+        if len(_readings) > _NETWORKS_KEPT:
+            del _readings[next(iter(_readings))]
+    return found
+
+
+def _read(model: Model) -> _Reading:
+    with open_circuit(model) as circuit:
+        network = read_network(circuit)
+        controls = read_controls(circuit.dss, network) if model.controls else []
+        own = read_own_inverters(circuit.dss, network) if model.controls else []
+        levels = _source_levels(circuit.dss, model)
+        circuit.start_flat()
+        solution, gauges = circuit.dss.Solution, circuit.gauges
+        limits = float(solution.MaxIterations()), float(solution.MaxControlIterations())
+        return _Reading(network, controls, own, levels, limits, gauges.taps(), gauges.tap_steps)
+
+
+@lru_cache(_NETWORKS_KEPT)
 def _factorised(
     network: Network, devices: tuple[str, ...], injected: frozenset[int], last: tuple[int, ...]
 ) -> tuple[Factors, Ints]:
-    """Designs that differ only in what their PV does share a network."""
     varied = [network.elements[name] for name in devices]
     constant = (element for name, element in network.elements.items() if name not in devices)
     return factorise(constant, network.base_v, injected, last, varied)

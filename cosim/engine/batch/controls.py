@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from cosim.engine.batch import layout
@@ -13,14 +14,26 @@ from cosim.model.feeder import SQRT3
 
 _PHASE_WORDS = {"avg": layout.MEAN, "max": layout.HIGHEST, "min": layout.LOWEST}
 _KINDS = {"current": layout.BY_CURRENT, "voltage": layout.BY_VOLTAGE, "kvar": layout.BY_KVAR}
+_CAPACITOR_FIELDS = {"onsetting": "low", "offsetting": "high", "vmin": "v_min", "vmax": "v_max"}
 
 
 class Control(NamedTuple):
+    name: str
     element: str
     """The one it measures."""
     sensed: list[tuple[int, int]]
     fields: dict[str, float]
-    """Of `layout.CONTROL`."""
+    """Of `layout.CONTROL`, apart from those that follow from `settings`."""
+    settings: dict[str, float]
+    """What a measure may change, by OpenDSS's names."""
+
+    def tuned(self, changes: Mapping[str, float]) -> dict[str, float]:
+        """All its fields, after some changes of its settings."""
+        now = {key: changes.get(key, value) for key, value in self.settings.items()}
+        if self.fields["kind"] != layout.REGULATOR:
+            return self.fields | {_CAPACITOR_FIELDS[key]: value for key, value in now.items()}
+        vreg, half_band = now.pop("vreg"), now.pop("band") / 2
+        return self.fields | now | {"low": vreg - half_band, "high": vreg + half_band}
 
 
 def read_controls(dss: Any, network: Network) -> list[Control]:
@@ -48,7 +61,7 @@ def _regulator(dss: Any, network: Network, name: str) -> Control | None:
         raise Unsupported(f"the regulator {name}, which senses a remote bus or an autotransformer")
     if not control.MaxTapChange():
         return None
-    element, half_band = network.elements[transformer], control.ForwardBand() / 2
+    element = network.elements[transformer]
     fields = {
         "kind": layout.REGULATOR,
         "device": list(network.regulated).index(key),
@@ -58,10 +71,6 @@ def _regulator(dss: Any, network: Network, name: str) -> Control | None:
         "pt_ratio": control.PTRatio(),
         "ct_ratio": control.CTPrimary(),
         "delay_s": control.Delay(),
-        "low": control.ForwardVreg() - half_band,
-        "high": control.ForwardVreg() + half_band,
-        "r": control.ForwardR(),
-        "x": control.ForwardX(),
         "z": float(text(dss, "ldc_z")),
         "v_limit": control.VoltageLimit() or math.inf,
         "most_taps": control.MaxTapChange(),
@@ -79,7 +88,10 @@ def _regulator(dss: Any, network: Network, name: str) -> Control | None:
     fields["tap_min"], fields["tap_max"] = active.MinTap(), active.MaxTap()
     fields["tap_step"] = (active.MaxTap() - active.MinTap()) / max(active.NumTaps(), 1)
     nodes = element.nodes[fields["conductor"] :][: element.per_terminal].tolist()
-    return Control(transformer, [(node, nodes[-1]) for node in nodes[:phases]], fields)
+    sensed = [(node, nodes[-1]) for node in nodes[:phases]]
+    settings = {"vreg": control.ForwardVreg(), "band": control.ForwardBand()}
+    settings |= {"r": control.ForwardR(), "x": control.ForwardX()}
+    return Control(f"regcontrol.{name.lower()}", transformer, sensed, fields, settings)
 
 
 def _capacitor_control(dss: Any, network: Network, name: str) -> Control:
@@ -105,15 +117,16 @@ def _capacitor_control(dss: Any, network: Network, name: str) -> Control:
         "delay_s": control.Delay(),
         "off_delay_s": control.DelayOff(),
         "dead_s": float(text(dss, "deadtime")),
-        "low": control.ONSetting(),
-        "high": control.OFFSetting(),
-        "v_min": control.Vmin() if override else -math.inf,
-        "v_max": control.Vmax() if override else math.inf,
+        "v_min": -math.inf,
+        "v_max": math.inf,
     }
+    settings = {"onsetting": control.ONSetting(), "offsetting": control.OFFSetting()}
+    settings |= {"vmin": control.Vmin(), "vmax": control.Vmax()} if override else {}
     dss.Capacitors.Name(capacitor)
     if dss.Capacitors.NumSteps() > 1:
         raise Unsupported(f"the capacitor {capacitor}, which switches in steps")
     nodes = element.nodes[fields["conductor"] :][: element.phases].tolist()
     between_lines = dss.Capacitors.IsDelta() and phase >= 0
     others = nodes[1:] + nodes[:1] if between_lines else [0] * len(nodes)
-    return Control(watched, list(zip(nodes, others, strict=True)), fields)
+    sensed = list(zip(nodes, others, strict=True))
+    return Control(f"capcontrol.{name.lower()}", watched, sensed, fields, settings)

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import NamedTuple
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from cosim.engine.batch.lanes import INDEX, Indices
 from cosim.engine.batch.ordering import elimination_order
 from cosim.engine.injections import Unsupported
 from cosim.engine.network import Element
 from cosim.model.arrays import Complexes, Floats, Ints
+
+_LEAST_PIVOT = 1e-11
 
 
 class Factors(NamedTuple):
@@ -42,41 +47,52 @@ def factorise(
 
     The nodes of `last` make the dense block, to which each lane adds the `devices` as it has them.
     """
-    matrix = _assemble(elements, base_v)
-    diagonal = {node: entries.pop(node, 0j) for node, entries in matrix.items()}
-    columns: dict[int, dict[int, complex]] = {}
-    for node in elimination_order(matrix, injected, last):
-        neighbours, pivot = matrix.pop(node), diagonal[node]
-        if abs(pivot) < 1e-11:
-            raise Unsupported("a node that only loads connect, such as a floating neutral")
-        column = columns[node] = {other: value / pivot for other, value in neighbours.items()}
-        for one, factor in column.items():
-            entries = matrix[one]
-            del entries[node]
-            diagonal[one] -= factor * neighbours[one]
-            for other, value in neighbours.items():
-                if other != one:
-                    entries[other] = entries.get(other, 0j) - factor * value
+    matrix, last = _assemble(elements, base_v), list(last)
+    starts, columns = matrix.indptr.tolist(), matrix.indices.tolist()
+    live = np.flatnonzero(base_v).tolist()
+    graph = {n: [m for m in columns[starts[n] : starts[n + 1]] if m != n] for n in live}
+    first = elimination_order(graph, injected, last)
+    lower, pivots = _eliminated(matrix[[*first, *last]][:, first])
+    reaching = lower[len(first) :]
+    schur = matrix[last][:, last] - reaching * pivots @ reaching.T
 
-    linked = {node: set(matrix[node]) for node in last}
+    # Entries that cancel in the sum may not do so in a lane.
+    links = (abs(matrix[last][:, last]) + abs(reaching) @ abs(reaching).T).toarray()
+    linked = {
+        node: {last[n] for n in links[at].nonzero()[0]} - {node} for at, node in enumerate(last)
+    }
     for nodes in (linked.keys() & device.nodes.tolist() for device in devices):
         for node in nodes:
             linked[node] |= nodes - {node}
-    last = elimination_order(linked, last, ())
-    below = _filled(linked, last)
-    place = np.full(len(base_v), len(columns) + len(last))
-    place[[*columns, *last]] = np.arange(len(columns) + len(last))
-    schur = [[diagonal[a] if a == b else matrix[a].get(b, 0j) for b in last] for a in last]
+    dense = elimination_order(linked, last, ())
+    below = _filled(linked, dense)
+    place = np.full(len(base_v), len(first) + len(last))
+    place[[*first, *dense]] = np.arange(len(first) + len(last))
+    order = np.argsort(place[last])
     factors = Factors(
-        np.cumsum([0, *map(len, columns.values())]).astype(INDEX),
-        place[[other for column in columns.values() for other in column]].astype(INDEX),
-        np.array([value for column in columns.values() for value in column.values()], complex),
-        np.array([1 / diagonal[node] for node in columns], complex),
-        np.array(schur, complex).reshape(len(last), len(last)),
+        lower.indptr.astype(INDEX),
+        place[[*first, *last]][lower.indices].astype(INDEX),
+        lower.data,
+        1 / pivots,
+        np.ascontiguousarray(schur.toarray()[np.ix_(order, order)]),
         np.cumsum([0, *map(len, below)]).astype(INDEX),
         np.array([row for rows in below for row in rows], INDEX),
     )
     return factors, place
+
+
+def _eliminated(columns: Any) -> tuple[Any, Complexes]:
+    """L without its diagonal, and D, for the first columns of a matrix."""
+    size, count = columns.shape
+    rest = sparse.eye_array(size, size - count, k=-count)
+    square = sparse.hstack([columns, rest], format="csc")
+    with suppress(RuntimeError):
+        done = splu(square, "NATURAL", 0.0, 1, 1, options={"SymmetricMode": True})
+        pivots = done.U.diagonal()[:count]
+        in_order = (done.perm_r == np.arange(size)).all() and (done.perm_c == done.perm_r).all()
+        if in_order and np.abs(pivots).min(initial=np.inf) >= _LEAST_PIVOT:
+            return sparse.csc_array(sparse.tril(done.L[:, :count], -1)), pivots
+    raise Unsupported("a node that only loads connect, such as a floating neutral")
 
 
 def _filled(linked: Mapping[int, set[int]], order: Sequence[int]) -> list[list[int]]:
@@ -89,9 +105,9 @@ def _filled(linked: Mapping[int, set[int]], order: Sequence[int]) -> list[list[i
     return [sorted(rows) for rows in below]
 
 
-def _assemble(elements: Iterable[Element], base_v: Floats) -> dict[int, dict[int, complex]]:
+def _assemble(elements: Iterable[Element], base_v: Floats) -> Any:
     """Nodes without supply count as earth."""
-    matrix: dict[int, dict[int, complex]] = {int(node): {} for node in np.flatnonzero(base_v)}
+    entries = []
     by_size = defaultdict(list)
     for element in elements:
         by_size[len(element.nodes)].append(element)
@@ -103,7 +119,6 @@ def _assemble(elements: Iterable[Element], base_v: Floats) -> dict[int, dict[int
         nodes, values = np.array([element.nodes for element in alike]), (admittance + mirrored) / 2
         rows, columns = np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :])
         live = (values != 0) & (base_v[rows] != 0) & (base_v[columns] != 0)
-        entries = (part[live].tolist() for part in (rows, columns, values))
-        for a, b, value in zip(*entries, strict=True):
-            matrix[a][b] = matrix[a].get(b, 0j) + value
-    return matrix
+        entries.append((values[live], rows[live], columns[live]))
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape=(len(base_v), len(base_v)))

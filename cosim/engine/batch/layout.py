@@ -51,7 +51,7 @@ CONTROL = np.dtype(
         for name in (
             *("pt_ratio", "ct_ratio", "delay_s", "low", "high"),
             *("r", "x", "z", "v_limit", "boost", "tap_step", "tap_min", "tap_max", "most_taps"),
-            *("compiled_tap", "v_min", "v_max", "off_delay_s", "dead_s"),
+            *("compiled_tap", "v_min", "v_max", "off_delay_s", "dead_s", "stepless"),
         )
     ]
 )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -25,13 +24,18 @@ def pack_ports(
     """`rows` are the profiles that each port's watts and vars follow."""
     table = np.zeros(len(ports), layout.port_record(real))
     curves = np.zeros((len(ports), layout.CURVE_COLUMNS))
-    for index, (port, followed) in enumerate(zip(ports, rows, strict=True)):
-        floor, ceiling = (1.0, 1.0) if port.model == _IMPEDANCE else port.band_pu[1:]
-        plain2 = {GENERATOR: -1.0, _IMPEDANCE: -1.0, 1: floor**2}.get(port.model, math.inf)
-        band = (pu2 * port.base_v**2 for pu2 in (max(floor**2, 1e-12), ceiling**2, plain2))
-        table[index] = place[port.node], place[port.other], *followed, port.watts, port.vars, *band
-        curves[index, : 3 + len(port.terms)] = *port.band_pu, *port.terms
-        curves[index, layout.CURVE_MODEL :] = port.model, port.base_v**-2
+    figures = np.array([(*port[1:7], *port.band_pu) for port in ports]).reshape(-1, 9).T
+    node, other, base_v, table["watts"], table["vars"], model = figures[:6]
+    table["node"], table["other"] = place[node.astype(int)], place[other.astype(int)]
+    table["watts_row"], table["vars_row"] = np.reshape(rows, (-1, 2)).T
+    floor2, ceiling2 = np.where(model == _IMPEDANCE, 1.0, figures[7:]) ** 2
+    plain2 = np.select([np.isin(model, (GENERATOR, _IMPEDANCE)), model == 1], [-1, floor2], np.inf)
+    band2 = np.array([np.maximum(floor2, 1e-12), ceiling2, plain2]) * base_v**2
+    table["floor2"], table["ceiling2"], table["plain2"] = band2
+    curves[:, :3], curves[:, layout.CURVE_MODEL :] = figures[6:].T, np.c_[model, base_v**-2]
+    for index, port in enumerate(ports):
+        if port.terms:
+            curves[index, 3 : 3 + len(port.terms)] = port.terms
     # Ports of one kind then take the same branches, and read memory in one sweep.
     order = np.lexsort((table["node"], table["other"] == place[0]))
     return table[order], curves[order]
@@ -98,12 +102,16 @@ def pack_elements(
 
 
 def pack_controls(
-    controls: Sequence[Control], numbers: Mapping[str, int], place: Ints
+    controls: Sequence[Control],
+    tuning: Mapping[str, Mapping[str, float]],
+    numbers: Mapping[str, int],
+    place: Ints,
 ) -> tuple[np.ndarray, Ints]:
     table, sensed = np.zeros(len(controls), layout.CONTROL), list[tuple[int, int]]()
     for row, control in zip(table, controls, strict=True):
         where = {"element": numbers[control.element], "first": len(sensed)}
-        for name, value in (control.fields | where | {"count": len(control.sensed)}).items():
+        fields = control.tuned(tuning.get(control.name, {}))
+        for name, value in (fields | where | {"count": len(control.sensed)}).items():
             row[name] = value
         sensed += control.sensed
     return table, place[np.array(sensed, dtype=np.int64).reshape(-1, 2)]

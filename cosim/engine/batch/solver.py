@@ -19,9 +19,9 @@ from cosim.model.loading import DayLoading
 from cosim.model.runs import Row
 
 _DAY_S = 86400
-_TAP_PARTS, _MORE_ROUNDS = 64, 3
-_EDGE_BAND_TAPS = 5
-"""The width of a band at an edge, in those finer taps. With less, a chain of regulators hunts."""
+_EDGE_PU = 2e-5
+"""A regulator rests this near to the edge of its band. A search takes any more for an effect."""
+_TAPS_TO_EDGE, _MORE_ROUNDS = 8, 3
 _REASONS = {
     layout.NOT_CONVERGED: Failure("the power flow did not converge"),
     layout.HUNTING: Failure("the controls keep hunting", "hunting"),
@@ -246,18 +246,20 @@ class BatchSolver:
 
 
 def _at_edge(shared: layout.Shared, high: bool) -> layout.Shared:
-    """Regulators with finer taps, which hold one edge of the band in which they may stand."""
+    """Regulators without steps, which hold one edge of the band in which they may stand."""
     controls = shared.controls.copy()
     own = controls[regulators := controls["kind"] == layout.REGULATOR]
-    own["tap_step"] /= _TAP_PARTS
-    own["most_taps"] *= _TAP_PARTS
-    edge_v = own["high" if high else "low"].copy()
-    half_v = _EDGE_BAND_TAPS / 2 * own["tap_step"] / np.abs(own["boost"])
+    finer = own["tap_step"] * _TAPS_TO_EDGE / _EDGE_PU
+    own["tap_step"] /= finer
+    own["most_taps"] *= finer
+    edge_v, half_v = own["high" if high else "low"].copy(), _EDGE_PU / np.abs(own["boost"])
     own["low"], own["high"] = edge_v - half_v, edge_v + half_v
+    # Where they come to rest doesn't depend on their order, so all of them move at once.
+    own["stepless"], own["delay_s"], own["inverse"] = True, 0.0, False
     controls[regulators] = own
     # A load that changes slowly lets the taps settle first, and switches one bank at a time.
-    last_s = controls["delay_s"].max(initial=0.0) + controls["dead_s"].max(initial=0.0)
-    delays_s = last_s * (2 + np.arange(np.count_nonzero(~regulators))[::-1]) + 1
+    last_s = controls["dead_s"].max(initial=0.0) + 1
+    delays_s = last_s * (2 + np.arange(np.count_nonzero(~regulators))[::-1])
     controls["delay_s"][~regulators] = controls["off_delay_s"][~regulators] = delays_s
     return shared._replace(controls=controls, most_rounds=shared.most_rounds * _MORE_ROUNDS)
 
