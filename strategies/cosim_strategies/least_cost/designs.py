@@ -53,6 +53,10 @@ class Change:
         return float(self.measure.values[self._level_key])
 
     @property
+    def level_step(self) -> float:
+        return 10.0 ** -_LEVEL_DIGITS[self._level_key]
+
+    @property
     def lowest_level(self) -> float:
         return -1.0 if self.measure.values.get("above_demand") else 0.0
 
@@ -121,6 +125,11 @@ class Move(NamedTuple):
     @property
     def kind(self) -> str:
         return (self.add or self.drop)[0].kind
+
+    @property
+    def turns_regulator(self) -> bool:
+        """It answers alike both ways, which a cap doesn't."""
+        return bool(self.turn) and self.kind != "curtailment"
 
     @property
     def slots(self) -> set[tuple[str, str]]:

@@ -44,8 +44,8 @@ def experiments(moves: Sequence[Move], most: int, last: set[Move]) -> list[list[
         queues[batch[0].kind].append(batch)
     found: list[list[Move]] = []
     for kind, queue in queues.items():
-        found += [batch for batch in queue if _turns_regulator(batch[0])]
-        others = sorted((b for b in queue if not _turns_regulator(b[0])), key=last.issuperset)
+        found += [batch for batch in queue if batch[0].turns_regulator]
+        others = sorted((b for b in queue if not b[0].turns_regulator), key=last.issuperset)
         spare = max(most * _MORE_OF.get(kind, 1), _LEAST_OF.get(kind, _LEAST_OF_A_KIND))
         others, spare = others[:spare], spare - len(others)
         # A move alone is measured better, so batches are split while there are trials to spare.
@@ -75,9 +75,6 @@ def measure(
         ):
             own = np.where(np.abs(own) > _LEAST_RELIEF, own, 0)
             effects.append(Effect(move, price, share * running_cost, own))
-            if _turns_regulator(move):  # It answers alike both ways.
-                back = move._replace(turn=-move.turn)
-                effects.append(Effect(back, price, -share * running_cost, -own))
     return effects, trials
 
 
@@ -85,10 +82,6 @@ def applied(moves: Sequence[Move], design: Design) -> Design:
     for move in moves:
         design = move.applied(design)
     return design
-
-
-def _turns_regulator(move: Move) -> bool:
-    return bool(move.turn) and move.kind != "curtailment"
 
 
 def _fixed_cost(judge: Judge, design: Design) -> float:

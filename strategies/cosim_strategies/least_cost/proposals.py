@@ -4,24 +4,28 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 import cosim
 from cosim_strategies.common import Floats
-from cosim_strategies.least_cost.designs import Design, Move, Trial
+from cosim_strategies.least_cost.designs import Design, Excess, Trial
 from cosim_strategies.least_cost.effects import Effect
-from cosim_strategies.least_cost.rounding import Rounding, is_local
+from cosim_strategies.least_cost.rounding import Rounding, Shares
 
-Ints = NDArray[np.int64]
+Ints, Mask = NDArray[np.int64], NDArray[np.bool_]
 _ROWS_AT_ONCE = 16
 _MOST_BATCHES = 4
 _MOST_CHOICES = 250
-_AIM_INSIDE, _AIM_PER_MISS = 0.003, 0.2
+"""No MILP decides more moves in time. The local ones are then rounded."""
+_MOST_TURNS = 3.0
+"""A regulator answers in proportion, so it may be turned this many times as far as was tried."""
+_AIM_INSIDE, _AIM_PER_MISS = 0.01, 0.1
 _TAKEN = 1e-4
-_AS_FORESEEN = 0.05
 _HIGHS = {
     "mip_rel_gap": 5e-3,
     "mip_max_nodes": 25,
@@ -35,92 +39,128 @@ _HIGHS = {
 """The model is rough, so the last of HiGHS's efforts would cost more than they gain."""
 
 
-class Proposal:
-    """The cheapest design that would hold the limits if the effects of moves added up.
+class Mix(NamedTuple):
+    """A share of each move, and the trial of the design that they make."""
 
-    They don't, so `correct` takes what a trial has shown, and `design` then gives a better one.
+    shares: Shares
+    trial: Trial
+
+
+class Proposals:
+    """The cheapest designs that would hold the limits if the effects of moves added up.
+
+    They don't, so each proposal goes on from a mix that has been tried, and takes that as right.
     """
 
     def __init__(
-        self,
-        start: Trial,
-        effects: Sequence[Effect],
-        penalties: Floats,
-        most_moves: float,
-        most_cost: float,
+        self, start: Trial, effects: Sequence[Effect], penalties: Floats, most_cost: float
     ) -> None:
-        """`penalties` has the cost of a unit of excess at each place.
-
-        `most_moves` limits those that add something which acts on the whole feeder.
-        """
-        self._start, self._effects = start, effects
+        """`penalties` has the cost of a unit of excess at each place."""
+        self.start = Mix(np.zeros(len(effects), dtype=np.float32), start)
+        self._effects, self._penalties, self._most_cost = effects, penalties, most_cost
         self._relief = np.array([effect.relief for effect in effects]).T
-        self._penalties, self._most_moves, self._most_cost = penalties, most_moves, most_cost
-        self._most_turn = 1.0
-        self._excess = start.excess.copy()
-        self._rows = np.zeros(0, dtype=np.int64)
-        self._row_of = np.arange(len(self._excess))
-        """For each place that has been broken, the one whose row stands for it."""
-        self._shares = np.zeros(len(effects), dtype=np.float32)
+        moves = [effect.move for effect in effects]
+        self._turns = np.array([bool(move.turn) for move in moves])
+        self._both_ways = np.array([move.turns_regulator for move in moves])
+        self._local = np.array([move.root >= 0 for move in moves])
+        self.wide: Mask = ~self._turns & ~self._local
+        """The moves whose effects add up least well."""
+        self.barred = np.zeros(len(moves), dtype=bool)
+        self.reach = 2 * _MOST_TURNS
+        """The most by which a proposal changes the share of a turn."""
 
-    def design(self) -> Design:
+        # A setting is paid for once, however far it is turned, so it has a column of its own.
+        levers: dict[Design, list[int]] = defaultdict(list)
+        for number in np.flatnonzero(self._turns).tolist():
+            levers[moves[number].add].append(number)
+        self._levers = list(levers.values())
+        costs = [e.running_cost + (0 if e.move.turn else e.price) for e in effects]
+        self._costs = np.array([*costs, *(effects[own[0]].price for own in self._levers)])
+        self._rivals = self._find_rivals()
+        self._rows = np.zeros(0, dtype=np.int64)
+        self._row_of = np.arange(len(start.excess))
+        """For each place that has been broken, the one whose row stands for it."""
+
+    def propose(self, known: Mix, most_wide: float) -> Shares:
+        """With at most `most_wide` more wide moves. With none, it keeps those that it has."""
+        miss = known.trial.excess
+        aim = np.where(miss > 0, _AIM_INSIDE + _AIM_PER_MISS * np.minimum(miss, 1), 0)
+        excess = (miss + aim + self._relief @ known.shares).astype(np.float32)
+        spare = max(self._most_cost - known.trial.cost, 0) + self._cost(known.shares)
+        low, high = self._bounds(known.shares, most_wide)
+        new_wide = self.wide & (known.shares == 0)
+
+        def solve(whole: Mask, shares: Shares) -> Shares:
+            shares = shares.copy()
+            for number in range(_MOST_BATCHES):
+                if not self._add_broken_rows(excess - self._relief @ shares) and number:
+                    break
+                with suppress(cosim.RunError):  # Within its few nodes, HiGHS may find nothing.
+                    shares = self._solve(excess, low, high, whole, new_wide, most_wide, spare)
+            return shares
+
+        def rounded(shares: Shares) -> Shares:
+            return Rounding(self._effects, shares, excess, self._penalties).improved(spare)
+
         if len(self._effects) <= _MOST_CHOICES:
-            self._solve_with_new_rows(whole=lambda _: True)
-        else:
-            # No MILP decides so many in time. It gets the wide moves, and the others are rounded.
-            self._solve_with_new_rows(whole=lambda _: False)
-            self._solve(whole=lambda move: move.root < 0)
-            self._round()
-            self._solve_with_new_rows(whole=lambda move: move.root < 0, turns_only=True)
-            self._round()
-        design, taken = self._start.design, self._taken()
-        turns: dict[Design, float] = defaultdict(float)
-        for move, share in taken:
-            if move.turn:
-                turns[move.add] += share * move.turn
-            elif share > 0.5:
-                design = move.applied(design)
-        for move in {move.add: move for move, _ in taken if move.turn}.values():
-            design = move.applied(design, turns[move.add] / move.turn)
+            return self._on_dials(solve(np.ones_like(self.wide), known.shares), excess)
+        shares = rounded(solve(~self._local, known.shares))
+        low, high = (np.where(self._turns, bound, shares) for bound in (low, high))
+        return self._on_dials(rounded(solve(~self._local, shares)), excess)
+
+    def foreseen(self, known: Mix, shares: Shares) -> float:
+        """The cost of some shares with their penalties."""
+        excess = known.trial.excess - self._relief @ (shares - known.shares)
+        more = self._cost(shares) - self._cost(known.shares)
+        return known.trial.cost + more + self._penalty(excess)
+
+    def design(self, shares: Shares) -> Design:
+        design, moves = self.start.trial.design, [effect.move for effect in self._effects]
+        for number in np.flatnonzero(~self._turns & (shares > 0)):
+            design = moves[number].applied(design)
+        for own in (own for own in self._levers if shares[own].any()):
+            turn = sum(float(shares[number]) * moves[number].turn for number in own)
+            design = moves[own[0]].applied(design, turn / moves[own[0]].turn)
         return design
 
-    def correct(self, trial: Trial) -> bool:
-        """Take the trial of the last design as right, and aim a little inside what it broke.
+    def distrust(self, known: Mix, shares: Shares) -> None:
+        """Take back the boldest part of a proposal that misled: its wide move, or else its turns."""
+        if (new := self.wide & (shares > known.shares)).any():
+            self.barred |= new
+        else:
+            self.reach = float(np.abs(shares - known.shares)[self._turns].max(initial=0.0)) / 2
 
-        If it has no solution, go half as far. Returns whether that calls for another design.
-        """
-        if trial.violation == math.inf:
-            wide = sum(_is_wide(move) for move, _ in self._taken())
-            self._most_moves, self._most_turn = wide // 2, self._most_turn / 2
-            return True
-        foreseen = self._excess - self._relief @ self._shares
-        near = np.maximum(foreseen, trial.excess) > -_AS_FORESEEN
-        surprise = np.abs(trial.excess - foreseen)[near].max(initial=0.0)
-        aim = np.where(trial.excess > 0, _AIM_INSIDE + _AIM_PER_MISS * trial.excess, 0)
-        self._excess = trial.excess + self._relief @ self._shares + aim
-        return bool(surprise > _AS_FORESEEN or ((foreseen <= _TAKEN) & (trial.excess > 0)).any())
+    def _cost(self, shares: Shares) -> float:
+        return float(self._costs @ [*shares, *(shares[own].any() for own in self._levers)])
 
-    def _taken(self) -> list[tuple[Move, float]]:
-        pairs = zip(self._effects, self._shares.tolist(), strict=True)
-        return [(effect.move, share) for effect, share in pairs if share > _TAKEN]
+    def _penalty(self, excess: Excess) -> float:
+        return float(excess.clip(0) @ self._penalties)
 
-    def _round(self) -> None:
-        local = np.array([is_local(effect.move) for effect in self._effects])
-        shares = np.where(self._shares > np.where(local, 1 - _TAKEN, _TAKEN), self._shares, 0)
-        shares[local] = shares[local].round()
-        left = self._excess - self._relief @ shares
-        rounding = Rounding(self._effects, shares, left, self._penalties)
-        self._shares = rounding.improve(self._most_cost - self._start.cost)
+    def _find_rivals(self) -> list[list[int]]:
+        """Groups of columns, of which at most one may be taken."""
+        moves, in_slot, turned = [e.move for e in self._effects], defaultdict(list), defaultdict(list)
+        for number in np.flatnonzero(~self._turns).tolist():
+            for slot in moves[number].slots:
+                in_slot[slot].append(number)
+        for column, own in enumerate(self._levers, start=len(moves)):
+            for slot in moves[own[0]].slots:
+                turned[slot].append(column)
+        groups = list(in_slot.values())
+        for slot, levers in turned.items():
+            # A regulator may get another mode and be turned, but a cap is set only one way.
+            others = (n for n in in_slot[slot] if moves[n].drop or slot[0] == "curtailment")
+            groups.append([*levers, *others])
+        # Sets of names have another order in each process.
+        return list(map(list, sorted({tuple(group) for group in groups if len(group) > 1})))
 
-    def _solve_with_new_rows(self, whole: Callable[[Move], bool], turns_only: bool = False) -> None:
-        for number in range(_MOST_BATCHES):
-            if not self._add_broken_rows() and number:
-                break
-            self._solve(whole, turns_only)
+    def _bounds(self, shares: Shares, most_wide: float) -> tuple[Floats, Floats]:
+        low = np.where(self._both_ways, -_MOST_TURNS, 0.0)
+        high = np.where(self._both_ways, _MOST_TURNS, ~self.barred)
+        reach = np.where(self._turns, self.reach, ~self.wide | (most_wide > 0))
+        return np.maximum(low, shares - reach), np.minimum(high, shares + reach)
 
-    def _add_broken_rows(self) -> bool:
+    def _add_broken_rows(self, left: Excess) -> bool:
         """Neighbours fare alike, so only the worst place of those that one move moves alike."""
-        left = self._excess - self._relief @ self._shares
         left[self._rows] = 0
         broken = np.flatnonzero(left > _TAKEN)
         broken = broken[np.argsort(-left[broken], kind="stable")]
@@ -132,90 +172,82 @@ class Proposal:
         is_row = np.arange(len(broken)) % (1 + len(broken) // _ROWS_AT_ONCE) == 0
         is_row[firsts] = True
         self._rows = np.union1d(self._rows, broken[is_row])
+        self._row_of[self._rows] = self._rows
         # Each of the others goes with the next worse row of its group.
         order = np.argsort(groups.ravel(), kind="stable")
         worse = np.maximum.accumulate(np.where(is_row[order], np.arange(len(order)), 0))
         self._row_of[broken[order]] = broken[order[worse]]
         return bool(len(broken))
 
-    def _row_penalties(self) -> Floats:
-        return np.bincount(self._row_of, self._penalties).astype(float)[self._rows]
+    def _solve(
+        self,
+        excess: Excess,
+        low: Floats,
+        high: Floats,
+        whole: Mask,
+        counted: Mask,
+        most_counted: float,
+        most_cost: float,
+    ) -> Shares:
+        rows, count = self._rows, len(self._effects)
+        relief = self._relief[rows].astype(np.float64)
+        useful = (relief > 0).any(axis=0) | (self._costs[:count] < 0) | self._both_ways
+        high = np.where(useful, high, np.maximum(low, 0))
+        open_levers = [bool((high[own] - low[own]).any() or high[own].any()) for own in self._levers]
+        low, high = np.append(low, np.zeros(len(open_levers))), np.append(high, open_levers)
+        whole = np.append(whole & ~self._turns, whole[[own[0] for own in self._levers]])
+        used = (high != 0) | (low != 0)
+        scale = np.abs(self._costs[used]).max(initial=1.0)
 
-    def _useful(self) -> list[int]:
-        helps = np.count_nonzero(self._relief[self._rows] > 0, axis=0)
-        return [
-            number
-            for number, (move, price, running_cost, _) in enumerate(self._effects)
-            if (helps[number] or price + running_cost < 0)
-            and (self._most_moves or not _is_wide(move))
-        ]
+        lp, columns = cosim.LinearProgram(**_HIGHS), np.zeros(len(used), dtype=np.int64)
+        for integer in (False, True):
+            if (own := used & ((whole & (low < high)) == integer)).any():
+                costs = self._costs[own] / scale
+                columns[own] = lp.add_columns(
+                    len(costs), cost=costs, lower=low[own], upper=high[own], integer=integer
+                )
+        if not used.any():
+            return np.zeros(count, dtype=np.float32)
+        side, most = self._side_rows(counted, most_counted, most_cost, scale)
+        matrix = np.vstack([-np.pad(relief, ((0, 0), (0, len(open_levers)))), side])
+        terms = [(np.full(len(matrix), columns[n]), matrix[:, n]) for n in np.flatnonzero(used)]
+        if len(rows):
+            penalties = np.bincount(self._row_of, self._penalties)[rows]
+            slack = lp.add_columns(len(rows), cost=penalties / scale)
+            terms.append((np.resize(slack, len(matrix)), -1.0 * (np.arange(len(matrix)) < len(rows))))
+        lp.add_rows(terms, upper=[*-excess[rows], *most])
+        shares = np.where(used, lp.solve().values[columns], 0)[:count]
+        shares = np.where(whole[:count], shares.round(), shares)
+        return np.where(np.abs(shares) > _TAKEN, shares, 0).astype(np.float32)
 
-    def _solve(self, whole: Callable[[Move], bool], turns_only: bool = False) -> None:
-        """Find each effect's share. With `turns_only`, the other moves stay as they are taken."""
-        useful, shares = self._useful(), np.zeros_like(self._shares)
-        if turns_only:
-            turns = (number for number in useful if self._effects[number].move.turn)
-            useful = sorted({*turns, *np.flatnonzero(self._shares).tolist()})
-        if useful:
-            shares[useful] = self._solve_among(useful, whole, turns_only)
-        self._shares = shares
-
-    def _solve_among(
-        self, useful: list[int], whole: Callable[[Move], bool], turns_only: bool
-    ) -> Floats:
-        effects = [self._effects[number] for number in useful]
-        moves = [effect.move for effect in effects]
-        lp = cosim.LinearProgram(**_HIGHS)
-        scale = max(1.0, *(abs(effect.price) + abs(effect.running_cost) for effect in effects))
-        costs: list[tuple[Ints, float]] = []
-
-        def column(cost: float, integer: bool, least: float = 0.0) -> Ints:
-            own = lp.add_columns(1, cost=cost / scale, lower=least, upper=1, integer=integer)
-            costs.append((own, cost))
-            return own
-
-        # A setting is paid for once, however far it is turned.
-        taken, turns, in_slot = [], defaultdict(list), defaultdict(list)
-        for effect, move in zip(effects, moves, strict=True):
-            if move.turn:
-                taken.append(column(effect.running_cost, integer=False))
-                turns[move.add].append((taken[-1], effect))
+    def _side_rows(
+        self, counted: Mask, most_counted: float, most_cost: float, scale: float
+    ) -> tuple[Floats, list[float]]:
+        """All rows but those of the places, each with its upper bound."""
+        rows: list[tuple[Sequence[int] | Ints, Sequence[float] | Floats | float, float]] = []
+        for column, own in enumerate(self._levers, start=len(self._effects)):
+            if self._both_ways[own[0]]:
+                rows += [([own[0], column], (way, -_MOST_TURNS), 0.0) for way in (1, -1)]
             else:
-                taken.append(column(effect.price + effect.running_cost, whole(move), turns_only))
-                for slot in move.slots:
-                    in_slot[slot].append((taken[-1], move))
-        turned = defaultdict(list)
-        for own in turns.values():
-            touched = column(own[0][1].price, whole(own[0][1].move))
-            lp.add_rows([*((share, 1.0) for share, _ in own), (touched, -self._most_turn)], upper=0)
-            for slot in own[0][1].move.slots:
-                turned[slot].append(touched)
-        rivals = [[own for own, _ in pairs] for pairs in in_slot.values()]
-        for slot, touched_by in turned.items():
-            # A regulator may get another mode and be turned, but a cap is set only one way.
-            others = (c for c, move in in_slot[slot] if move.drop or slot[0] == "curtailment")
-            rivals.append([*touched_by, *others])
-        groups = {tuple(int(own[0]) for own in group) for group in rivals if len(group) > 1}
-        for group in sorted(groups):  # Sets of names have another order in each process.
-            lp.add_rows([(np.array([own]), 1.0) for own in group], upper=1)
-        wide = [(c, 1.0) for c, m in zip(taken, moves, strict=True) if _is_wide(m)]
-        if wide and self._most_moves < math.inf:
-            lp.add_rows(wide, upper=self._most_moves)
-        if self._most_cost < math.inf and not turns_only:
-            spare = max(self._most_cost - self._start.cost, 0.0)
-            lp.add_rows([(own, cost / scale) for own, cost in costs], upper=spare / scale)
+                rows.append(([*own, column], [*[1.0] * len(own), -1.0], 0.0))
+        rows += [(group, 1.0, 1.0) for group in self._rivals]
+        rows.append((np.flatnonzero(counted), 1.0, most_counted))
+        if most_counted:
+            rows.append((np.arange(len(self._costs)), self._costs / scale, most_cost / scale))
+        matrix = np.zeros((len(rows), len(self._costs)))
+        for row, (columns, values, _) in zip(matrix, rows, strict=True):
+            row[columns] = values
+        return matrix, [most for *_, most in rows]
 
-        if len(rows := self._rows):
-            slack = lp.add_columns(len(rows), cost=self._row_penalties() / scale)
-            relief = self._relief[rows][:, useful].T.astype(np.float64)
-            terms = [
-                (c.repeat(len(rows)), own)
-                for c, own in zip(taken, relief, strict=True)
-                if own.any()
-            ]
-            lp.add_rows([*terms, (slack, 1.0)], lower=self._excess[rows])
-        return np.asarray(lp.solve().values[np.concatenate(taken)])
-
-
-def _is_wide(move: Move) -> bool:
-    return bool(move.root < 0 and move.add and not move.turn)
+    def _on_dials(self, shares: Shares, excess: Excess) -> Shares:
+        """A regulator is set in steps that are coarse beside a limit, so each gets the better one."""
+        for number in np.flatnonzero(self._both_ways & (shares != 0)):
+            move = self._effects[number].move
+            step = move.add[0].level_step / abs(move.turn)
+            shares[number], steps = 0, shares[number] / step
+            left, own = excess - self._relief @ shares, self._relief[:, number]
+            shares[number] = min(
+                (step * math.floor(steps + _TAKEN), step * math.ceil(steps - _TAKEN)),
+                key=lambda share: self._penalty(left - share * own) + share * self._costs[number],
+            )
+        return shares

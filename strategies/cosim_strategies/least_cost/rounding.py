@@ -8,37 +8,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim_strategies.common import Floats
-from cosim_strategies.least_cost.designs import Excess, Move
+from cosim_strategies.least_cost.designs import Excess
 from cosim_strategies.least_cost.effects import Effect
 
 Shares = NDArray[np.float32]
 _MOST_PASSES = 6
-
-
-def is_local(move: Move) -> bool:
-    """Such moves are many, and few of them touch the same places."""
-    return move.root >= 0 and not move.turn
+_WHOLE = 0.9999
 
 
 class Rounding:
     """Takes, drops or swaps one local move at a time, for as long as that lowers the total."""
 
     def __init__(
-        self, effects: Sequence[Effect], shares: Shares, left: Excess, penalties: Floats
+        self, effects: Sequence[Effect], shares: Shares, excess: Excess, penalties: Floats
     ) -> None:
-        """The local moves' `shares` are 0 or 1, and `left` is the excess that all of them leave."""
+        """`excess` is that with no move at all. Local moves that are taken in part are left out."""
         self._effects, self._penalties = effects, penalties
-        self.shares, self._left = shares.copy(), left.copy()
+        local = np.array([effect.move.root >= 0 and not effect.move.turn for effect in effects])
+        self.shares = shares = np.where(local, shares > _WHOLE, shares).astype(np.float32)
+        self._left = excess - sum(shares[n] * effects[n].relief for n in np.flatnonzero(shares))
         self._costs = np.array([effect.price + effect.running_cost for effect in effects])
         self._slots = [effect.move.slots for effect in effects]
         self._holder = {slot: n for n in np.flatnonzero(shares).tolist() for slot in self._slots[n]}
-        self._places = {
-            number: np.flatnonzero(effect.relief)
-            for number, effect in enumerate(effects)
-            if is_local(effect.move)
-        }
+        numbers = np.flatnonzero(local).tolist()
+        self._places = {number: np.flatnonzero(effects[number].relief) for number in numbers}
 
-    def improve(self, most_cost: float) -> Shares:
+    def improved(self, most_cost: float) -> Shares:
         for _ in range(_MOST_PASSES):
             gains = {number: self._gain(number, most_cost) for number in self._places}
             hopes = sorted((n for n in gains if gains[n] > 0), key=lambda n: -gains[n])

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim_strategies.least_cost.designs import WIRES, Design, Excess, Move, Trial, price_of
+from cosim_strategies.least_cost.descent import Descent
+from cosim_strategies.least_cost.designs import Design, Excess, Move, Trial, price_of
 from cosim_strategies.least_cost.effects import Effect, experiments, measure
 from cosim_strategies.least_cost.judge import Judge
 from cosim_strategies.least_cost.moves import (
@@ -18,11 +19,9 @@ from cosim_strategies.least_cost.moves import (
     moves_for,
     steadied,
 )
-from cosim_strategies.least_cost.proposals import Proposal
+from cosim_strategies.least_cost.proposals import Proposals
 
-_MOVES_TO_MEND, _MOVES_TO_SAVE = (math.inf, 2), (3, 1, 0)
-"""Effects add up less well the more there are, so some proposals make only a few wide moves."""
-_CORRECTIONS = 2
+_STEPS = 4
 _MOST_LOSS_SAVED = 0.5
 """Lower losses are about all that a purchase can earn, and it saves at most this share of them."""
 _LEAST_VIOLATION = 0.01
@@ -105,25 +104,12 @@ class Rounds:
     def _combine(
         self, start: Trial, effects: Sequence[Effect], per_unit: float, terms: Terms
     ) -> list[Trial]:
-        penalties = per_unit * self._judge.weights
-        counts = _MOVES_TO_MEND if start.violation else _MOVES_TO_SAVE
-        choices = [(effects, most) for most in counts]
-        # Wires move no tap, so their effects add up even where the others mislead.
-        choices.append(([effect for effect in effects if effect.move.kind in WIRES], math.inf))
-        proposals = [
-            Proposal(start, own, penalties, most, terms.ceiling) for own, most in choices if own
-        ]
-        trials, seen = list[Trial](), {start.design}
-        for _ in range(1 + _CORRECTIONS):
-            designs = {proposal.design(): proposal for proposal in proposals}
-            new = {design: proposal for design, proposal in designs.items() if design not in seen}
-            seen.update(new)
-            proposals = []
-            for trial in self._judge.trials(list(new)):
-                trials.append(trial)
-                if new[trial.design].correct(trial):
-                    proposals.append(new[trial.design])
-        return trials
+        if not effects:
+            return []
+        proposals = Proposals(start, effects, per_unit * self._judge.weights, terms.ceiling)
+        descent = Descent(proposals, self._judge.trials, lambda t: t.cost + per_unit * t.violation)
+        descent.run(_STEPS)
+        return descent.trials
 
 
 def _solved(trial: Trial) -> Trial | None:

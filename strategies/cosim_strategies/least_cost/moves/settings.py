@@ -59,7 +59,7 @@ def _regulators(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
             yield Move(change, turn=-TURN_PU * control.volts_per_pu)
     for bank in banks.values():
         yield Move(reset((control, narrow(control)) for control in bank))
-        for share in (0.0, 0.5) if any(control.r or control.x for control in bank) else ():
+        for share in (0.0, 0.5, 1.0) if any(control.r or control.x for control in bank) else ():
             yield Move(reset((control, compensated(control, share)) for control in bank))
 
 
