@@ -11,10 +11,12 @@ import numpy as np
 
 from cosim_strategies.least_cost.designs import Design, Excess, Move, Trial, price_of
 from cosim_strategies.least_cost.judge import Judge
-from cosim_strategies.least_cost.moves import Catalogue
+from cosim_strategies.least_cost.moves import TURN_PU, Catalogue
+from cosim_strategies.least_cost.places import PER_PU
 
 _LEAST_RELIEF = 1e-4
-_MORE_OF = {"setting": 3, "curtailment": 4, "capacitor": 2, "line": 2, "transformer": 2}
+_TRIED_TURN_PU = 0.003, 0.02
+_MORE_OF = {"setting": 3, "inverter": 2, "curtailment": 4, "capacitor": 2, "line": 2, "transformer": 2}
 """Settings cost least, and the others have sizes to choose among as well as places."""
 _LEAST_OF_A_KIND, _LEAST_OF = 3, {"regulator": 6, "capacitor": 8}
 """These must be tried along each troubled branch, or wires are bought in their place."""
@@ -59,15 +61,17 @@ def measure(
     judge: Judge, catalogue: Catalogue, start: Trial, batches: Sequence[Sequence[Move]]
 ) -> tuple[list[Effect], list[Trial]]:
     """The effect of each move that leaves a solution, and the designs that were tried for it."""
-    trials = judge.trials([applied(batch, start.design) for batch in batches])
+    shares = [_tried_share(judge, start, batch[0]) for batch in batches]
+    designs = (applied(*pair, start.design) for pair in zip(batches, shares, strict=True))
+    trials = judge.trials(list(designs))
     effects: list[Effect] = []
-    for batch, trial in zip(batches, trials, strict=True):
+    for batch, tried, trial in zip(batches, shares, trials, strict=True):
         if trial.violation == math.inf:
             continue
-        designs = [move.applied(start.design) for move in batch]
-        prices = [_fixed_cost(judge, own) - _fixed_cost(judge, start.design) for own in designs]
-        running_cost = trial.cost - start.cost - sum(prices)
-        relief = start.excess - trial.excess
+        alone = [move.applied(start.design) for move in batch]
+        prices = [_fixed_cost(judge, own) - _fixed_cost(judge, start.design) for own in alone]
+        running_cost = (trial.cost - start.cost - sum(prices)) / tried
+        relief = (start.excess - trial.excess) / tried
         reliefs = [relief] if len(batch) == 1 else _apart(judge, catalogue, start, batch, relief)
         sizes = np.array([catalogue.tree.through_kw[move.root] + 1e-9 for move in batch])
         for move, price, share, own in zip(
@@ -78,10 +82,19 @@ def measure(
     return effects, trials
 
 
-def applied(moves: Sequence[Move], design: Design) -> Design:
+def applied(moves: Sequence[Move], share: float, design: Design) -> Design:
     for move in moves:
-        design = move.applied(design)
+        design = move.applied(design, share)
     return design
+
+
+def _tried_share(judge: Judge, start: Trial, move: Move) -> float:
+    """A regulator is tried about as far as the voltages are out, since controls bend its effect."""
+    if not move.turns_regulator:
+        return 1.0
+    out_pu = float(start.excess[: judge.places.high.stop].max()) / PER_PU
+    step = move.add[0].level_step / abs(move.turn)
+    return step * math.ceil(np.clip(out_pu, *_TRIED_TURN_PU) / TURN_PU / step)
 
 
 def _fixed_cost(judge: Judge, design: Design) -> float:

@@ -22,8 +22,6 @@ _ROWS_AT_ONCE = 16
 _MOST_BATCHES = 4
 _MOST_CHOICES = 250
 """No MILP decides more moves in time. The local ones are then rounded."""
-_MOST_TURNS = 3.0
-"""A regulator answers in proportion, so it may be turned this many times as far as was tried."""
 _AIM_INSIDE, _AIM_PER_MISS = 0.01, 0.1
 _TAKEN = 1e-4
 _HIGHS = {
@@ -66,7 +64,7 @@ class Proposals:
         self.wide: Mask = ~self._turns & ~self._local
         """The moves whose effects add up least well."""
         self.barred = np.zeros(len(moves), dtype=bool)
-        self.reach = 2 * _MOST_TURNS
+        self.reach = 2.0
         """The most by which a proposal changes the share of a turn."""
 
         # A setting is paid for once, however far it is turned, so it has a column of its own.
@@ -154,8 +152,7 @@ class Proposals:
         return list(map(list, sorted({tuple(group) for group in groups if len(group) > 1})))
 
     def _bounds(self, shares: Shares, most_wide: float) -> tuple[Floats, Floats]:
-        low = np.where(self._both_ways, -_MOST_TURNS, 0.0)
-        high = np.where(self._both_ways, _MOST_TURNS, ~self.barred)
+        low, high = -1.0 * self._both_ways, 1.0 * ~self.barred
         reach = np.where(self._turns, self.reach, ~self.wide | (most_wide > 0))
         return np.maximum(low, shares - reach), np.minimum(high, shares + reach)
 
@@ -227,7 +224,7 @@ class Proposals:
         rows: list[tuple[Sequence[int] | Ints, Sequence[float] | Floats | float, float]] = []
         for column, own in enumerate(self._levers, start=len(self._effects)):
             if self._both_ways[own[0]]:
-                rows += [([own[0], column], (way, -_MOST_TURNS), 0.0) for way in (1, -1)]
+                rows += [([own[0], column], (way, -1.0), 0.0) for way in (1, -1)]
             else:
                 rows.append(([*own, column], [*[1.0] * len(own), -1.0], 0.0))
         rows += [(group, 1.0, 1.0) for group in self._rivals]
@@ -246,8 +243,9 @@ class Proposals:
             step = move.add[0].level_step / abs(move.turn)
             shares[number], steps = 0, shares[number] / step
             left, own = excess - self._relief @ shares, self._relief[:, number]
+            either = step * math.floor(steps + _TAKEN), step * math.ceil(steps - _TAKEN)
             shares[number] = min(
-                (step * math.floor(steps + _TAKEN), step * math.ceil(steps - _TAKEN)),
+                (share for share in either if abs(share) <= 1 + _TAKEN),
                 key=lambda share: self._penalty(left - share * own) + share * self._costs[number],
             )
         return shares

@@ -39,6 +39,8 @@ _MOST_ROUNDS = 20
 _MOST_MISSES, _KEPT_FOR_MISSES = 8, 0.45
 _UNSTEADY_FROM = 3.0
 """A replay that misses by this much is not explained by where a regulator stood."""
+_NEAR = 1.0
+"""A design that misses by less than this at the edges of the bands may well hold on every day."""
 _SINGLY = 3
 """Of each kind, the search does without so many of the dearest purchases in turn."""
 _CUTBACKS_PER_MOVE = 3
@@ -138,7 +140,8 @@ class DesignSearch:
             if self.is_spent or trial.cost > hopeless_from or not 0 < trial.violation < math.inf:
                 break
             before, trial = trial, self._rounds.next(trial, terms)
-            if trial.violation and trial.may_hold and not self.has_room:
+            is_near = trial.excess.max() < _NEAR or not self.has_room
+            if trial.violation and trial.may_hold and is_near:
                 trial = self._as_replayed(trial)
             gained = trial.violation < (1 - _LEAST_REPAIR) * nearest.violation
             nearest = best_of([nearest, trial])

@@ -9,8 +9,8 @@ from typing import Any
 from cosim_strategies.least_cost.designs import Change, Design, Move, design_of
 from cosim_strategies.least_cost.moves.catalogue import Catalogue, Trouble
 
-TURN_PU = 0.02
-"""How far a regulator's voltage is turned in one round."""
+TURN_PU = 0.06
+"""How far a regulator's voltage may be turned in one round."""
 NARROW_BAND_PU = 0.0125
 """Two taps. With less, a regulator would seldom rest."""
 _TAP_STEP = 0.025
