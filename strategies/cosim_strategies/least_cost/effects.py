@@ -43,9 +43,9 @@ def experiments(moves: Sequence[Move], most: int, last: set[Move]) -> list[list[
         together.append(move)
     queues = defaultdict(list)
     for batch in filter(None, batches.values()):
-        queues[batch[0].kind].append(batch)
+        queues[batch[0].kind, batch[0].root >= 0].append(batch)
     found: list[list[Move]] = []
-    for kind, queue in queues.items():
+    for (kind, _), queue in queues.items():
         found += [batch for batch in queue if batch[0].turns_regulator]
         others = sorted((b for b in queue if not b[0].turns_regulator), key=last.issuperset)
         spare = max(most * _MORE_OF.get(kind, 1), _LEAST_OF.get(kind, _LEAST_OF_A_KIND))

@@ -71,7 +71,7 @@ def _settings(catalogue: Catalogue, trouble: Trouble) -> Iterator[dict[str, Any]
         both = {"volt_var": fitted, "volt_watt": volt_watt}
         yield {"control": "volt-var-watt", "curve": both} | night
         yield {"control": "volt-watt", "curve": {"volt_watt": volt_watt}}
-    if too_high:
+    if too_high or too_low:  # Taking kvar makes room for a higher tap.
         yield from ({"control": "power-factor", "power_factor": pf} for pf in POWER_FACTORS)
     # Giving some of the loads' kvar relieves a branch, and saves losses.
     yield {"control": "power-factor", "power_factor": -POWER_FACTORS[0]}
@@ -90,16 +90,15 @@ def caps(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
             turn = max(share * (top - level), group[0].lowest_level - level)
             yield from [Move(tuple(group), (), turn, root, f"turn cap {share}")] if turn else ()
 
+    # Behind a service transformer, a cap makes room for the tap that mends a low voltage.
     urgency = trouble.high + trouble.loading
-    if not (urgency.any() or trouble.exports):
-        return
+    groups = _groups(catalogue, trouble, urgency + trouble.low * (tree.service >= 0))
     families: list[tuple[int, Design]] = []
-    for root, names in _groups(catalogue, trouble, urgency):
+    for root, names in (g for g in groups if g[0] >= 0 or urgency.any() or trouble.exports):
         new = [name for name in names if not trouble.present("curtailment", name)]
         on_all = trouble.present("curtailment", "*")
         level = on_all.level if on_all and not on_all.lowest_level else top
         families.append((root, catalogue.changes("curtailment", new, {"cap": level})))
-    families[1:] = sorted(families[1:], key=lambda pair: pair[0] < 0)  # Services share trials.
     for root, family in (pair for pair in families if pair[1]):
         for depth in _CAP_DEPTHS:
             yield Move(family, (), -depth * family[0].level, root, f"cap {depth}")
