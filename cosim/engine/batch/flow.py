@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 from cosim.engine.batch import block
@@ -11,15 +10,19 @@ from cosim.engine.batch.lanes import (
     INDEX,
     Indices,
     any_less,
+    exp,
     get,
     if_less,
     inlined,
     inner,
     least,
+    log,
+    merged,
     most,
     put,
     rounded_like,
     splat,
+    sqrt,
 )
 from cosim.engine.batch.layout import (
     CHANGE,
@@ -32,39 +35,42 @@ from cosim.engine.batch.layout import (
     Units,
     Work,
 )
-from cosim.engine.injections import LANES, UNIT_V_MAX_PU, UNIT_V_MIN_PU
+from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU
 from cosim.model.arrays import Complexes, Floats
 
+_CUTOFF_PER_PU = 1000.0
+"""How steeply a load of model 8 drops out at its cut-off voltage."""
 _PORTS_PER_SUM = 64
 """The loss is a small difference from the total drawn, so that total is added up in double."""
 
 
-@inner
-def load_curve(model: int, v: float, curve: Floats) -> tuple[float, float]:
+@merged
+def _load_curve(curve: Floats, v: Any) -> tuple[Any, Any]:
     """A load's conductance and susceptance at v pu ÷ their nominal values, by OpenDSS's models."""
-    low, floor, ceiling = curve[0], curve[1], curve[2]
-    if v <= low:
-        return 1.0, 1.0
-    inside = floor < v <= ceiling
-    if v <= floor:  # The current falls in a straight line to that of an impedance at vlowpu.
+    model, low, floor, ceiling = int(curve[CURVE_MODEL]), curve[0], curve[1], curve[2]
+    inside = if_less(floor, v, if_less(ceiling, v, 0.0, 1.0), 0.0)
+    current = 1.0 / least(v, ceiling)
+    power = current * current
+    if any_less(inside, 1.0):  # Below the floor, the current falls straight to an impedance's.
         along = (v - low) / (floor - low)
-        power, current = (low + (1 / floor - low) * along) / v, (low + (1 - low) * along) / v
-    else:
-        current = 1 / (v if inside else ceiling)
-        power = current * current
-    if model == 3 and inside:
-        return power, 1.0
-    if model == 4 and inside:
-        return power * v ** curve[3], power * v ** curve[4]
-    if model == 5:
-        return current, current
-    if model == 6 or model == 7:
-        return 1 / floor**2 if v <= floor else power, power if inside and model == 6 else 1.0
-    if model == 8:
-        on = 0.5 * (1 + math.tanh(500 * (v - curve[9]))) if curve[9] > 0 else 1.0
-        active = curve[3] + curve[4] * current + curve[5] * power
-        return on * active, on * (curve[6] + curve[7] * current + curve[8] * power)
-    return power, power
+        power = if_less(floor, v, power, (low + (1 / floor - low) * along) / v)
+        current = if_less(floor, v, current, (low + (1 - low) * along) / v)
+    active = reactive = power
+    if model == 3:
+        reactive = if_less(0.0, inside, 1.0, power)
+    elif model == 4:
+        log_v = log(if_less(0.0, inside, v, 1.0))
+        active, reactive = power * exp(curve[3] * log_v), power * exp(curve[4] * log_v)
+    elif model == 5:
+        active = reactive = current
+    elif model == 6 or model == 7:
+        active = if_less(floor, v, power, 1 / floor**2)
+        reactive = if_less(0.0, inside, power, 1.0) if model == 6 else splat(1.0)
+    elif model == 8:
+        on = 1.0 / (1.0 + exp(_CUTOFF_PER_PU * (curve[9] - v))) if curve[9] > 0 else splat(1.0)
+        active = on * (curve[3] + curve[4] * current + curve[5] * power)
+        reactive = on * (curve[6] + curve[7] * current + curve[8] * power)
+    return if_less(low, v, active, 1.0), if_less(low, v, reactive, 1.0)
 
 
 @inner
@@ -80,7 +86,7 @@ def inject(shared: Shared, units: Units, work: Work, profiles: Floats, step: int
     for first in range(0, len(shared.ports), _PORTS_PER_SUM):
         last = first + _PORTS_PER_SUM
         ports, curves = shared.ports[first:last], shared.curves[first:last]
-        drawn = drawn + _draw(ports, curves, profiles[step], volts, amps, work.scratch)
+        drawn = drawn + _draw(ports, curves, profiles[step], volts, amps)
     put(work.flags, DRAWN_NOW, drawn)
     for leg in range(len(units.lane)):
         lane, one, other = units.lane[leg], units.nodes[leg, 0], units.nodes[leg, 1]
@@ -97,9 +103,7 @@ def inject(shared: Shared, units: Units, work: Work, profiles: Floats, step: int
 
 
 @inner
-def _draw(
-    ports: Any, curves: Floats, now: Floats, volts: Floats, amps: Floats, scratch: Floats
-) -> Any:
+def _draw(ports: Any, curves: Floats, now: Floats, volts: Floats, amps: Floats) -> Any:
     """Take the ports' currents off `amps`. Returns the watts that they draw."""
     drawn, earth = rounded_like(volts, 0.0), len(volts) - 1
     for index in range(len(ports)):
@@ -111,10 +115,10 @@ def _draw(
         size2 = re * re + im * im
         active = reactive = 1.0 / least(most(size2, port.floor2), port.ceiling2)
         if any_less(size2, port.plain2):
-            put(scratch, 0, size2)
-            _off_the_plain(curves[index], scratch)
-            active = if_less(size2, port.plain2, rounded_like(volts, get(scratch, 1)), active)
-            reactive = if_less(size2, port.plain2, rounded_like(volts, get(scratch, 2)), reactive)
+            per_v2 = curves[index, CURVE_PER_V2]
+            own = _load_curve(curves[index], sqrt(splat(per_v2) * size2))
+            active = if_less(size2, port.plain2, rounded_like(volts, own[0] * per_v2), active)
+            reactive = if_less(size2, port.plain2, rounded_like(volts, own[1] * per_v2), reactive)
         conductance = active * (get(now, port.watts_row) * port.watts)
         susceptance = reactive * (get(now, port.vars_row) * port.vars)
         drawn = drawn + conductance * size2
@@ -125,15 +129,6 @@ def _draw(
             put(amps, 2 * other, get(amps, 2 * other) + re)
             put(amps, 2 * other + 1, get(amps, 2 * other + 1) + im)
     return drawn
-
-
-@inner
-def _off_the_plain(curve: Floats, scratch: Floats) -> None:
-    """From v² in the first row, the conductance per watt and susceptance per var in the next."""
-    model, per_v2 = int(curve[CURVE_MODEL]), curve[CURVE_PER_V2]
-    for lane in range(LANES):
-        active, reactive = load_curve(model, math.sqrt(scratch[0, lane] * per_v2), curve)
-        scratch[1, lane], scratch[2, lane] = active * per_v2, reactive * per_v2
 
 
 @inlined

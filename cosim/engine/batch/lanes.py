@@ -36,6 +36,7 @@ from cosim.model import response
 from cosim.model.arrays import Floats
 
 _CACHE_LINE = 64
+_TERMS, _HALVINGS, _MOST_EXPONENT = 8, 8, 40.0
 
 INDEX = np.uint32
 """Compiled code tests every signed index for being negative, which slows a sparse solve by half."""
@@ -216,3 +217,24 @@ get = intrinsic(_get)
 put = intrinsic(_put)
 rounded_like = intrinsic(_rounded_like)
 """A number or vector in the array's precision. What `splat` makes of a number is double."""
+
+
+@merged
+def exp(x: Any) -> Any:
+    """To ten digits. LLVM's own calls the C library for each lane, which is far slower."""
+    small, total = least(most(x, -_MOST_EXPONENT), _MOST_EXPONENT) / 2.0**_HALVINGS, splat(1.0)
+    for term in range(_TERMS, 0, -1):
+        total = 1.0 + total * small * (1.0 / term)
+    for _ in range(_HALVINGS):
+        total = total * total
+    return total
+
+
+@merged
+def log(x: Any) -> Any:
+    """To ten digits from 0.1 to 10, as 8·artanh of what the fourth root gives."""
+    root, total = sqrt(sqrt(x)), splat(0.0)
+    z = (root - 1.0) / (root + 1.0)
+    for term in range(_TERMS, -1, -1):
+        total = total * (z * z) + 1.0 / (2 * term + 1)
+    return 8.0 * z * total

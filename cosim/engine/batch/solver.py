@@ -232,7 +232,7 @@ class BatchSolver:
             pending=rows(controls),
             opened_s=rows(devices),
             flags=rows(layout.FLAG_ROWS),
-            scratch=rows(3 + 2 * int(circuit.shared.controls["count"].max(initial=0))),
+            scratch=rows(2 * int(circuit.shared.controls["count"].max(initial=0))),
             level=rows(len(circuit.shared.level_rows)),
         )
         work.setting.T[:] = [1.0] * len(network.regulated) + list(network.switched.values())
