@@ -6,7 +6,7 @@ import cmath
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from cosim.model.loading import Ratings
 from cosim.model.series import Series
 
 SQRT3 = math.sqrt(3)
+_CONNECTIONS_KEPT = 2**15
+"""A search asks for the same few thousand over and over."""
 
 
 class Bus(NamedTuple):
@@ -221,20 +223,9 @@ class Feeder:
             found.setdefault(name.partition(".")[0], []).append(index)
         return found
 
-    @cached_property
-    def _connections(self) -> dict[str, tuple[tuple[Leg, ...], Floats]]:
-        return {}
-
-    def _connection(self, spec: str) -> tuple[tuple[Leg, ...], Floats]:
-        # A search asks for the same few thousand connections over and over.
-        if spec not in self._connections:
-            legs = self._legs(spec)
-            self._connections[spec] = legs, self._phase_shares(legs)
-        return self._connections[spec]
-
     def legs(self, spec: str) -> tuple[Leg, ...]:
         """How a unit at `spec` connects."""
-        return self._connection(spec)[0]
+        return _legs(self.bus(spec), spec)
 
     def phase_shares(self, spec: str) -> Floats:
         """Find the share of a unit's power that each phase at the feeder head carries.
@@ -249,39 +240,41 @@ class Feeder:
         array
             Three shares, for phases a, b and c.
         """
-        return self._connection(spec)[1].copy()
+        return _phase_shares(self.buses[self.head_bus], self.legs(spec)).copy()
 
-    def _legs(self, spec: str) -> tuple[Leg, ...]:
-        bus = self.bus(spec)
-        phases = _chosen_phases(bus, spec)
-        phasor = dict(zip(bus.phases, bus.phasors_v, strict=True))
-        if bus.line_to_line and len(phases) > 1:
-            return tuple(Leg(bus.name, a, b, phasor[a] - phasor[b]) for a, b in phase_pairs(phases))
-        if bus.three_wire:
-            pair = ".".join(map(str, bus.phases[:2]))
-            raise InputError(
-                Problem(
-                    f'bus "{bus.name}" has no neutral, so a unit needs two phases or more',
-                    f'Write "{bus.name}.{pair}", or "{bus.name}" for all phases.',
-                )
+
+@lru_cache(_CONNECTIONS_KEPT)
+def _legs(bus: Bus, spec: str) -> tuple[Leg, ...]:
+    phases = _chosen_phases(bus, spec)
+    phasor = dict(zip(bus.phases, bus.phasors_v, strict=True))
+    if bus.line_to_line and len(phases) > 1:
+        return tuple(Leg(bus.name, a, b, phasor[a] - phasor[b]) for a, b in phase_pairs(phases))
+    if bus.three_wire:
+        pair = ".".join(map(str, bus.phases[:2]))
+        raise InputError(
+            Problem(
+                f'bus "{bus.name}" has no neutral, so a unit needs two phases or more',
+                f'Write "{bus.name}.{pair}", or "{bus.name}" for all phases.',
             )
-        return tuple(Leg(bus.name, phase, bus.neutral, phasor[phase]) for phase in phases)
+        )
+    return tuple(Leg(bus.name, phase, bus.neutral, phasor[phase]) for phase in phases)
 
-    def _phase_shares(self, legs: tuple[Leg, ...]) -> Floats:
-        head = self.buses[self.head_bus]
-        shares = np.zeros(3)
-        for leg in legs:
-            # A leg in line with one phase loads that phase; one 30° off loads two alike.
-            closeness = {
-                phase: abs(math.cos(cmath.phase(leg.phasor_v / phasor)))
-                for phase, phasor in zip(head.phases, head.phasors_v, strict=True)
-                if phase <= 3
-            }
-            best = max(closeness.values(), default=0.0)
-            nearest = [phase for phase, value in closeness.items() if value > 0.9 * best]
-            for phase in nearest:
-                shares[phase - 1] += 1 / (len(nearest) * len(legs))
-        return shares
+
+@lru_cache(_CONNECTIONS_KEPT)
+def _phase_shares(head: Bus, legs: tuple[Leg, ...]) -> Floats:
+    shares = np.zeros(3)
+    for leg in legs:
+        # A leg in line with one phase loads that phase; one 30° off loads two alike.
+        closeness = {
+            phase: abs(math.cos(cmath.phase(leg.phasor_v / phasor)))
+            for phase, phasor in zip(head.phases, head.phasors_v, strict=True)
+            if phase <= 3
+        }
+        best = max(closeness.values(), default=0.0)
+        nearest = [phase for phase, value in closeness.items() if value > 0.9 * best]
+        for phase in nearest:
+            shares[phase - 1] += 1 / (len(nearest) * len(legs))
+    return shares
 
 
 def phase_pairs(phases: tuple[int, ...]) -> list[tuple[int, int]]:

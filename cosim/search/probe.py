@@ -65,15 +65,14 @@ class Probe:
         As the load rises, taps and capacitors lag behind and voltages are low. As it falls they
         are high. That is all OpenDSS can do; the batch solver also holds each tap at that edge.
         """
-        rising, falling = (self._made_up(built, plan, way) for way in (1, -1))
+        rising = self._made_up(built, plan, 1)
         if self._on_batch:
             from cosim.simulation.batch import BatchStudy  # numba is slow to import
 
             with suppress(Unsupported):
                 return BatchStudy(rising, loading=True, by_element=True).at_edges()
-        low, high = (
-            solve_day(s, s.days[0], Plan(), None, Detail.FIGURES) for s in (rising, falling)
-        )
+        both = rising, self._made_up(built, plan, -1)
+        low, high = (solve_day(s, s.days[0], Plan(), None, Detail.FIGURES) for s in both)
         return low, high
 
     def _made_up(self, built: Study, plan: Plan, way: int) -> Study:

@@ -31,6 +31,8 @@ from cosim.engine.injections import LANES
 _IDLE = math.inf
 # A flow's error follows the whole load behind it, which may be many times a capacitor's settings.
 _FLOW_CAUTION = 0.03
+_NEARLY_SETTLED_PU = 1e-3
+"""A stepless regulator goes this near at once, and the rest of the way after its delay."""
 _STEPLESS_CAUTION = 0.5
 """A stepless regulator may move while its reading is still off by this share of the way."""
 
@@ -163,7 +165,10 @@ def _sample_regulator(control: Any, index: int, shared: Shared, work: Work, lane
     taps = work.pending[index, lane] = np.rint(_wanted_taps(control, actual_v, local_v))
     tap = work.tap[control.device, lane]
     room = (taps > 0 and tap < control.tap_max) or (taps < 0 and tap > control.tap_min)
-    if room and work.due_s[index, lane] == _IDLE:
+    if room and control.stepless:
+        is_near = abs(taps * control.tap_step) < _NEARLY_SETTLED_PU
+        work.due_s[index, lane] = control.delay_s if is_near else 0.0
+    elif room and work.due_s[index, lane] == _IDLE:
         urgency = 2 * abs(target_v - actual_v) / (control.high - control.low)
         urgency = 10.0 if urgency > 10 else urgency
         work.due_s[index, lane] = control.delay_s / (urgency if control.inverse else 1.0)

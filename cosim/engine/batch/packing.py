@@ -88,13 +88,16 @@ def pack_elements(
     table["device"] = [devices.index(name) if name in devices else -1 for name in numbers]
     table["switched"] = [name in network.switched for name in numbers]
     table["level"] = [levels.get(name, 0) for name in numbers]
-    tapped = [network.tapped(name, windings.get(name, 0)) for name in numbers]
+    tapped = np.zeros(counts.sum(), dtype=np.int64)
+    for name, winding in windings.items():
+        first, count = table[numbers[name]][["first", "count"]]
+        tapped[first : first + count] = network.tapped(name, winding)
     norton = [np.zeros(len(e.nodes), complex) if e.norton is None else e.norton for e in chosen]
     return layout.Elements(
         table,
         place[np.concatenate([element.nodes for element in chosen])],
         np.concatenate([element.numbers for element in chosen]).astype(np.int64),
-        np.concatenate(tapped).astype(np.int64),
+        tapped,
         np.concatenate(norton),
         np.concatenate([element.admittance.ravel() for element in chosen]),
         np.array([numbers[name] for name in devices], dtype=np.int64),

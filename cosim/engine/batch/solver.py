@@ -254,12 +254,12 @@ def _at_edge(shared: layout.Shared, high: bool) -> layout.Shared:
     own["most_taps"] *= finer
     edge_v, half_v = own["high" if high else "low"].copy(), _EDGE_PU / np.abs(own["boost"])
     own["low"], own["high"] = edge_v - half_v, edge_v + half_v
-    # Where they come to rest doesn't depend on their order, so all of them move at once.
-    own["stepless"], own["delay_s"], own["inverse"] = True, 0.0, False
-    controls[regulators] = own
     # A load that changes slowly lets the taps settle first, and switches one bank at a time.
-    last_s = controls["dead_s"].max(initial=0.0) + 1
-    delays_s = last_s * (2 + np.arange(np.count_nonzero(~regulators))[::-1])
+    # Where the regulators come to rest doesn't depend on their order, so they move together.
+    turn_s, banks = controls["dead_s"].max(initial=0.0) + 1, np.count_nonzero(~regulators)
+    own["stepless"], own["delay_s"] = True, turn_s * (banks + 2)
+    controls[regulators] = own
+    delays_s = turn_s * (banks - np.arange(banks))
     controls["delay_s"][~regulators] = controls["off_delay_s"][~regulators] = delays_s
     return shared._replace(controls=controls, most_rounds=shared.most_rounds * _MORE_ROUNDS)
 

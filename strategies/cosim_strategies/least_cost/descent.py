@@ -60,6 +60,8 @@ class Descent:
         new = [design for design in designs if design not in self._seen]
         self._seen.update(new)
         self.trials += (trials := self._try_designs(new))
-        mixes = [Mix(designs[trial.design], trial) for trial in trials if trial.violation < math.inf]
+        mixes = [
+            Mix(designs[trial.design], trial) for trial in trials if trial.violation < math.inf
+        ]
         self._best = min([self._best, *mixes], key=lambda mix: self._merit(mix.trial))
         return mixes

@@ -16,7 +16,14 @@ from cosim_strategies.least_cost.places import PER_PU
 
 _LEAST_RELIEF = 1e-4
 _TRIED_TURN_PU = 0.003, 0.02
-_MORE_OF = {"setting": 3, "inverter": 2, "curtailment": 4, "capacitor": 2, "line": 2, "transformer": 2}
+_MORE_OF = {
+    "setting": 3,
+    "inverter": 2,
+    "curtailment": 4,
+    "capacitor": 2,
+    "line": 2,
+    "transformer": 2,
+}
 """Settings cost least, and the others have sizes to choose among as well as places."""
 _LEAST_OF_A_KIND, _LEAST_OF = 3, {"regulator": 6, "capacitor": 8}
 """These must be tried along each troubled branch, or wires are bought in their place."""

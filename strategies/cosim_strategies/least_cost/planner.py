@@ -70,7 +70,7 @@ class _Planning:
         wires, nearest = self._without_batteries()
         timed = judge.best([wires.verdict, *self._timing.of_measures(wires.design)])
         timed = judge.verdict(timed.plan, confirm=True)
-        mixed, self._is_spent = None, not self._search.has_room
+        mixed, self._is_spent = None, self._search.is_spent and bool(judge.violation(timed))
         if self._batteries and not self._is_spent:
             # Batteries may mend what nothing else could. Only if not does that stay waived.
             all_waived, judge.waived = judge.waived, first_waived

@@ -6,6 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -88,23 +89,29 @@ class Proposals:
         low, high = self._bounds(known.shares, most_wide)
         new_wide = self.wide & (known.shares == 0)
 
-        def solve(whole: Mask, shares: Shares) -> Shares:
-            shares = shares.copy()
-            for number in range(_MOST_BATCHES):
+        def solve(whole: Mask, shares: Shares, batches: int = _MOST_BATCHES) -> Shares:
+            for number in range(batches):
                 if not self._add_broken_rows(excess - self._relief @ shares) and number:
                     break
                 with suppress(cosim.RunError):  # Within its few nodes, HiGHS may find nothing.
                     shares = self._solve(excess, low, high, whole, new_wide, most_wide, spare)
             return shares
 
-        def rounded(shares: Shares) -> Shares:
-            return Rounding(self._effects, shares, excess, self._penalties).improved(spare)
-
+        every = np.ones_like(self.wide)
         if len(self._effects) <= _MOST_CHOICES:
-            return self._on_dials(solve(np.ones_like(self.wide), known.shares), excess)
-        shares = rounded(solve(~self._local, known.shares))
+            return self._on_dials(solve(every, known.shares), excess)
+        shares = known.shares
+        if most_wide:
+            shares = solve(~self._local, solve(~every, shares), batches=1)
+            shares = np.where(self.wide, shares.round(), shares)
+        shares = self._rounding.improved(shares, excess, spare)
         low, high = (np.where(self._turns, bound, shares) for bound in (low, high))
-        return self._on_dials(rounded(solve(~self._local, shares)), excess)
+        shares = self._rounding.improved(solve(~self._local, shares), excess, spare)
+        return self._on_dials(shares, excess)
+
+    @cached_property
+    def _rounding(self) -> Rounding:
+        return Rounding(self._effects, self._penalties)
 
     def foreseen(self, known: Mix, shares: Shares) -> float:
         """The cost of some shares with their penalties."""
@@ -122,7 +129,7 @@ class Proposals:
         return design
 
     def distrust(self, known: Mix, shares: Shares) -> None:
-        """Take back the boldest part of a proposal that misled: its wide move, or else its turns."""
+        """Of a proposal that misled, bar the wide move, or else halve the turns."""
         if (new := self.wide & (shares > known.shares)).any():
             self.barred |= new
         else:
@@ -136,7 +143,11 @@ class Proposals:
 
     def _find_rivals(self) -> list[list[int]]:
         """Groups of columns, of which at most one may be taken."""
-        moves, in_slot, turned = [e.move for e in self._effects], defaultdict(list), defaultdict(list)
+        moves, in_slot, turned = (
+            [e.move for e in self._effects],
+            defaultdict(list),
+            defaultdict(list),
+        )
         for number in np.flatnonzero(~self._turns).tolist():
             for slot in moves[number].slots:
                 in_slot[slot].append(number)
@@ -190,7 +201,9 @@ class Proposals:
         relief = self._relief[rows].astype(np.float64)
         useful = (relief > 0).any(axis=0) | (self._costs[:count] < 0) | self._both_ways
         high = np.where(useful, high, np.maximum(low, 0))
-        open_levers = [bool((high[own] - low[own]).any() or high[own].any()) for own in self._levers]
+        open_levers = [
+            bool((high[own] - low[own]).any() or high[own].any()) for own in self._levers
+        ]
         low, high = np.append(low, np.zeros(len(open_levers))), np.append(high, open_levers)
         whole = np.append(whole & ~self._turns, whole[[own[0] for own in self._levers]])
         used = (high != 0) | (low != 0)
@@ -211,7 +224,9 @@ class Proposals:
         if len(rows):
             penalties = np.bincount(self._row_of, self._penalties)[rows]
             slack = lp.add_columns(len(rows), cost=penalties / scale)
-            terms.append((np.resize(slack, len(matrix)), -1.0 * (np.arange(len(matrix)) < len(rows))))
+            terms.append(
+                (np.resize(slack, len(matrix)), -1.0 * (np.arange(len(matrix)) < len(rows)))
+            )
         lp.add_rows(terms, upper=[*-excess[rows], *most])
         shares = np.where(used, lp.solve().values[columns], 0)[:count]
         shares = np.where(whole[:count], shares.round(), shares)
@@ -237,7 +252,8 @@ class Proposals:
         return matrix, [most for *_, most in rows]
 
     def _on_dials(self, shares: Shares, excess: Excess) -> Shares:
-        """A regulator is set in steps that are coarse beside a limit, so each gets the better one."""
+        """A regulator is set in coarse steps, so it gets the better of the two nearest."""
+        shares = shares.copy()
         for number in np.flatnonzero(self._both_ways & (shares != 0)):
             move = self._effects[number].move
             step = move.add[0].level_step / abs(move.turn)

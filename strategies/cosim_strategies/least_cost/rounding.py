@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,21 +20,20 @@ _WHOLE = 0.9999
 class Rounding:
     """Takes, drops or swaps one local move at a time, for as long as that lowers the total."""
 
-    def __init__(
-        self, effects: Sequence[Effect], shares: Shares, excess: Excess, penalties: Floats
-    ) -> None:
-        """`excess` is that with no move at all. Local moves that are taken in part are left out."""
+    def __init__(self, effects: Sequence[Effect], penalties: Floats) -> None:
         self._effects, self._penalties = effects, penalties
-        local = np.array([effect.move.root >= 0 and not effect.move.turn for effect in effects])
-        self.shares = shares = np.where(local, shares > _WHOLE, shares).astype(np.float32)
-        self._left = excess - sum(shares[n] * effects[n].relief for n in np.flatnonzero(shares))
         self._costs = np.array([effect.price + effect.running_cost for effect in effects])
         self._slots = [effect.move.slots for effect in effects]
-        self._holder = {slot: n for n in np.flatnonzero(shares).tolist() for slot in self._slots[n]}
-        numbers = np.flatnonzero(local).tolist()
+        self._local = np.array([e.move.root >= 0 and not e.move.turn for e in effects])
+        numbers = np.flatnonzero(self._local).tolist()
         self._places = {number: np.flatnonzero(effects[number].relief) for number in numbers}
 
-    def improved(self, most_cost: float) -> Shares:
+    def improved(self, shares: Shares, excess: Excess, most_cost: float) -> Shares:
+        """`excess` is that with no move at all. A local move that is taken in part is left out."""
+        self.shares = shares = np.where(self._local, shares > _WHOLE, shares).astype(np.float32)
+        taken = np.flatnonzero(shares).tolist()
+        self._left = excess - sum(shares[n] * self._effects[n].relief for n in taken)
+        self._holder = {slot: number for number in taken for slot in self._slots[number]}
         for _ in range(_MOST_PASSES):
             gains = {number: self._gain(number, most_cost) for number in self._places}
             hopes = sorted((n for n in gains if gains[n] > 0), key=lambda n: -gains[n])
@@ -54,7 +54,9 @@ class Rounding:
     def _gain(self, number: int, most_cost: float) -> float:
         flips = self._flips(number)
         cost = sum(way * self._costs[own] for own, way in flips.items())
-        too_dear = cost > max(most_cost - self._costs @ self.shares, 0)
+        too_dear = (
+            cost > 0 and most_cost < math.inf and cost + self._costs @ self.shares > most_cost
+        )
         if too_dear or not flips.keys() <= self._places.keys():
             return 0.0
         places = self._places[number]
