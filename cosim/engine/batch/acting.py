@@ -78,7 +78,7 @@ def find_clearance(shared: Shared, elements: Elements, work: Work) -> None:
                 actual_v, local_v = _regulated_v(control, shared, work, lane)
                 gap = min(_gap(actual_v, control.low, control.high), abs(local_v - control.v_limit))
                 moves = not control.low <= actual_v <= control.high or local_v > control.v_limit
-                if moves and control.stepless:
+                if moves and control.gradual:
                     gap *= _STEPLESS_CAUTION
                 elif moves:
                     taps = _wanted_taps(control, actual_v, local_v)
@@ -165,7 +165,7 @@ def _sample_regulator(control: Any, index: int, shared: Shared, work: Work, lane
     taps = work.pending[index, lane] = np.rint(_wanted_taps(control, actual_v, local_v))
     tap = work.tap[control.device, lane]
     room = (taps > 0 and tap < control.tap_max) or (taps < 0 and tap > control.tap_min)
-    if room and control.stepless:
+    if room and control.gradual:
         is_near = abs(taps * control.tap_step) < _NEARLY_SETTLED_PU
         work.due_s[index, lane] = control.delay_s if is_near else 0.0
     elif room and work.due_s[index, lane] == _IDLE:
@@ -212,6 +212,10 @@ def _sample_capacitor(
     work.pending[index, lane] = (-1.0 if closed else 1.0) if switch else 0.0
     if not switch:
         work.due_s[index, lane] = _IDLE
+    elif control.gradual:  # The bank that is furthest beyond its setting would have been first.
+        beyond = abs(value - (control.high if closed else control.low))
+        beyond /= abs(control.low) + abs(control.high)
+        work.due_s[index, lane] = control.delay_s / (1 + beyond)
     elif work.due_s[index, lane] == _IDLE:
         discharging_s = control.dead_s - (now_s - work.opened_s[control.device, lane])
         on_delay_s = control.delay_s + (discharging_s if discharging_s > 0 else 0.0)

@@ -51,12 +51,13 @@ CONTROL = np.dtype(
         for name in (
             *("pt_ratio", "ct_ratio", "delay_s", "low", "high"),
             *("r", "x", "z", "v_limit", "boost", "tap_step", "tap_min", "tap_max", "most_taps"),
-            *("compiled_tap", "v_min", "v_max", "off_delay_s", "dead_s", "stepless"),
+            *("compiled_tap", "v_min", "v_max", "off_delay_s", "dead_s", "gradual"),
         )
     ]
 )
 """A regulator or capacitor control. It senses voltage across `count` node pairs from `first`,
-and current from `conductor` on. `low` … `high` is a regulator's band, or the on and off values."""
+and current from `conductor` on. `low` … `high` is a regulator's band, or the on and off values.
+A `gradual` one acts as it would have, had the load crept up to this step."""
 REGULATOR, BY_CURRENT, BY_VOLTAGE, BY_KVAR = range(4)
 MEAN, HIGHEST, LOWEST = -1, -2, -3
 

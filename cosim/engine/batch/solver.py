@@ -22,6 +22,8 @@ _DAY_S = 86400
 _EDGE_PU = 2e-5
 """A regulator rests this near to the edge of its band. A search takes any more for an effect."""
 _TAPS_TO_EDGE, _MORE_ROUNDS = 8, 3
+_TIE_S = 1e-9
+"""Of banks that are alike, one switches before the next."""
 _REASONS = {
     layout.NOT_CONVERGED: Failure("the power flow did not converge"),
     layout.HUNTING: Failure("the controls keep hunting", "hunting"),
@@ -254,13 +256,10 @@ def _at_edge(shared: layout.Shared, high: bool) -> layout.Shared:
     own["most_taps"] *= finer
     edge_v, half_v = own["high" if high else "low"].copy(), _EDGE_PU / np.abs(own["boost"])
     own["low"], own["high"] = edge_v - half_v, edge_v + half_v
-    # A load that changes slowly lets the taps settle first, and switches one bank at a time.
-    # Where the regulators come to rest doesn't depend on their order, so they move together.
-    turn_s, banks = controls["dead_s"].max(initial=0.0) + 1, np.count_nonzero(~regulators)
-    own["stepless"], own["delay_s"] = True, turn_s * (banks + 2)
     controls[regulators] = own
-    delays_s = turn_s * (banks - np.arange(banks))
-    controls["delay_s"][~regulators] = controls["off_delay_s"][~regulators] = delays_s
+    # The taps nearly settle at once, then the banks switch, and then the taps finish.
+    controls["gradual"] = True
+    controls["delay_s"] = np.where(regulators, 2.0, 1 + _TIE_S * np.arange(len(controls)))
     return shared._replace(controls=controls, most_rounds=shared.most_rounds * _MORE_ROUNDS)
 
 
