@@ -184,7 +184,7 @@ def _setting(assets: Assets, measure: Measure) -> Quote:
         raise _refuse(message, suggest(where, known), "where")
     _needs_controls(assets, "a new setting")
     if not values:
-        fix = "Give vreg, band, r or x for a regcontrol, and on or off for a capcontrol."
+        fix = "Give a regcontrol vreg, band, r or x, and a capcontrol on, off, v_min or v_max."
         raise _refuse(f"nothing is set at {where}", fix)
     return values, costs.price(key)
 

@@ -1,5 +1,7 @@
 """Each kind of measure, against the same network written out by hand for plain OpenDSS."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -226,6 +228,12 @@ def test_prices_come_from_the_catalogue_unless_costs_replaces_them(tmp_path):
         400: 20_000,
         630: 26_000,
     }
+
+
+def test_assets_can_be_pickled_once_they_have_priced_something(tmp_path):
+    assets = cosim.Assets(study(tmp_path, scenario(tmp_path, "")))
+    offered = assets.upgrades("transformer", "transformer.t1")
+    assert pickle.loads(pickle.dumps(assets)).upgrades("transformer", "transformer.t1") == offered
 
 
 def test_a_simulation_steps_the_upgraded_network(tmp_path):

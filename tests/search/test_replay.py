@@ -209,8 +209,64 @@ def test_a_probe_holds_a_regulator_at_each_edge_of_its_band(tmp_path):
     dss = LOAD + REGULATOR + "edit regcontrol.reg band=3 r=0 x=0\n"
     (low, high), at = asked(tmp_path, dss, "[profiles]\nload = [0.5, 2]\n", question, "batch")
     for envelope, volts in ((low, 122 - 1.5), (high, 122 + 1.5)):
-        edge_pu = pytest.approx(volts * 60 / (12_470 / 3**0.5), abs=0.00625 / 10)
+        edge_pu = pytest.approx(volts * 60 / (12_470 / 3**0.5), abs=5e-5)
         assert envelope.lowest_pu[at] == edge_pu and envelope.highest_pu[at] == edge_pu
+
+
+def bank(name, bus, kvar, on, off):
+    return (
+        f"new capacitor.{name} bus1={bus} kv=12.47 kvar={kvar}\n"
+        f"new capcontrol.{name} capacitor={name} element=capacitor.{name} type=voltage"
+        f" ptratio=60 onsetting={on} offsetting={off}\n"
+    )
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_probe_closes_the_bank_that_a_rising_load_would_close(tmp_path, order):
+    # At the peak both want to close, but the early one lifts the voltage above the other's setting.
+    dss = LOAD + "".join(
+        [bank("early", "b", 600, 117, 125), bank("late", "a", 1800, 117, 125)][::order]
+    )
+    engine = plain(dss + "set loadmult=1")
+    for load in np.linspace(1, 3.5, 26):
+        engine.Text.Command(f"solve loadmult={load}")
+    engine.Circuit.SetActiveBus("b")
+
+    def question(evaluator):
+        (pair,) = evaluator.probe([cosim.Plan()], [(evaluator.study.days[0], 23)])
+        return pair[0].lowest_pu.min()
+
+    ramped_pu = engine.Bus.puVmagAngle()[0]
+    probed_pu = asked(tmp_path, dss, "[profiles]\nload = [1, 3.5]\n", question, "batch")
+    assert probed_pu == pytest.approx(ramped_pu, abs=2e-5)
+
+
+def test_designs_that_share_a_reading_of_the_network_each_get_their_own_result(tmp_path):
+    new = cosim.Measure
+    wire = new("line", "line.l1", {"parallel": 1})
+    designs = [
+        [new("setting", "regcontrol.reg", {"vreg": 119, "band": 3})],
+        [new("setting", "regcontrol.reg", {"r": 0, "x": 6})],
+        [new("setting", "capcontrol.own", {"on": 123, "off": 127})],
+        [wire, new("setting", "regcontrol.reg", {"vreg": 124})],
+        [wire],
+        [new("line", "line.l2", {"parallel": 2})],
+        *([new("regulator", "line.l2", {"v_pu": v_pu})] for v_pu in (0.98, 1.04)),
+        *([new("capacitor", "a", {"kvar": 900, "on_pu": v, "off_pu": 1.03})] for v in (0.9, 0.99)),
+        [],
+    ]
+
+    def question(evaluator):
+        plans = [cosim.Plan(measures=design) for design in designs]
+        return [[one.envelope for one in way(plans)] for way in (evaluator.screen, evaluator.solve)]
+
+    dss = LOAD + REGULATOR + bank("own", "b", 300, 110, 126)
+    screened, solved = asked(tmp_path, dss, "[profiles]\nload = [0.5, 2.5]\n", question, "batch")
+    for fast, exact in zip(screened, solved, strict=True):
+        assert fast.loss_kw == pytest.approx(exact.loss_kw, rel=1e-3)
+        assert fast.grid_kw == pytest.approx(exact.grid_kw, rel=1e-4)
+        assert fast.lowest_pu == pytest.approx(exact.lowest_pu, abs=5e-5)
+    assert len({one.loss_kw.sum().round(1) for one in solved}) == len(designs)
 
 
 RETIRED = """

@@ -277,6 +277,16 @@ def test_a_search_that_runs_out_of_effort_says_so_and_shows_its_nearest(tmp_path
     assert alternatives(result)["batteries"]["design"] is None
 
 
+def test_an_upgrade_that_only_an_overload_as_given_calls_for_is_named(tmp_path):
+    # An impedance draws 5 % more on the tap that lifts the source's 0.94 pu by 2.5 %.
+    toml = profiles(hours(0.5, 1.3)) + "[limits]\nv_min_pu = 0.95\n"
+    more = "edit load.town model=2"
+    result = planned(tmp_path, toml, ["setting", "transformer"], more, pu=0.94)
+    assert sorted(chosen(result)) == ["setting", "transformer"]
+    (note,) = (note for note in result.summary["notes"] if "as given" in note)
+    assert "transformer.t " in note and "up to 5 %" in note and "transformer_loading" in note
+
+
 def test_a_sag_is_mended_although_the_grid_holds_the_head_too_high(tmp_path):
     write(tmp_path, HIGH_HEAD, "m.dss")
     assert (

@@ -9,7 +9,7 @@ import pytest
 import cosim
 from cosim_strategies.least_cost.designs import Change, Move, Trial
 from cosim_strategies.least_cost.effects import Effect
-from cosim_strategies.least_cost.proposals import Proposal
+from cosim_strategies.least_cost.proposals import Mix, Proposals
 
 
 def trial(excess):
@@ -21,8 +21,16 @@ def tap(unit, level, price, relief):
     return Effect(Move((change,), root=unit), price, 0.0, np.array(relief, np.float32))
 
 
-def proposal(start, effects):
-    return Proposal(start, effects, np.ones(len(start.excess)), math.inf, math.inf)
+def proposals(start, effects, per_unit=1.0):
+    found = Proposals(start, effects, np.ones(len(start.excess)), math.inf)
+    found.per_unit = per_unit
+    return found
+
+
+def regulator_down(relief, running_cost=0.0):
+    """Its whole turn is 7.2 V."""
+    change = Change.of(cosim.Measure("setting", "regcontrol.r", {"vreg": 124.0}), 1.0)
+    return Effect(Move((change,), turn=-7.2), 1.0, running_cost, np.array(relief, np.float32))
 
 
 def test_among_hundreds_of_services_each_gets_its_own_best_tap():
@@ -42,16 +50,33 @@ def test_among_hundreds_of_services_each_gets_its_own_best_tap():
         step = min(costs, key=lambda s: costs[s] + max(low - 25 * s, 0) + max(high + 25 * s, 0))
         if step:
             best[f"transformer.t{unit}"] = 1 + step / 40
-    design = proposal(trial(excess.ravel()), effects).design()
+    own = proposals(trial(excess.ravel()), effects)
+    design = own.design(own.propose(own.start, math.inf))
     assert {change.where: change.measure.values["tap"] for change in design} == best
 
 
-def test_a_turn_that_leaves_no_solution_is_tried_again_half_as_far():
-    regulator = Change.of(cosim.Measure("setting", "regcontrol.r", {"vreg": 124.0}), 1.0)
-    down = Effect(Move((regulator,), turn=-2.4), 1.0, 0.0, np.array([20], np.float32))
-    start = trial([30])
-    own = proposal(start, [down])
-    (first,) = design = own.design()
-    assert own.correct(Trial(design, math.inf, start.excess, math.inf))
-    (second,) = own.design()
-    assert [first.level, second.level] == pytest.approx([121.6, 122.8])
+def test_a_turn_that_misled_is_tried_again_half_as_far():
+    own = proposals(trial([90]), [regulator_down([60])])
+    first = own.propose(own.start, math.inf)
+    own.distrust(own.start, first)
+    second = own.propose(own.start, math.inf)
+    assert [own.design(one)[0].level for one in (first, second)] == pytest.approx([116.8, 120.4])
+
+
+@pytest.mark.parametrize(("way", "vreg"), [(1, 123.8), (-1, 124.2)])
+def test_a_regulator_is_set_to_the_first_tenth_of_a_volt_that_holds(way, vreg):
+    # It takes 0.12 V, and each further one costs money. The nearest tenth would fall short.
+    own = proposals(trial([1]), [regulator_down([way * 60], way * 100)], per_unit=1000)
+    assert own.design(own.propose(own.start, math.inf))[0].level == pytest.approx(vreg)
+
+
+def test_tuning_keeps_the_purchase_and_mends_what_its_trial_has_shown():
+    def bank(bus, price):
+        change = Change.of(cosim.Measure("capacitor", bus, {"kvar": 300}), price)
+        return Effect(Move((change,)), price, 0.0, np.array([12, 0], np.float32))
+
+    own = proposals(trial([10, -1]), [bank("a", 5), bank("b", 7), regulator_down([0, 60], 6)], 100)
+    assert own.design(own.propose(own.start, math.inf))[0].where == "a"
+    tried = Mix(np.array([0, 1, 0], np.float32), trial([-2, 9.5]))
+    capacitor, setting = own.design(own.propose(tried, 0))
+    assert (capacitor.where, setting.level) == ("b", pytest.approx(124 - 1.2))

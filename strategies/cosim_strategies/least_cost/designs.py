@@ -165,6 +165,10 @@ class Trial:
     may_hold: bool = False
     """Whether it holds with each control at the better edge."""
 
+    def total(self, per_unit: float) -> float:
+        """Its cost, with a price on each unit of violation."""
+        return self.cost + per_unit * self.violation
+
     @property
     def rank(self) -> tuple[float, float]:
         """Less is better."""

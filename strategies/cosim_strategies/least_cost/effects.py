@@ -35,6 +35,8 @@ class Effect(NamedTuple):
     running_cost: float
     relief: Excess
     """How far the excess falls at each place."""
+    in_batch: bool = False
+    """Whether it is only this move's part of a trial with others."""
 
 
 def experiments(moves: Sequence[Move], most: int, last: set[Move]) -> list[list[Move]]:
@@ -80,12 +82,15 @@ def measure(
         running_cost = (trial.cost - start.cost - sum(prices)) / tried
         relief = (start.excess - trial.excess) / tried
         reliefs = [relief] if len(batch) == 1 else _apart(judge, catalogue, start, batch, relief)
-        sizes = np.array([catalogue.tree.through_kw[move.root] + 1e-9 for move in batch])
+        roots = [move.root for move in batch]
+        sizes = catalogue.tree.through_kw[roots] + 1e-9
+        if batch[0].kind == "line":  # It is their losses that change.
+            sizes = sizes**2 * (catalogue.tree.resistance[roots] + 1e-9)
         for move, price, share, own in zip(
             batch, prices, sizes / sizes.sum(), reliefs, strict=True
         ):
             own = np.where(np.abs(own) > _LEAST_RELIEF, own, 0)
-            effects.append(Effect(move, price, share * running_cost, own))
+            effects.append(Effect(move, price, share * running_cost, own, len(batch) > 1))
     return effects, trials
 
 

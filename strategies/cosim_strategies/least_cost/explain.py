@@ -12,10 +12,13 @@ import numpy as np
 import cosim
 from cosim_strategies.least_cost.designs import (
     WIRES,
+    Change,
     Design,
+    Trial,
     best_of,
     dearest_first,
     of_kind,
+    price_of,
     without,
 )
 from cosim_strategies.least_cost.judge import Judge, Mask, Verdict
@@ -26,6 +29,8 @@ from cosim_strategies.least_cost.storage import Sized
 
 _NAMED = 3
 _MOST_EXPLAINED = 24
+_ON_ITS_BOUND = 0.02
+"""With no plan, an element that may stay overloaded is within this per cent of its limit."""
 NOTHING_NEEDED = "No measure that was tried pays, and the limits need none, so none is planned."
 ONLY_THESE_DAYS = (
     "Settings and caps are fitted to the study's days, with no margin for others. To hold the"
@@ -75,10 +80,10 @@ def gave_up(judge: Judge, nearest: Verdict) -> str:
     )
 
 
-def not_tried(kinds: Collection[str], is_spent: bool) -> dict[str, str]:
+def not_tried(kinds: Collection[str], gave_up: bool) -> dict[str, str]:
     if "battery" not in kinds:
         return {"batteries": 'plan.measures leaves out "battery"'}
-    if is_spent:
+    if gave_up:
         return {"batteries": "plan.effort was used up first"}
     if set(kinds) == {"battery"}:
         return {"no-batteries": 'plan.measures has only "battery"'}
@@ -107,12 +112,34 @@ def too_close(rough: Sized, npv: float, study: cosim.Study) -> str:
     )
 
 
-def built_for_gain(judge: Judge, design: Design) -> list[str]:
-    """Why the plan has changes without which the limits would hold too."""
+def why_built(judge: Judge, design: Design) -> list[str]:
+    """Why the plan has changes that mend no limit which was broken."""
     changes = dearest_first(design)[:_MOST_EXPLAINED]
     whole, *trials = judge.trials([design, *(without(design, [change]) for change in changes)])
+    pairs = list(zip(changes, trials, strict=True))
+    return [*_for_old_overloads(judge, pairs), *_for_gain(judge, whole, pairs)]
+
+
+def _for_old_overloads(judge: Judge, pairs: Sequence[tuple[Change, Trial]]) -> list[str]:
+    places, found = judge.places, dict[Change, float]()
+    for change, trial in pairs:
+        broken = np.flatnonzero(trial.excess > 0)
+        only_its_own = [places.names[n] for n in broken] == [change.where]
+        if change.kind in WIRES and only_its_own and abs(judge.given[broken[0]]) < _ON_ITS_BOUND:
+            found[change] = float(trial.excess[broken[0]] - judge.given[broken[0]])
+    if not found:
+        return []
+    keys = " and ".join(sorted({f"limits.{change.kind}_loading" for change in found}))
+    return [
+        f"About {_money(price_of(found), judge.study)} goes to"
+        f" {_some([change.where for change in found])} only because of an overload that the model"
+        f" has as given, which the rest of the plan would raise by up to"
+        f" {max(found.values()):.1g} %. To allow that, set {keys} to a number above that overload."
+    ]
+
+
+def _for_gain(judge: Judge, whole: Trial, pairs: Sequence[tuple[Change, Trial]]) -> list[str]:
     none_needed = not judge.violation(judge.nothing)
-    pairs = zip(changes, trials, strict=True)
     spare = [(c, t) for c, t in pairs if t.cost > whole.cost and (none_needed or not t.violation)]
     if not spare:
         return []

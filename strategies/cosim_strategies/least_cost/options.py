@@ -79,7 +79,7 @@ class Tuning(NamedTuple):
         trial_work = work if on_batch_solver else work * _OPENDSS_SLOWER
         counts = (
             2 + 1_600 / trial_work,
-            5 + 2_800 / trial_work,
+            7 + 2_000 / trial_work,
             3_000 / (trial_work if on_batch_solver else trial_work * _OPENDSS_SLOWER),
             min(1 + 2_000 / work, 3) + 12 * (_FIXED_WORK_POINTS / work) ** 3,
             min(5 + 6_000 / work, 25),

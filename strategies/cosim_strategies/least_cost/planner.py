@@ -62,7 +62,7 @@ class _Planning:
         self._batteries = None
         if "battery" in options.measures:
             self._batteries = Batteries(judge, catalogue, options, tuning)
-        self._is_spent = False
+        self._gave_up = False
         self._by_grid = judge.waived = self._held_by_grid()
 
     def outcome(self) -> cosim.Outcome:
@@ -70,8 +70,8 @@ class _Planning:
         wires, nearest = self._without_batteries()
         timed = judge.best([wires.verdict, *self._timing.of_measures(wires.design)])
         timed = judge.verdict(timed.plan, confirm=True)
-        mixed, self._is_spent = None, self._search.is_spent and bool(judge.violation(timed))
-        if self._batteries and not self._is_spent:
+        mixed, self._gave_up = None, self._search.is_spent and bool(judge.violation(timed))
+        if self._batteries and not self._gave_up:
             # Batteries may mend what nothing else could. Only if not does that stay waived.
             all_waived, judge.waived = judge.waived, first_waived
             mixed = self._with_batteries(self._batteries, wires, timed, nearest)
@@ -135,7 +135,7 @@ class _Planning:
         judge, options = self._judge, self._options
         verdicts = {"nothing": judge.nothing, "no-batteries": timed, "mixed": best}
         plans, ruled_out = {"nothing": cosim.Plan()}, {}
-        not_tried = explain.not_tried(options.measures, self._is_spent)
+        not_tried = explain.not_tried(options.measures, self._gave_up)
         if mixed and isinstance(mixed.alone, Sized):
             plans["batteries"] = mixed.alone.plan
             if mixed.close and mixed.close[0] is mixed.alone:
@@ -164,16 +164,16 @@ class _Planning:
         judge, study, plan = self._judge, self._study, best.plan
         holds = not judge.violation(wires.verdict)
         notes = explain.unpriced(self._catalogue, needed=bool((judge.given > 0).any()))
-        if self._is_spent and judge.violation(best):
+        if self._gave_up:
             return [explain.gave_up(judge, best), *notes]
         as_it_is = plan.measures == plan_of(wires.design).measures
         if holds and wires.design and (as_it_is or best is timed):
             judge.count_on(wires.verdict)
-            notes += explain.built_for_gain(judge, wires.design)
+            notes += explain.why_built(judge, wires.design)
         without_them = wires.verdict if as_it_is else judge.nothing
         if plan.batteries and (as_it_is or not plan.measures) and not judge.violation(without_them):
             notes.append(explain.BATTERIES_PAY)
-        if self._batteries and self._batteries.held_back and not self._is_spent:
+        if self._batteries and self._batteries.held_back:
             notes.append(explain.HELD_BACK)
         elif plan.is_empty and not judge.waived.any():
             notes.append(explain.NOTHING_NEEDED)

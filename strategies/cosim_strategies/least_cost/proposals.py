@@ -6,7 +6,6 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 
 import cosim
 from cosim_strategies.common import Floats
-from cosim_strategies.least_cost.designs import Design, Excess, Trial
+from cosim_strategies.least_cost.designs import Design, Excess, Move, Trial
 from cosim_strategies.least_cost.effects import Effect
 from cosim_strategies.least_cost.rounding import Rounding, Shares
 
@@ -52,11 +51,13 @@ class Proposals:
     """
 
     def __init__(
-        self, start: Trial, effects: Sequence[Effect], penalties: Floats, most_cost: float
+        self, start: Trial, effects: Sequence[Effect], weights: Floats, most_cost: float
     ) -> None:
-        """`penalties` has the cost of a unit of excess at each place."""
+        """`weights` has the violation that a unit of excess makes at each place."""
         self.start = Mix(np.zeros(len(effects), dtype=np.float32), start)
-        self._effects, self._penalties, self._most_cost = effects, penalties, most_cost
+        self._effects, self._weights, self._most_cost = list(effects), weights, most_cost
+        self.per_unit = 1.0
+        """What a unit of violation costs."""
         self._relief = np.array([effect.relief for effect in effects]).T
         moves = [effect.move for effect in effects]
         self._turns = np.array([bool(move.turn) for move in moves])
@@ -75,7 +76,7 @@ class Proposals:
         self._levers = list(levers.values())
         costs = [e.running_cost + (0 if e.move.turn else e.price) for e in effects]
         self._costs = np.array([*costs, *(effects[own[0]].price for own in self._levers)])
-        self._rivals = self._find_rivals()
+        self._rivals, self._rounding = self._find_rivals(), Rounding(effects)
         self._rows = np.zeros(0, dtype=np.int64)
         self._row_of = np.arange(len(start.excess))
         """For each place that has been broken, the one whose row stands for it."""
@@ -104,14 +105,15 @@ class Proposals:
         if most_wide:
             shares = solve(~self._local, solve(~every, shares), batches=1)
             shares = np.where(self.wide, shares.round(), shares)
-        shares = self._rounding.improved(shares, excess, spare)
+        shares = self._rounding.improved(shares, excess, self._penalties, spare)
         low, high = (np.where(self._turns, bound, shares) for bound in (low, high))
-        shares = self._rounding.improved(solve(~self._local, shares), excess, spare)
+        shares = solve(~self._local, shares)
+        shares = self._rounding.improved(shares, excess, self._penalties, spare)
         return self._on_dials(shares, excess)
 
-    @cached_property
-    def _rounding(self) -> Rounding:
-        return Rounding(self._effects, self._penalties)
+    @property
+    def _penalties(self) -> Floats:
+        return self.per_unit * self._weights
 
     def foreseen(self, known: Mix, shares: Shares) -> float:
         """The cost of some shares with their penalties."""
@@ -127,6 +129,21 @@ class Proposals:
             turn = sum(float(shares[number]) * moves[number].turn for number in own)
             design = moves[own[0]].applied(design, turn / moves[own[0]].turn)
         return design
+
+    def doubtful(self, known: Mix, shares: Shares, least_cost: float) -> dict[Move, int]:
+        """The dear moves that these shares add, and that were measured only among others."""
+        new = np.flatnonzero(~self._turns & (shares > known.shares)).tolist()
+        stakes = {n: abs(self._effects[n].price) + abs(self._effects[n].running_cost) for n in new}
+        dear = (n for n in new if self._effects[n].in_batch and stakes[n] > least_cost)
+        return {self._effects[n].move: n for n in sorted(dear, key=lambda n: -stakes[n])}
+
+    def correct(self, number: int, effect: Effect | None) -> None:
+        """Take a move's effect as measured alone. None means that it left no solution."""
+        self.barred[number] = effect is None
+        self._effects[number] = effect = effect or self._effects[number]._replace(in_batch=False)
+        self._relief[:, number] = effect.relief
+        self._costs[number] = effect.price + effect.running_cost
+        self._rounding.correct(number, effect)
 
     def distrust(self, known: Mix, shares: Shares) -> None:
         """Of a proposal that misled, bar the wide move, or else halve the turns."""

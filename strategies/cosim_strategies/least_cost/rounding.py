@@ -20,17 +20,24 @@ _WHOLE = 0.9999
 class Rounding:
     """Takes, drops or swaps one local move at a time, for as long as that lowers the total."""
 
-    def __init__(self, effects: Sequence[Effect], penalties: Floats) -> None:
-        self._effects, self._penalties = effects, penalties
+    def __init__(self, effects: Sequence[Effect]) -> None:
+        self._effects = list(effects)
         self._costs = np.array([effect.price + effect.running_cost for effect in effects])
         self._slots = [effect.move.slots for effect in effects]
         self._local = np.array([e.move.root >= 0 and not e.move.turn for e in effects])
         numbers = np.flatnonzero(self._local).tolist()
         self._places = {number: np.flatnonzero(effects[number].relief) for number in numbers}
 
-    def improved(self, shares: Shares, excess: Excess, most_cost: float) -> Shares:
+    def correct(self, number: int, effect: Effect) -> None:
+        self._effects[number], self._places[number] = effect, np.flatnonzero(effect.relief)
+        self._costs[number] = effect.price + effect.running_cost
+
+    def improved(
+        self, shares: Shares, excess: Excess, penalties: Floats, most_cost: float
+    ) -> Shares:
         """`excess` is that with no move at all. A local move that is taken in part is left out."""
         self.shares = shares = np.where(self._local, shares > _WHOLE, shares).astype(np.float32)
+        self._penalties = penalties
         taken = np.flatnonzero(shares).tolist()
         self._left = excess - sum(shares[n] * self._effects[n].relief for n in taken)
         self._holder = {slot: number for number in taken for slot in self._slots[number]}

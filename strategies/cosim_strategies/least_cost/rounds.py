@@ -19,9 +19,13 @@ from cosim_strategies.least_cost.moves import (
     moves_for,
     steadied,
 )
-from cosim_strategies.least_cost.proposals import Proposals
+from cosim_strategies.least_cost.proposals import Mix, Proposals
 
-_STEPS = 4
+_STEPS = 3
+_DEARER, _MOST_OFFERS = (1, 2, 4, 8, 16, 32), 3
+"""A round offers these multiples of its price in turn, so that it pays no more than it must."""
+BRISK_REPAIR = 0.5
+"""The share of the violation with which a round is content."""
 _MOST_LOSS_SAVED = 0.5
 """Lower losses are about all that a purchase can earn, and it saves at most this share of them."""
 _LEAST_VIOLATION = 0.01
@@ -33,7 +37,7 @@ class Terms(NamedTuple):
 
     kinds: Collection[str]
     worth: float = 0.0
-    """What it would pay to be rid of all the violation that it starts with."""
+    """What it would at first pay to be rid of all the violation that it starts with."""
     ceiling: float = math.inf
     """No design may cost this much."""
     barred: str = ""
@@ -50,7 +54,11 @@ class Rounds:
         self._has_failed = False
         self.count = 0
         self.near_miss: Trial | None = None
-        """Of the last round's designs that break a limit, the one that looks best for its cost."""
+        """After a round from a design that holds, a cheaper one that should be cheap to mend."""
+        self._dearest_step = 0.0, math.inf
+        """The most that a round has spent, and how much that was for each unit of violation."""
+        self.offered = 0.0
+        """The most that the last round would have paid to be rid of all its violation."""
         self.unaffordable = False
         """Whether the last round left out a move for its price."""
 
@@ -70,25 +78,47 @@ class Rounds:
         trouble = Trouble.of(judge, catalogue.tree, start, np.max([start.excess, *saving], axis=0))
 
         spent = max(price_of(start.design), start.cost, 0.0)
-        most = min(spent + terms.worth, terms.ceiling) + _MOST_LOSS_SAVED * judge.loss_cost
+        most = (
+            min(spent + _DEARER[-1] * terms.worth, terms.ceiling)
+            + _MOST_LOSS_SAVED * judge.loss_cost
+        )
         moves = moves_for(catalogue, trouble, terms.kinds)
         moves = [move for move in moves if not _is_barred(move, terms.barred, start.design)]
         affordable = [move for move in moves if price_of(move.add) <= most]
         self.unaffordable = len(affordable) < len(moves)
         more_effects, more_trials = self._measure(start, affordable)
 
-        worth = terms.worth if start.violation else spent + abs(judge.loss_cost) + 1
-        per_unit = worth / (start.violation or _LEAST_VIOLATION)
-        trials += more_trials + self._combine(start, effects + more_effects, per_unit, terms)
+        trials, effects = trials + more_trials, effects + more_effects
+        self.offered, self.near_miss = terms.worth, None
+        if not effects:
+            return start
+        proposals = Proposals(start, effects, judge.weights, terms.ceiling)
+        descent = Descent(judge, catalogue, proposals)
+        if start.violation:
+            self.offered = _mend(descent, proposals.start, terms.worth)
+            per_unit = self.offered / start.violation
+        else:
+            per_unit = (spent + abs(judge.loss_cost) + 1) / _LEAST_VIOLATION
+            self._save(descent, proposals.start, per_unit)
+        trials += descent.trials
         self._has_failed |= not all(map(_solved, trials))
-        trials = [trial for trial in trials if trial.cost < terms.ceiling]
-        if not start.violation:
-            missed = [t for t in trials if t.violation and t.cost < start.cost]
-            self.near_miss = max(
-                missed, key=lambda t: (start.cost - t.cost) / (1 + t.violation), default=None
-            )
-            trials = [trial for trial in trials if not trial.violation]
-        return min([start, *trials], key=lambda trial: trial.cost + per_unit * trial.violation)
+        most_violation = math.inf if start.violation else 0.0
+        trials = [t for t in trials if t.cost < terms.ceiling and t.violation <= most_violation]
+        best = min([start, *trials], key=lambda trial: trial.total(per_unit))
+        if (mended := start.violation - best.violation) > 0 and (
+            paid := best.cost - start.cost
+        ) > 0:
+            self._dearest_step = max(self._dearest_step, (paid, paid / mended))
+        return best
+
+    def _save(self, descent: Descent, start: Mix, per_unit: float) -> None:
+        """Sell room at the price that it was bought for, and then try to buy it back for less."""
+        loose = descent.improve(start, min(self._dearest_step[1], per_unit), _STEPS)
+        tight = descent.improve(loose, per_unit, _STEPS).trial
+        if tight.violation or tight.cost > start.trial.cost:
+            tight = descent.improve(start, per_unit, _STEPS).trial
+        is_cheaper = loose.trial.total(self._dearest_step[1]) < tight.cost
+        self.near_miss = loose.trial if loose.trial.violation and is_cheaper else None
 
     def _measure(self, start: Trial, moves: Sequence[Move]) -> tuple[list[Effect], list[Trial]]:
         """New moves come first, with those that are known to mend most of the worst place."""
@@ -101,15 +131,17 @@ class Rounds:
         self._reliefs.update((e.move, e.relief) for e in effects if e.move.root < 0)
         return effects, trials
 
-    def _combine(
-        self, start: Trial, effects: Sequence[Effect], per_unit: float, terms: Terms
-    ) -> list[Trial]:
-        if not effects:
-            return []
-        proposals = Proposals(start, effects, per_unit * self._judge.weights, terms.ceiling)
-        descent = Descent(proposals, self._judge.trials, lambda t: t.cost + per_unit * t.violation)
-        descent.run(_STEPS)
-        return descent.trials
+
+def _mend(descent: Descent, start: Mix, worth: float) -> float:
+    """Returns the last offer, for all the violation."""
+    mix, violation, offers = start, start.trial.violation, 0
+    for factor in _DEARER:
+        before = len(descent.trials)
+        mix = descent.improve(mix, factor * worth / violation, _STEPS)
+        offers += len(descent.trials) > before
+        if mix.trial.violation <= (1 - BRISK_REPAIR) * violation or offers == _MOST_OFFERS:
+            break
+    return factor * worth
 
 
 def _solved(trial: Trial) -> Trial | None:

@@ -23,15 +23,13 @@ from cosim_strategies.least_cost.designs import (
 from cosim_strategies.least_cost.judge import Judge, Verdict
 from cosim_strategies.least_cost.moves import Catalogue, cutbacks, is_switched, steadied
 from cosim_strategies.least_cost.options import Tuning
-from cosim_strategies.least_cost.rounds import Rounds, Terms
+from cosim_strategies.least_cost.rounds import BRISK_REPAIR, Rounds, Terms
 
 _SETTINGS = ("setting", "inverter", "curtailment")
-_WORTH_GROWTH = 4.0
-"""After a slow round, mending is taken to be worth this many times more."""
-_BRISK_REPAIR, _FAIR_REPAIR, _LEAST_REPAIR = 0.5, 0.25, 0.03
+_FAIR_REPAIR, _LEAST_REPAIR = 0.25, 0.03
 """Shares of the violation that one round takes away."""
-_TRACE = 0.15
-"""If a round leaves less than this share, the rest is worth as many times less."""
+_NEXT_WORTH = (1 - BRISK_REPAIR, 2.0), (0.15, 0.5), (0.0, 0.125)
+"""If a round leaves this share of the violation, the next begins at this share of its offer."""
 _LEAST_SAVING, _LARGE_SAVING = 3e-3, 0.05
 """Shares of the money at stake. A large saving earns another round, even if none is left."""
 _LARGE_PER_FAIR = 5
@@ -145,10 +143,9 @@ class DesignSearch:
                 trial = self._as_replayed(trial)
             gained = trial.violation < (1 - _LEAST_REPAIR) * nearest.violation
             nearest = best_of([nearest, trial])
-            if trial.violation > (1 - _BRISK_REPAIR) * before.violation:
-                terms = terms._replace(worth=_WORTH_GROWTH * terms.worth)
-            elif trial.violation < _TRACE * before.violation and terms.ceiling == math.inf:
-                terms = terms._replace(worth=terms.worth / _WORTH_GROWTH)
+            left = trial.violation / before.violation
+            factor = next(factor for least, factor in _NEXT_WORTH if left >= least)
+            terms = terms._replace(worth=factor * self._rounds.offered)
             slow = trial.violation > (1 - _FAIR_REPAIR) * before.violation
             if terms.ceiling < math.inf and slow:
                 break
@@ -178,10 +175,10 @@ class DesignSearch:
                 break
             before, trial = trial, self._rounds.next(trial, Terms(self._kinds))
             near = self._rounds.near_miss
-            promising = near and (trial.cost - near.cost) / (1 + near.violation) > _large(trial)
-            if near and promising and self._has_rounds and (bought := _bought(near)) not in missed:
+            promising = near and trial.cost - near.cost > _large(trial) and self.has_room
+            if near and promising and (bought := _bought(near)) not in missed:
                 missed.add(bought)
-                worth = _WORTH_GROWTH * (trial.cost - near.cost)
+                worth = (trial.cost - near.cost) / 2
                 trial = best_of([trial, self._mend(near, Terms(self._kinds, worth, trial.cost))])
             saving = before.cost - trial.cost
             # Small savings wait for a replay, which may show that the design misses anyway.
@@ -265,7 +262,7 @@ class DesignSearch:
             done.add(way)
             self._judge.count_on(None)
             start = self._judge.trial(way[0])
-            worth = _WORTH_GROWTH * max(best.cost - start.cost, self._catalogue.first_worth)
+            worth = max(best.cost - start.cost, self._catalogue.first_worth)
             # What costs a little more may still be cut back to less.
             ceiling = best.cost + _LARGE_PER_FAIR * _large(best) * (not way[0])
             other = self._improve(self._mend(start, Terms(self._kinds, worth, ceiling, way[1])))
