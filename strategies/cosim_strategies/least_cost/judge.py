@@ -29,10 +29,13 @@ Mask = NDArray[np.bool_]
 _CURTAILED_WEIGHT = 1000.0
 """No battery gives back what a cap has taken, so that limit comes before all others."""
 _LEAST_GROUP_SHARE = 0.1
-_NO_WORSE, _NO_WORSE_UPSTREAM = 0.1, 1.0
-"""How far a waived place may still move. Above the head, it follows the whole feeder's kvar."""
+_NO_WORSE = 0.1
+"""How far a waived place may still move."""
 _LENIENT_PU = 0.005
-"""A trace more at a place that stays broken must not keep all the others from being mended."""
+"""A trace more at a place that stays broken must not keep all the others from being mended.
+
+Above the head that holds from the start, since every kvar of the feeder moves those voltages.
+"""
 _MOST_OF_SLACK = 0.5
 _LEAST_MARGIN, _MARGIN_PER_MISS = 0.002, 0.25
 _MOST_MORE_ROOM = 2.0
@@ -265,10 +268,9 @@ class Judge:
 
     @property
     def slack(self) -> Excess:
-        slack = np.where(self.places.upstream, _NO_WORSE_UPSTREAM, _NO_WORSE).astype(np.float32)
-        if self.is_lenient:
-            slack[self.places.low] = slack[self.places.high] = _LENIENT_PU * PER_PU
-        return slack
+        lenient = self.places.upstream.copy()
+        lenient[: self.places.high.stop] |= self.is_lenient
+        return np.where(lenient, _LENIENT_PU * PER_PU, _NO_WORSE).astype(np.float32)
 
     def _allowed(self, year: int) -> Excess:
         if not self.waived.any():

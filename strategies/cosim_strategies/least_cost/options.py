@@ -15,7 +15,7 @@ Kind = Literal[
 _KINDS_IN_A_ROUND = 7
 _FIXED_WORK_POINTS, _POINTS_PER_UNIT = 100, 3
 """Trying a design takes as long as this many more voltage points would, and so does a PV unit."""
-_MOST_WORK = 6e6
+_MOST_WORK = 8e6
 """Designs × points, which is some minutes on two cores."""
 _DOUBT = 0.15
 """A rough sizing is taken to overstate a plan's cost by at most this share of its capital."""

@@ -22,8 +22,10 @@ from cosim_strategies.least_cost.moves import (
 from cosim_strategies.least_cost.proposals import Mix, Proposals
 
 _STEPS = 3
-_DEARER, _MOST_OFFERS = (1, 2, 4, 8, 16, 32), 3
-"""A round offers these multiples of its price in turn, so that it pays no more than it must."""
+_DEARER = 2, 4, 8, 16, 32
+"""A round raises its offer by these factors in turn, so that it pays no more than it must."""
+_MOST_OFFER, _MOST_TAKEN_UP = 4, 3
+"""It stops at this many times the money at stake, or once so many offers have led to trials."""
 BRISK_REPAIR = 0.5
 """The share of the violation with which a round is content."""
 _MOST_LOSS_SAVED = 0.5
@@ -78,10 +80,9 @@ class Rounds:
         trouble = Trouble.of(judge, catalogue.tree, start, np.max([start.excess, *saving], axis=0))
 
         spent = max(price_of(start.design), start.cost, 0.0)
-        most = (
-            min(spent + _DEARER[-1] * terms.worth, terms.ceiling)
-            + _MOST_LOSS_SAVED * judge.loss_cost
-        )
+        most_offer = _MOST_OFFER * (spent + catalogue.first_worth)
+        offers = [terms.worth, *(n * terms.worth for n in _DEARER if n * terms.worth <= most_offer)]
+        most = min(spent + offers[-1], terms.ceiling) + _MOST_LOSS_SAVED * judge.loss_cost
         moves = moves_for(catalogue, trouble, terms.kinds)
         moves = [move for move in moves if not _is_barred(move, terms.barred, start.design)]
         affordable = [move for move in moves if price_of(move.add) <= most]
@@ -95,7 +96,7 @@ class Rounds:
         proposals = Proposals(start, effects, judge.weights, terms.ceiling)
         descent = Descent(judge, catalogue, proposals)
         if start.violation:
-            self.offered = _mend(descent, proposals.start, terms.worth)
+            self.offered = _mend(descent, proposals.start, offers)
             per_unit = self.offered / start.violation
         else:
             per_unit = (spent + abs(judge.loss_cost) + 1) / _LEAST_VIOLATION
@@ -132,16 +133,16 @@ class Rounds:
         return effects, trials
 
 
-def _mend(descent: Descent, start: Mix, worth: float) -> float:
-    """Returns the last offer, for all the violation."""
-    mix, violation, offers = start, start.trial.violation, 0
-    for factor in _DEARER:
+def _mend(descent: Descent, start: Mix, offers: Sequence[float]) -> float:
+    """Each offer is for all the violation. Returns the last that was made."""
+    mix, violation, taken_up = start, start.trial.violation, 0
+    for offer in offers:
         before = len(descent.trials)
-        mix = descent.improve(mix, factor * worth / violation, _STEPS)
-        offers += len(descent.trials) > before
-        if mix.trial.violation <= (1 - BRISK_REPAIR) * violation or offers == _MOST_OFFERS:
+        mix = descent.improve(mix, offer / violation, _STEPS)
+        taken_up += len(descent.trials) > before
+        if mix.trial.violation <= (1 - BRISK_REPAIR) * violation or taken_up == _MOST_TAKEN_UP:
             break
-    return factor * worth
+    return offer
 
 
 def _solved(trial: Trial) -> Trial | None:

@@ -34,7 +34,7 @@ _LEAST_SAVING, _LARGE_SAVING = 3e-3, 0.05
 """Shares of the money at stake. A large saving earns another round, even if none is left."""
 _LARGE_PER_FAIR = 5
 _MOST_ROUNDS = 20
-_MOST_MISSES, _KEPT_FOR_MISSES = 8, 0.45
+_MOST_MISSES, _KEPT_FOR_MISSES = 8, 0.6
 _UNSTEADY_FROM = 3.0
 """A replay that misses by this much is not explained by where a regulator stood."""
 _NEAR = 1.0
