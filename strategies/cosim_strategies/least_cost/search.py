@@ -28,7 +28,7 @@ from cosim_strategies.least_cost.rounds import BRISK_REPAIR, Rounds, Terms
 _SETTINGS = ("setting", "inverter", "curtailment")
 _FAIR_REPAIR, _LEAST_REPAIR = 0.25, 0.03
 """Shares of the violation that one round takes away."""
-_NEXT_WORTH = (1 - BRISK_REPAIR, 2.0), (0.15, 0.5), (0.0, 0.125)
+_NEXT_WORTH = (1 - BRISK_REPAIR, 2.0), (0.15, 1.0), (0.0, 0.25)
 """If a round leaves this share of the violation, the next begins at this share of its offer."""
 _LEAST_SAVING, _LARGE_SAVING = 3e-3, 0.05
 """Shares of the money at stake. A large saving earns another round, even if none is left."""
@@ -67,7 +67,7 @@ class DesignSearch:
         if 0 < trial.violation < math.inf:
             terms = Terms(self._settings, self._catalogue.first_worth)
             trial = self._rounds.next(trial, terms)
-            self._waive_unmoved()
+            self._waive_above_head()
             trial = self._judge.trial(trial.design)
         self._say("Trying equipment")
         return self._mend(trial, Terms(self._kinds, self._catalogue.first_worth))
@@ -118,14 +118,14 @@ class DesignSearch:
     def _has_rounds(self) -> bool:
         return self._rounds.count < self._tuning.rounds and self.has_room
 
-    def _waive_unmoved(self) -> None:
-        """Above the head, no equipment lowers a voltage that the settings have hardly moved."""
+    def _waive_above_head(self) -> None:
+        """There, no equipment lowers a voltage that no setting has brought within its limit."""
         judge, places = self._judge, self._judge.places
-        least = np.min([trial.excess for trial in judge.tried.values()], axis=0)
-        unmoved = least > (1 - _FAIR_REPAIR) * judge.trial(()).excess
-        too_high = np.zeros_like(unmoved)
+        too_high = np.zeros_like(places.upstream)
         too_high[places.high] = judge.given[places.high] > 0
-        judge.waived = judge.waived | (places.upstream & too_high & unmoved)
+        worst = [trial.excess[places.upstream & too_high] for trial in judge.tried.values()]
+        if all((excess > 0).any() for excess in worst):
+            judge.waived = judge.waived | (places.upstream & too_high)
 
     def _mend(self, trial: Trial, terms: Terms, hopeless_from: float = math.inf) -> Trial:
         """Round after round until the design holds, paying more where it comes nearer only slowly.
@@ -138,6 +138,8 @@ class DesignSearch:
             if self.is_spent or trial.cost > hopeless_from or not 0 < trial.violation < math.inf:
                 break
             before, trial = trial, self._rounds.next(trial, terms)
+            if set(filter(is_switched, trial.design)) - set(before.design):
+                trial = self._judge.trial(self._at_rest(trial.design))
             is_near = trial.excess.max() < _NEAR or not self.has_room
             if trial.violation and trial.may_hold and is_near:
                 trial = self._as_replayed(trial)
@@ -155,6 +157,23 @@ class DesignSearch:
             if stalls:  # Nothing was left out for its price, so the last try may pay anything.
                 terms = terms._replace(worth=max(terms.worth, self._most_worth(trial)))
         return nearest
+
+    def _at_rest(self, design: Design) -> Design:
+        """Without the controls that hunt on some day, which a trial's slow load can't show."""
+        while not self._judge.verdict(plan_of(design), confirm=False).excess:
+            if (calmer := self._calmer(design)) == design:
+                break
+            design = calmer
+        return design
+
+    def _calmer(self, design: Design) -> Design:
+        """The model's own controls are steadied first, and then the plan's are given up in turn."""
+        if (steady := steadied(self._catalogue, design)) != design:
+            return steady
+        cheapest = dearest_first(tuple(filter(is_switched, design)))[-1:]
+        self._catalogue.unsteady.update(change.slot for change in cheapest)
+        suspects = cheapest or of_kind(design, "inverter") or of_kind(design, "setting")
+        return steadied(self._catalogue, without(design, suspects))
 
     def _as_replayed(self, trial: Trial) -> Trial:
         """What breaks at the edges of the bands may hold on every day, which saves some rounds."""
@@ -194,8 +213,8 @@ class DesignSearch:
             design, verdict = self._replay(trial.design, confirm)
             if trial.violation or not judge.violation(verdict):
                 return
-            if not verdict.excess and (calmer := steadied(self._catalogue, design)) != design:
-                design = calmer
+            if not verdict.excess:
+                design = self._calmer(design)
             elif suspect := self._unsteady(design, verdict):
                 self._catalogue.unsteady.update(change.slot for change in suspect)
                 design = without(design, suspect)
@@ -212,11 +231,8 @@ class DesignSearch:
             trial = self._improve(mended) if dearer else mended
 
     def _unsteady(self, design: Design, verdict: Verdict) -> Design:
-        """The controls to do without, where a replay failed or missed by much."""
+        """The switched capacitor nearest to where a replay missed by much."""
         switched = [change for change in design if is_switched(change)]
-        if not verdict.excess:
-            cheapest = tuple(dearest_first(tuple(switched))[-1:])  # Two may hunt where one rests.
-            return cheapest or of_kind(design, "inverter") or of_kind(design, "setting")
         tree, miss = self._catalogue.tree, self._judge.beyond(verdict)
         if not switched or miss[: len(tree.bus_of)].max() < _UNSTEADY_FROM:
             return ()

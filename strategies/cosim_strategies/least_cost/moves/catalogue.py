@@ -27,6 +27,8 @@ from cosim_strategies.least_cost.tree import Tree
 _FIRST_WORTH_OF_LOSS, _FIRST_WORTH_OF_ENERGY = 0.3, 0.001
 """Losses are the better scale: a model may lump other feeders' load at its head."""
 _UNBALANCED_PU = 0.015
+_MOST_UNSTEADY = 3
+"""Once so many switched capacitors have misled, no others are tried."""
 MOST_LOCAL = 120
 """Of one kind, the most places at which a local move is tried in one round."""
 
@@ -63,7 +65,9 @@ class Catalogue:
     def allows(self, move: Move) -> bool:
         if not (move.add or move.drop) or move.slots & self._stated:
             return False
-        return not any(change.slot in self.unsteady and is_switched(change) for change in move.add)
+        switched = [change.slot for change in move.add if is_switched(change)]
+        is_doubted = len(self.unsteady) >= _MOST_UNSTEADY or not self.unsteady.isdisjoint(switched)
+        return not (switched and is_doubted)
 
     def changes(self, kind: Any, places: Iterable[str], values: Mapping[str, Any]) -> Design:
         """The same values at some places, leaving out any that can't take them."""
