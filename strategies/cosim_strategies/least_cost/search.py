@@ -139,13 +139,14 @@ class DesignSearch:
                 break
             before, trial = trial, self._rounds.next(trial, terms)
             if set(filter(is_switched, trial.design)) - set(before.design):
-                trial = self._judge.trial(self._at_rest(trial.design))
+                trial = self._steady(trial)
             is_near = trial.excess.max() < _NEAR or not self.has_room
             if trial.violation and trial.may_hold and is_near:
                 trial = self._as_replayed(trial)
+                before, nearest = self._judge.trials([before.design, nearest.design])
             gained = trial.violation < (1 - _LEAST_REPAIR) * nearest.violation
             nearest = best_of([nearest, trial])
-            left = trial.violation / before.violation
+            left = trial.violation / before.violation if before.violation else 1.0
             factor = next(factor for least, factor in _NEXT_WORTH if left >= least)
             terms = terms._replace(worth=factor * self._rounds.offered)
             slow = trial.violation > (1 - _FAIR_REPAIR) * before.violation
@@ -158,29 +159,43 @@ class DesignSearch:
                 terms = terms._replace(worth=max(terms.worth, self._most_worth(trial)))
         return nearest
 
-    def _at_rest(self, design: Design) -> Design:
-        """Without the controls that hunt on some day, which a trial's slow load can't show."""
-        while not self._judge.verdict(plan_of(design), confirm=False).excess:
-            if (calmer := self._calmer(design)) == design:
-                break
-            design = calmer
-        return design
+    def _steady(self, trial: Trial) -> Trial:
+        """Without the controls that do otherwise over whole days than on a trial's few steps."""
+        while True:
+            verdict = self._judge.verdict(plan_of(trial.design), confirm=False)
+            if (calmer := self._calmer(trial, verdict)) == trial.design:
+                return trial
+            trial = self._judge.trial(calmer)
 
-    def _calmer(self, design: Design) -> Design:
-        """The model's own controls are steadied first, and then the plan's are given up in turn."""
-        if (steady := steadied(self._catalogue, design)) != design:
-            return steady
-        cheapest = dearest_first(tuple(filter(is_switched, design)))[-1:]
-        self._catalogue.unsteady.update(change.slot for change in cheapest)
-        suspects = cheapest or of_kind(design, "inverter") or of_kind(design, "setting")
-        return steadied(self._catalogue, without(design, suspects))
+    def _calmer(self, trial: Trial, verdict: Verdict) -> Design:
+        """The design as it is, unless its replay failed or missed by far more than its trial."""
+        catalogue, tree, design = self._catalogue, self._catalogue.tree, trial.design
+        switched = dearest_first(tuple(filter(is_switched, design)))
+        if not verdict.excess:
+            if (steady := steadied(catalogue, design)) != design:
+                return steady
+            # Two may hunt where one rests.
+            suspects = switched[-1:] or of_kind(design, "inverter") or of_kind(design, "setting")
+        else:
+            miss = (self._judge.beyond(verdict) - trial.excess.clip(0))[: len(tree.bus_of)]
+            if not switched or miss.max() < _UNSTEADY_FROM:
+                return design
+            worst = tree.distance[tree.bus_of[miss.argmax()]]
+            suspects = [min(switched, key=lambda c: abs(tree.distance[tree.at(c.where)] - worst))]
+        catalogue.unsteady.update(change.slot for change in suspects if is_switched(change))
+        catalogue.may_switch = len(catalogue.unsteady) < self._tuning.moves
+        calmer = without(design, suspects)
+        return calmer if verdict.excess else steadied(catalogue, calmer)
 
     def _as_replayed(self, trial: Trial) -> Trial:
         """What breaks at the edges of the bands may hold on every day, which saves some rounds."""
+        judge, trial = self._judge, self._steady(trial)
         verdict = self._replay(trial.design).verdict
-        if verdict.excess:
-            self._judge.count_on(verdict)
-        return self._judge.trial(trial.design)
+        if judge.violation(verdict) <= trial.violation:
+            judge.count_on(verdict)
+        elif verdict.excess and trial.excess.max() < _NEAR:
+            judge.learn_miss(verdict)
+        return judge.trial(trial.design)
 
     def _most_worth(self, trial: Trial) -> float:
         """Enough to give up all that the feeder's energy is worth."""
@@ -210,15 +225,10 @@ class DesignSearch:
         """Replay a design. Where that shows a miss, learn it and go on from the design in hand."""
         judge = self._judge
         for _ in range(_MOST_MISSES):
-            design, verdict = self._replay(trial.design, confirm)
+            verdict = self._replay(trial.design, confirm).verdict
             if trial.violation or not judge.violation(verdict):
                 return
-            if not verdict.excess:
-                design = self._calmer(design)
-            elif suspect := self._unsteady(design, verdict):
-                self._catalogue.unsteady.update(change.slot for change in suspect)
-                design = without(design, suspect)
-            else:
+            if (design := self._calmer(trial, verdict)) == trial.design:
                 judge.learn_miss(verdict)
             worth = max(self._catalogue.first_worth, _large(trial))
             count = self._rounds.count
@@ -229,16 +239,6 @@ class DesignSearch:
             if mended.violation or mended.design == trial.design:
                 return
             trial = self._improve(mended) if dearer else mended
-
-    def _unsteady(self, design: Design, verdict: Verdict) -> Design:
-        """The switched capacitor nearest to where a replay missed by much."""
-        switched = [change for change in design if is_switched(change)]
-        tree, miss = self._catalogue.tree, self._judge.beyond(verdict)
-        if not switched or miss[: len(tree.bus_of)].max() < _UNSTEADY_FROM:
-            return ()
-        worst = tree.bus_of[miss[: len(tree.bus_of)].argmax()]
-        gaps = [abs(tree.distance[tree.at(one.where)] - tree.distance[worst]) for one in switched]
-        return (switched[int(np.argmin(gaps))],)
 
     def _replay(self, design: Design, confirm: bool = False) -> Found:
         self._replays_left -= 1

@@ -27,8 +27,6 @@ from cosim_strategies.least_cost.tree import Tree
 _FIRST_WORTH_OF_LOSS, _FIRST_WORTH_OF_ENERGY = 0.3, 0.001
 """Losses are the better scale: a model may lump other feeders' load at its head."""
 _UNBALANCED_PU = 0.015
-_MOST_UNSTEADY = 3
-"""Once so many switched capacitors have misled, no others are tried."""
 MOST_LOCAL = 120
 """Of one kind, the most places at which a local move is tried in one round."""
 
@@ -54,6 +52,8 @@ class Catalogue:
         """By kind and place, why the catalogue had nothing."""
         self.unsteady: set[tuple[str, str]] = set()
         """Where a switched capacitor did not do as its trials foresaw."""
+        self.may_switch = True
+        """Whether more such capacitors are worth their trials."""
         self._upgrades: dict[tuple[str, str], list[Change]] = {}
         self._changes: dict[str, Design] = {}
         self._stated = {(m.kind, m.where) for m in study.plan.measures}
@@ -66,8 +66,7 @@ class Catalogue:
         if not (move.add or move.drop) or move.slots & self._stated:
             return False
         switched = [change.slot for change in move.add if is_switched(change)]
-        is_doubted = len(self.unsteady) >= _MOST_UNSTEADY or not self.unsteady.isdisjoint(switched)
-        return not (switched and is_doubted)
+        return not switched or (self.may_switch and self.unsteady.isdisjoint(switched))
 
     def changes(self, kind: Any, places: Iterable[str], values: Mapping[str, Any]) -> Design:
         """The same values at some places, leaving out any that can't take them."""
