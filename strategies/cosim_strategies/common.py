@@ -12,6 +12,8 @@ from pydantic import Field
 import cosim
 
 Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
 Choice = TypeVar("Choice")
 Size = Annotated[float, Field(gt=0, le=1e9)]
 Sizes = Annotated[tuple[Size, ...], Field(min_length=1)]

@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from cosim_strategies.least_cost.designs import Trial
 from cosim_strategies.least_cost.effects import measure
 from cosim_strategies.least_cost.judge import Judge
@@ -39,7 +37,7 @@ class Descent:
             bold = careful = self._checked(known)
             if not self._is_promising(known, bold):
                 break
-            if (count := np.count_nonzero(proposals.wide & (bold > known.shares))) > 1:
+            if (count := int((proposals.wide & (bold > known.shares)).sum())) > 1:
                 careful = proposals.propose(known, 1)
             mixes = self._tried([(known, bold), (known, careful)])
             for _ in range(_TUNINGS):

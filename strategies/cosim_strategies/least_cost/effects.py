@@ -106,7 +106,7 @@ def _tried_share(judge: Judge, start: Trial, move: Move) -> float:
         return 1.0
     out_pu = float(start.excess[: judge.places.high.stop].max()) / PER_PU
     step = move.add[0].level_step / abs(move.turn)
-    return step * math.ceil(np.clip(out_pu, *_TRIED_TURN_PU) / TURN_PU / step)
+    return step * math.ceil(float(np.clip(out_pu, *_TRIED_TURN_PU)) / TURN_PU / step)
 
 
 def _fixed_cost(judge: Judge, design: Design) -> float:

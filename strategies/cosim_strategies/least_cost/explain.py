@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import cosim
+from cosim_strategies.common import Mask
 from cosim_strategies.least_cost.designs import (
     WIRES,
     Change,
@@ -21,7 +22,7 @@ from cosim_strategies.least_cost.designs import (
     price_of,
     without,
 )
-from cosim_strategies.least_cost.judge import Judge, Mask, Verdict
+from cosim_strategies.least_cost.judge import Judge, Verdict
 from cosim_strategies.least_cost.moves import Catalogue
 from cosim_strategies.least_cost.options import THOROUGH_EFFORT
 from cosim_strategies.least_cost.places import PER_PU

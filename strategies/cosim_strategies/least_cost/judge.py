@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 import cosim
-from cosim_strategies.common import Floats
+from cosim_strategies.common import Floats, Mask
 from cosim_strategies.least_cost.designs import (
     Change,
     Design,
@@ -25,7 +24,6 @@ from cosim_strategies.least_cost.places import CURTAILED, PER_PU, REPEATABLE, Pl
 from cosim_strategies.least_cost.steps import Steps
 from cosim_strategies.least_cost.tree import Tree
 
-Mask = NDArray[np.bool_]
 _CURTAILED_WEIGHT = 1000.0
 """No battery gives back what a cap has taken, so that limit comes before all others."""
 _LEAST_GROUP_SHARE = 0.1

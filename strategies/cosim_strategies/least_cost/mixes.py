@@ -82,15 +82,22 @@ class MixSearch:
             lead = (math.inf if judge.violation(best) else -best.npv) - self._size_roughly(design)
             if sized.plan == cosim.Plan():
                 continue
-            spared = self._tuning.lead > 0 and sized.is_tiny and lead < math.inf
-            if lead > self._tuning.lead * sized.capital and not spared:
+            # A rough plan keeps margins, so only a full one shows how little is needed.
+            if self._earns_a_year(sized, lead):
+                sized = self._first_in_full(design)
+            if self._earns_a_year(sized, lead):
                 verdicts.append(self._in_full(design))
                 alone = alone if design else verdicts[-1]
             elif lead > -CLEAR_LEAD * sized.capital:
-                close = close or (sized, -self._size_roughly(design))
+                alone = alone if design else sized
+                close = close or (sized, -self._rough[design][0].cost - sized.cost)
         if isinstance(alone, Sized) and alone.cost < math.inf and not alone.plan.batteries:
             alone = judge.verdict(cosim.Plan(), confirm=True)
         return Mixed(alone, verdicts[1:], close)
+
+    def _earns_a_year(self, sized: Sized, lead: float) -> bool:
+        spared = self._tuning.lead > 0 and sized.is_tiny and lead < math.inf
+        return lead > self._tuning.lead * sized.capital and not spared
 
     def _is_of_use(self, design: Design) -> bool:
         batteries, judge = self._batteries, self._judge
@@ -154,11 +161,18 @@ class MixSearch:
             if is_promising(trial):
                 self._size_another(trial.design)
 
+    def _hard_dates(self, design: Design) -> set[dt.date]:
+        return self._batteries.hard_dates(self._judge.verdict(plan_of(design), False).solutions)
+
+    def _first_in_full(self, design: Design) -> Sized:
+        self._judge.evaluator.say(f"Sizing batteries in full, with {_words(design)}.")
+        year = self._timing.hardest_years(design)[0]
+        return self._batteries.sized(design, year, self._hard_dates(design))
+
     def _in_full(self, design: Design) -> Verdict:
         """Where the year shows a miss, its day is added and the same sites are sized again."""
         judge, batteries, found = self._judge, self._batteries, list[Verdict]()
-        judge.evaluator.say(f"Sizing batteries in full, with {_words(design)}.")
-        dates: set[dt.date] = batteries.hard_dates(judge.verdict(plan_of(design), False).solutions)
+        dates = self._hard_dates(design)
         years, buses, factor = self._timing.hardest_years(design), list[str](), 1.0
         count = 1
         for _ in range(_MOST_RESIZINGS + len(years) - 1):

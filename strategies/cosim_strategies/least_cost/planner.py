@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 import cosim
+from cosim_strategies.common import Mask
 from cosim_strategies.least_cost import explain
 from cosim_strategies.least_cost.designs import Design, plan_of
-from cosim_strategies.least_cost.judge import Judge, Mask, Verdict
+from cosim_strategies.least_cost.judge import Judge, Verdict
 from cosim_strategies.least_cost.mixes import Mixed, MixSearch
 from cosim_strategies.least_cost.moves import Catalogue
 from cosim_strategies.least_cost.options import LeastCostOptions, Tuning

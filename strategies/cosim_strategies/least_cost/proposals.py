@@ -9,15 +9,13 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 import cosim
-from cosim_strategies.common import Floats
+from cosim_strategies.common import Floats, Ints, Mask
 from cosim_strategies.least_cost.designs import Design, Excess, Move, Trial
 from cosim_strategies.least_cost.effects import Effect
 from cosim_strategies.least_cost.rounding import Rounding, Shares
 
-Ints, Mask = NDArray[np.int64], NDArray[np.bool_]
 _ROWS_AT_ONCE = 16
 _MOST_BATCHES = 4
 _MOST_CHOICES = 250

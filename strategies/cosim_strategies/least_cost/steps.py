@@ -5,14 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial import ConvexHull, QhullError
 from scipy.spatial.distance import cdist
 
 import cosim
-from cosim_strategies.common import Floats
+from cosim_strategies.common import Floats, Ints
 
-Ints = NDArray[np.int64]
 _FIRST_STEPS, _FIRST_STEPS_IF_LARGE, _LARGE_FROM_POINTS = 80, 40, 1_000
 """The solver takes 16 at a time, and replays will add some."""
 _MOST_CORNERS = 20

@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 import cosim
-from cosim_strategies.common import Floats
+from cosim_strategies.common import Floats, Ints
 from cosim_strategies.network_lp.feeder_model import LinearRows, Rule
 from cosim_strategies.network_lp.problem import Point
 
-Ints = NDArray[np.int64]
 AddRows = Callable[[LinearRows, Ints, Floats], Ints]
 """Takes rows, the slack column of each and the most that each may be; returns the LP's rows."""
 

@@ -8,15 +8,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 import cosim
-from cosim_strategies.common import Floats
+from cosim_strategies.common import Floats, Ints
 from cosim_strategies.network_lp.feeder_model import Complexes, FeederModel, LinearRows
 from cosim_strategies.network_lp.limit_rows import LimitRows
 from cosim_strategies.network_lp.problem import Point, Site, SizingProblem
 
-Ints = NDArray[np.int64]
 Terms = list[tuple[Ints, Floats | float]]
 
 _CORNERS = (0.0, 1 / 40, 1 / 12, 1 / 4, 1.0)
