@@ -77,9 +77,11 @@ def profiles(load, pv=0):
     return f"[profiles]\nprice = [{PRICE}]\nload = {load}\npv = {pv or [0]}\n"
 
 
-def planned(folder, toml, measures, more="", pu=1.0, **settings):
+def planned(folder, toml, measures, more="", pu=1.0, engine="auto", **settings):
     write(folder, SUBSTATION.format(more=more, pu=pu), "m.dss")
-    return run(folder, COMMON + toml, settings={"plan.measures": measures} | settings)
+    return run(
+        folder, COMMON + toml, settings={"plan.measures": measures} | settings, engine=engine
+    )
 
 
 def chosen(result):
@@ -298,7 +300,11 @@ def test_a_sag_is_mended_although_the_grid_holds_the_head_too_high(tmp_path):
     assert {violation["limit"] for violation in summary["violations"]} == {"v_max_pu"}
 
 
-def test_a_capacitor_that_would_hunt_at_a_lower_voltage_gets_its_override_moved(tmp_path):
+# The batch solver allows for the top of the 2 V band. In OpenDSS the tap stops at its foot.
+@pytest.mark.parametrize(("engine", "stands_at_v"), [("batch", 1), ("opendss", -1)])
+def test_a_capacitor_that_would_hunt_at_a_lower_voltage_gets_its_override_moved(
+    tmp_path, engine, stands_at_v
+):
     # The load draws no kvar, so the control wants the bank open, and below 1.05 pu it is overruled.
     more = """
 new transformer.r buses=[lv held] kvs=[0.4 0.4] kvas=[500 500] xhl=0.01 %loadloss=0.001
@@ -309,9 +315,10 @@ new capcontrol.c capacitor=c element=line.l type=kvar ptratio=1.9245 ctratio=1
 ~ onsetting=25 offsetting=-10 voltoverride=yes vmin=126 vmax=135
 """
     toml = profiles(hours(0.5, 0.9)) + "[limits]\nv_min_pu = 0.95\nv_max_pu = 1.04\n"
-    result = planned(tmp_path, toml, ["setting"], more, pu=1.03)
+    result = planned(tmp_path, toml, ["setting"], more, pu=1.03, engine=engine)
     settings = {m["where"]: m["values"] for m in result.summary["plan"]["measures"]}
-    assert result.summary["feasible"] and settings["regcontrol.r"]["vreg"] <= 1.04 * 120
+    assert result.summary["feasible"]
+    assert settings["regcontrol.r"]["vreg"] + stands_at_v <= 1.04 * 120
     assert settings["capcontrol.c"] == {"v_min": pytest.approx(0.95 * 120)}
 
 

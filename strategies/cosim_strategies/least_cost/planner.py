@@ -55,7 +55,9 @@ class _Planning:
         self._judge = judge = Judge(evaluator, options.most_curtailed)
         on_batch_solver = evaluator.screen([cosim.Plan()])[0] is not None
         self._tuning = tuning = Tuning.of(self._study, options.effort, on_batch_solver)
-        self._catalogue = catalogue = Catalogue(judge, options.measures, options.vars_at_night)
+        self._catalogue = catalogue = Catalogue(
+            judge, options.measures, options.vars_at_night, tuning.replays
+        )
         self._search, self._timing = (
             DesignSearch(judge, catalogue, tuning),
             Timing(judge, catalogue),

@@ -182,8 +182,7 @@ class DesignSearch:
                 return design
             worst = tree.distance[tree.bus_of[miss.argmax()]]
             suspects = [min(switched, key=lambda c: abs(tree.distance[tree.at(c.where)] - worst))]
-        catalogue.unsteady.update(change.slot for change in suspects if is_switched(change))
-        catalogue.may_switch = len(catalogue.unsteady) < self._tuning.moves
+        catalogue.unsteady.update(change.where for change in suspects if is_switched(change))
         calmer = without(design, suspects)
         return calmer if verdict.excess else steadied(catalogue, calmer)
 

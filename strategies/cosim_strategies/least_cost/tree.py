@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
 import cosim
-from cosim_strategies.common import Floats
+from cosim_strategies.common import Floats, Ints
 from cosim_strategies.least_cost.designs import ON_PV, Change, Design, Excess, of_kind
 from cosim_strategies.least_cost.places import Places
 
@@ -101,7 +100,7 @@ class Tree:
             way.append(bus)
         return way
 
-    def zones(self, design: Design) -> NDArray[np.int64]:
+    def zones(self, design: Design) -> Ints:
         """For each bus, the nearest one on the way to the source that a regulator holds."""
         held = [control.bus for control in self._assets.regulators.values()]
         held += [self._assets.lines[change.where].far for change in of_kind(design, "regulator")]

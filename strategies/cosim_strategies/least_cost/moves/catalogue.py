@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 import cosim
-from cosim_strategies.common import Floats
+from cosim_strategies.common import Floats, Ints
 from cosim_strategies.least_cost.designs import (
     ON_PV,
     Change,
@@ -27,6 +26,8 @@ from cosim_strategies.least_cost.tree import Tree
 _FIRST_WORTH_OF_LOSS, _FIRST_WORTH_OF_ENERGY = 0.3, 0.001
 """Losses are the better scale: a model may lump other feeders' load at its head."""
 _UNBALANCED_PU = 0.015
+_NEAR_HEAD = 0.02
+"""A share of the resistance to the farthest bus."""
 MOST_LOCAL = 120
 """Of one kind, the most places at which a local move is tried in one round."""
 
@@ -34,7 +35,9 @@ MOST_LOCAL = 120
 class Catalogue:
     """Makes changes, and remembers what could not be priced."""
 
-    def __init__(self, judge: Judge, kinds: Collection[str], vars_at_night: bool) -> None:
+    def __init__(
+        self, judge: Judge, kinds: Collection[str], vars_at_night: bool, replays: int
+    ) -> None:
         self.study = study = judge.study
         self.kinds, self.vars_at_night = kinds, vars_at_night
         self.limits = judge.every_day.limits
@@ -50,10 +53,9 @@ class Catalogue:
         """What the search would at first pay to hold every limit."""
         self.refused: dict[tuple[str, str], cosim.Problem] = {}
         """By kind and place, why the catalogue had nothing."""
-        self.unsteady: set[tuple[str, str]] = set()
+        self.unsteady: set[str] = set()
         """Where a switched capacitor did not do as its trials foresaw."""
-        self.may_switch = True
-        """Whether more such capacitors are worth their trials."""
+        self._replays = replays
         self._upgrades: dict[tuple[str, str], list[Change]] = {}
         self._changes: dict[str, Design] = {}
         self._stated = {(m.kind, m.where) for m in study.plan.measures}
@@ -63,10 +65,16 @@ class Catalogue:
             self._stated.update((measure.kind, name) for name in names)
 
     def allows(self, move: Move) -> bool:
-        if not (move.add or move.drop) or move.slots & self._stated:
-            return False
-        switched = [change.slot for change in move.add if is_switched(change)]
-        return not switched or (self.may_switch and self.unsteady.isdisjoint(switched))
+        return bool(move.add or move.drop) and not move.slots & self._stated
+
+    def may_switch(self, spec: str, zones: Ints) -> bool:
+        """Whether a bank here may be switched by its voltage, which may take a replay to rule out.
+
+        A regulator down the line hides from the control what the bank does ahead of it.
+        """
+        distance = self.tree.distance
+        is_hidden = distance[zones[self.tree.at(spec)]] > _NEAR_HEAD * distance.max()
+        return spec not in self.unsteady and len(self.unsteady) + is_hidden < self._replays
 
     def changes(self, kind: Any, places: Iterable[str], values: Mapping[str, Any]) -> Design:
         """The same values at some places, leaving out any that can't take them."""
@@ -114,7 +122,7 @@ class Trouble:
     weak_phase: str
     """Such as "2", if at the bus with the lowest voltage that phase is far below the others."""
     exports: bool
-    zones: NDArray[np.int64]
+    zones: Ints
 
     @classmethod
     def of(cls, judge: Judge, tree: Tree, trial: Trial, cut_back: Excess) -> Trouble:

@@ -79,6 +79,8 @@ def _switching(
 ) -> list[dict[str, float]]:
     """A fixed bank, and some that open before the voltage is too high anywhere beyond."""
     limits, ways = catalogue.limits, [{"kvar": kvar}]
+    if not (catalogue.may_switch(spec, trouble.zones) and (trouble.low + trouble.high).any()):
+        return ways
     bus = catalogue.tree.at(spec)
     rise_pu = trouble.rise_and_drop_pu(catalogue.tree, bus)[0]
     off_pu = round(limits.v_max_pu - rise_pu - _CLEARANCE_PU, 3)
@@ -86,7 +88,7 @@ def _switching(
     on_pu = round(off_pu - _LEAST_BAND_PU - _BAND_PER_STEP * step_pu, 3)
     # The first closes as early as it safely can, and the second halfway from there to the limit.
     for own_pu in (on_pu, round((on_pu + limits.v_min_pu) / 2, 3)):
-        if own_pu > limits.v_min_pu and (trouble.low + trouble.high).any():
+        if own_pu > limits.v_min_pu:
             ways.append({"kvar": kvar, "on_pu": own_pu, "off_pu": off_pu})
     return ways
 
