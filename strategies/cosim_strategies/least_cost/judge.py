@@ -152,11 +152,15 @@ class Judge:
         """Of equals, the first."""
         return min(verdicts, key=lambda verdict: (self.violation(verdict), -verdict.npv))
 
-    def learn_miss(self, verdict: Verdict) -> None:
-        """Let trials foresee what the replay of some measures has shown to break."""
+    def learn_steps(self, verdict: Verdict) -> None:
+        """From now on, also try the steps at which a replay broke limits most."""
         if self.steps.add_broken(verdict.solutions):
             self._start_afresh()
             self.count_on(None)
+
+    def learn_miss(self, verdict: Verdict) -> None:
+        """Let trials foresee what the replay of some measures has shown to break."""
+        self.learn_steps(verdict)
         miss = np.maximum(self.beyond(verdict), 0)
         self._misses += miss > 0
         # Where a trial misleads again, as it can beside a regulator, it gets a wider margin.

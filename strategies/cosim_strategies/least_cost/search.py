@@ -35,8 +35,8 @@ _LEAST_SAVING, _LARGE_SAVING = 3e-3, 0.05
 _LARGE_PER_FAIR = 5
 _MOST_ROUNDS = 20
 _MOST_MISSES, _KEPT_FOR_MISSES = 8, 0.6
-_UNSTEADY_FROM = 3.0
-"""A replay that misses by this much is not explained by where a regulator stood."""
+_UNSTEADY_FROM = 6.0
+"""Half a narrow band. A replay that misses by more is not explained by where a regulator stood."""
 _NEAR = 1.0
 """A design that misses by less than this at the edges of the bands may well hold on every day."""
 _SINGLY = 3
@@ -138,19 +138,17 @@ class DesignSearch:
             if self.is_spent or trial.cost > hopeless_from or not 0 < trial.violation < math.inf:
                 break
             before, trial = trial, self._rounds.next(trial, terms)
+            gained = trial.violation < (1 - _LEAST_REPAIR) * nearest.violation
+            left = trial.violation / before.violation
             if set(filter(is_switched, trial.design)) - set(before.design):
                 trial = self._steady(trial)
             is_near = trial.excess.max() < _NEAR or not self.has_room
             if trial.violation and trial.may_hold and is_near:
                 trial = self._as_replayed(trial)
-                before, nearest = self._judge.trials([before.design, nearest.design])
-            gained = trial.violation < (1 - _LEAST_REPAIR) * nearest.violation
-            nearest = best_of([nearest, trial])
-            left = trial.violation / before.violation if before.violation else 1.0
+            nearest = best_of([self._judge.trial(nearest.design), trial])
             factor = next(factor for least, factor in _NEXT_WORTH if left >= least)
             terms = terms._replace(worth=factor * self._rounds.offered)
-            slow = trial.violation > (1 - _FAIR_REPAIR) * before.violation
-            if terms.ceiling < math.inf and slow:
+            if terms.ceiling < math.inf and left > 1 - _FAIR_REPAIR:
                 break
             stalls = 0 if gained or self._rounds.unaffordable else stalls + 1
             if stalls > 1:
@@ -161,11 +159,12 @@ class DesignSearch:
 
     def _steady(self, trial: Trial) -> Trial:
         """Without the controls that do otherwise over whole days than on a trial's few steps."""
+        judge, design = self._judge, trial.design
         while True:
-            verdict = self._judge.verdict(plan_of(trial.design), confirm=False)
-            if (calmer := self._calmer(trial, verdict)) == trial.design:
+            judge.learn_steps(verdict := judge.verdict(plan_of(design), confirm=False))
+            trial = judge.trial(design)
+            if (design := self._calmer(trial, verdict)) == trial.design:
                 return trial
-            trial = self._judge.trial(calmer)
 
     def _calmer(self, trial: Trial, verdict: Verdict) -> Design:
         """The design as it is, unless its replay failed or missed by far more than its trial."""
