@@ -75,13 +75,14 @@ class DesignSearch:
     def settle(self, trial: Trial) -> Found:
         """From `nearest` to the best design that is confirmed to hold, or else the least bad."""
         judge = self._judge
-        self._hold(self._improve(trial))
-        if not judge.violation(self._best.verdict):
-            self._say("Looking for a cheaper plan")
-            self._with_settings_alone()
-            self._detours()
-            self._tighten()
-            self._cut_back()
+        if self._kinds != self._settings and not (trial.violation or _bought(trial)):
+            # Settings are searched as if nothing else were allowed, so equipment can only gain.
+            kinds, self._kinds, count = self._kinds, self._settings, self._rounds.count
+            self._cheapen(trial)
+            self._kinds, self._rounds.count = kinds, count
+            self._replays_left = self._tuning.replays
+            trial = trial if judge.violation(self._best.verdict) else self._best_trial()
+        self._cheapen(trial)
         self._say("Confirming in OpenDSS")
         holding = [one for one in self._found if not judge.violation(one.verdict)]
         for design, verdict in sorted(holding, key=lambda one: -one.verdict.npv):
@@ -117,6 +118,15 @@ class DesignSearch:
     @property
     def _has_rounds(self) -> bool:
         return self._rounds.count < self._tuning.rounds and self.has_room
+
+    def _cheapen(self, trial: Trial) -> None:
+        self._hold(self._improve(trial))
+        if not self._judge.violation(self._best.verdict):
+            self._say("Looking for a cheaper plan")
+            self._with_settings_alone()
+            self._detours()
+            self._tighten()
+            self._cut_back()
 
     def _waive_above_head(self) -> None:
         """There, no equipment lowers a voltage that no setting has brought within its limit."""

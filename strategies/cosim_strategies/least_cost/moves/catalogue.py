@@ -70,11 +70,10 @@ class Catalogue:
     def may_switch(self, spec: str, zones: Ints) -> bool:
         """Whether a bank here may be switched by its voltage, which may take a replay to rule out.
 
-        A regulator down the line hides from the control what the bank does ahead of it.
+        Regulators down the line combine with it in more ways than the two that a trial shows.
         """
-        distance = self.tree.distance
-        is_hidden = distance[zones[self.tree.at(spec)]] > _NEAR_HEAD * distance.max()
-        return spec not in self.unsteady and len(self.unsteady) + is_hidden < self._replays
+        is_doubtful = self.tree.distance[zones].max() > _NEAR_HEAD * self.tree.distance.max()
+        return spec not in self.unsteady and len(self.unsteady) + is_doubtful < self._replays
 
     def changes(self, kind: Any, places: Iterable[str], values: Mapping[str, Any]) -> Design:
         """The same values at some places, leaving out any that can't take them."""
