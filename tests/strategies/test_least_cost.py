@@ -5,7 +5,9 @@ import math
 import pytest
 
 import cosim
+from cosim.search.evaluator import PlanEvaluator
 from cosim_strategies.least_cost.designs import Change
+from cosim_strategies.least_cost.options import Tuning
 from support import command, run, weighted, write
 
 # A 100 kVA transformer with next to no impedance, so that its loading is its load.
@@ -287,6 +289,37 @@ def test_an_upgrade_that_only_an_overload_as_given_calls_for_is_named(tmp_path):
     assert sorted(chosen(result)) == ["setting", "transformer"]
     (note,) = (note for note in result.summary["notes"] if "as given" in note)
     assert "transformer.t " in note and "up to 5 %" in note and "transformer_loading" in note
+
+
+def test_no_year_is_solved_for_less_than_a_home_battery(tmp_path):
+    # The year's peak is 0.5 kW over the rating, and a rough plan adds a margin of several kW.
+    more = "edit transformer.t kvas=[5000 5000]\nedit load.town kw=5000.5"
+    toml = f'[profiles]\nprice = [{PRICE}]\nload = "builtin:residential"\n'
+    toml += '[select_days]\nmethod = "weather"\n[limits]\ntransformer_loading = 1.0\n'
+    settings = {"time.hold_all_year": True, "time.step_minutes": 15, "profiles.pv": "builtin:pv"}
+    settings["costs.transformers"] = [{"kva": 7500, "cost": 30000}]
+    result = planned(tmp_path, toml, ["battery", "transformer"], more, **settings)
+    assert chosen(result) == ["transformer"]
+    assert any("less than one home battery" in note for note in result.summary["notes"])
+
+
+@pytest.mark.parametrize(("replays", "may_switch"), [(2, True), (1, False)])
+def test_a_bank_among_line_regulators_is_switched_only_if_replays_can_check_it(
+    tmp_path, monkeypatch, replays, may_switch
+):
+    asked, probe = [], PlanEvaluator.probe
+
+    def spy(self, plans, *more):
+        asked.extend(m for plan in plans for m in plan.measures if m.kind == "capacitor")
+        return probe(self, plans, *more)
+
+    tuned = Tuning.of
+    monkeypatch.setattr(Tuning, "of", lambda *given: tuned(*given)._replace(replays=replays))
+    monkeypatch.setattr(PlanEvaluator, "probe", spy)
+    write(tmp_path, HIGH_HEAD.replace("pu=1.06", "pu=1.03"), "m.dss")
+    toml = COMMON + profiles(hours(0.3, 1.2)) + "[limits]\nv_min_pu = 0.95\nv_max_pu = 1.05\n"
+    run(tmp_path, toml, settings={"plan.measures": ["capacitor"]})
+    assert asked and any("on_pu" in bank.values for bank in asked) == may_switch
 
 
 def test_a_sag_is_mended_although_the_grid_holds_the_head_too_high(tmp_path):

@@ -200,9 +200,8 @@ class Assembly:
 def _reading(model: Model) -> _Reading:
     """Designs that differ only in their controls' settings, or in their added PV, share one."""
     with LOCK:
-        _readings[model.fingerprint] = found = _readings.pop(model.fingerprint, None) or _read(
-            model
-        )
+        found = _readings.pop(model.fingerprint, None) or _read(model)
+        _readings[model.fingerprint] = found
         if len(_readings) > _NETWORKS_KEPT:
             del _readings[next(iter(_readings))]
     return found

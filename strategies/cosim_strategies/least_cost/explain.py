@@ -81,10 +81,10 @@ def gave_up(judge: Judge, nearest: Verdict) -> str:
     )
 
 
-def not_tried(kinds: Collection[str], gave_up: bool) -> dict[str, str]:
+def not_tried(kinds: Collection[str], out_of_effort: bool) -> dict[str, str]:
     if "battery" not in kinds:
         return {"batteries": 'plan.measures leaves out "battery"'}
-    if gave_up:
+    if out_of_effort:
         return {"batteries": "plan.effort was used up first"}
     if set(kinds) == {"battery"}:
         return {"no-batteries": 'plan.measures has only "battery"'}

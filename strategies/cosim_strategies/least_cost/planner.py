@@ -74,7 +74,8 @@ class _Planning:
         timed = judge.best([wires.verdict, *self._timing.of_measures(wires.design)])
         timed = judge.verdict(timed.plan, confirm=True)
         mixed, self._gave_up = None, self._search.is_spent and bool(judge.violation(timed))
-        if self._batteries and not self._gave_up:
+        is_needed = bool(judge.violation(timed)) and not self._gave_up
+        if self._batteries and (is_needed or self._search.has_room):
             # Batteries may mend what nothing else could. Only if not does that stay waived.
             all_waived, judge.waived = judge.waived, first_waived
             mixed = self._with_batteries(self._batteries, wires, timed, nearest)
@@ -138,7 +139,7 @@ class _Planning:
         judge, options = self._judge, self._options
         verdicts = {"nothing": judge.nothing, "no-batteries": timed, "mixed": best}
         plans, ruled_out = {"nothing": cosim.Plan()}, {}
-        not_tried = explain.not_tried(options.measures, self._gave_up)
+        not_tried = explain.not_tried(options.measures, out_of_effort=mixed is None)
         if mixed and isinstance(mixed.alone, Sized):
             plans["batteries"] = mixed.alone.plan
             if mixed.close and mixed.close[0] is mixed.alone:
