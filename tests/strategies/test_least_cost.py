@@ -8,6 +8,7 @@ import cosim
 from cosim.search.evaluator import PlanEvaluator
 from cosim_strategies.least_cost.designs import Change
 from cosim_strategies.least_cost.options import Tuning
+from cosim_strategies.least_cost.storage import Batteries, for_every_day
 from support import command, run, weighted, write
 
 # A 100 kVA transformer with next to no impedance, so that its loading is its load.
@@ -291,13 +292,17 @@ def test_an_upgrade_that_only_an_overload_as_given_calls_for_is_named(tmp_path):
     assert "transformer.t " in note and "up to 5 %" in note and "transformer_loading" in note
 
 
-def test_no_year_is_solved_for_less_than_a_home_battery(tmp_path):
-    # The year's peak is 0.5 kW over the rating, and a rough plan adds a margin of several kW.
-    more = "edit transformer.t kvas=[5000 5000]\nedit load.town kw=5000.5"
+def test_no_year_is_solved_for_less_than_a_home_battery(tmp_path, monkeypatch):
+    # The year's peak is 0.5 kW over the rating, but a rough plan may be far too large.
+    def sized(*given, rough=False, exact=Batteries.sized, **more):
+        found = exact(*given, rough=rough, **more)
+        return found._replace(plan=for_every_day(found.plan, 20)) if rough else found
+
+    monkeypatch.setattr(Batteries, "sized", sized)
+    more = "edit load.town kw=100.5"
     toml = f'[profiles]\nprice = [{PRICE}]\nload = "builtin:residential"\n'
     toml += '[select_days]\nmethod = "weather"\n[limits]\ntransformer_loading = 1.0\n'
     settings = {"time.hold_all_year": True, "time.step_minutes": 15, "profiles.pv": "builtin:pv"}
-    settings["costs.transformers"] = [{"kva": 7500, "cost": 30000}]
     result = planned(tmp_path, toml, ["battery", "transformer"], more, **settings)
     assert chosen(result) == ["transformer"]
     assert any("less than one home battery" in note for note in result.summary["notes"])
