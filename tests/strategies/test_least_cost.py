@@ -1,14 +1,16 @@
 """`least-cost` on circuits so plain that the right plan can be worked out by hand."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 
 import cosim
 from cosim.search.evaluator import PlanEvaluator
-from cosim_strategies.least_cost.designs import Change
+from cosim_strategies.least_cost.designs import Change, Trial, price_of
 from cosim_strategies.least_cost.options import Tuning
 from cosim_strategies.least_cost.storage import Batteries, for_every_day
+from cosim_strategies.least_cost.timing import Timetable
 from support import command, run, weighted, write
 
 # A 100 kVA transformer with next to no impedance, so that its loading is its load.
@@ -158,6 +160,23 @@ def test_a_battery_defers_the_transformer_for_as_long_as_that_pays(tmp_path):
     assert (battery["year"], measure["year"], result.summary["feasible"]) == (DUE, year, True)
     deferral = npv(result) - alternatives(result)["no-batteries"]["npv"]
     assert deferral == pytest.approx(owning(price, DUE) - cost(year), rel=0.02)
+
+
+def test_a_purchase_waits_although_a_later_one_would_need_it_from_the_start():
+    transformer, bank = (
+        Change.of(cosim.Measure(kind, "x", {}), price)
+        for kind, price in (("transformer", 9.0), ("capacitor", 1.0))
+    )
+
+    def trial(design, year):
+        """Without the transformer, the bank lifts the voltage too far in any year."""
+        broken = transformer not in design and (year >= 8 or bank in design)
+        broken |= bank not in design and year >= 14
+        return Trial(design, price_of(design), None, float(broken))
+
+    catalogue = SimpleNamespace(kinds=(), tree=None, top_cap=1.0)
+    table = Timetable(SimpleNamespace(trial=trial), catalogue, (bank, transformer), 20)
+    assert table.year_of == {transformer: 8, bank: 14}
 
 
 def surplus(weight, usual_pv=0.5):

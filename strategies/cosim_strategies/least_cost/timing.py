@@ -29,7 +29,7 @@ from cosim_strategies.least_cost.storage import Batteries, for_every_day
 _TIMED_SINGLY = 8
 """The dearest changes get a search of their own. Other local ones are timed together."""
 _CAP_HALVINGS = 9
-_MOST_MISSES = 3
+_MOST_MISSES, _MOST_PASSES = 3, 3
 _BUILT = ("capacitor", "regulator", "line", "transformer")
 
 
@@ -158,8 +158,14 @@ class Timetable:
         changes = dearest_first(without(design, self._caps))
         self.year_of = dict.fromkeys(changes, 0)
         self._time_together(changes[_TIMED_SINGLY:])
-        for change in changes[:_TIMED_SINGLY]:
-            self.year_of[change] = self._needed_in(change)
+        # One change may be needed only beside another, and can wait once that has been put off.
+        for _ in range(_MOST_PASSES):
+            before = dict(self.year_of)
+            for change in changes[:_TIMED_SINGLY]:
+                self.year_of[change] = 0
+                self.year_of[change] = self._needed_in(change)
+            if self.year_of == before:
+                break
 
     def measures(self, later: Mapping[Change, int] | None = None) -> tuple[cosim.Measure, ...]:
         """With other years for the changes in `later`."""
