@@ -17,6 +17,7 @@ from cosim.errors import CosimError, InputError
 
 FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED, TERMINATED = 1, 2, 3, 130, 143
 PATH = click.Path(path_type=Path)
+_STOP_AGAIN_S = 0.05
 
 scenario_argument = click.argument("scenario", type=PATH)
 run_folder_option = click.option(
@@ -73,13 +74,24 @@ def _termination_as_interrupt() -> Iterator[None]:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
         raise _Terminated
 
+    def stop_again(lost: Any) -> None:
+        """Python drops what is raised while OpenDSS is calling back, or in a finaliser."""
+        if not isinstance(lost.exc_value, KeyboardInterrupt):
+            unraisable(lost)
+            return
+        signal.signal(signal.SIGTERM, stop)
+        number = signal.SIGTERM if isinstance(lost.exc_value, _Terminated) else signal.SIGINT
+        threading.Timer(_STOP_AGAIN_S, signal.raise_signal, [number]).start()
+
     if threading.current_thread() is not threading.main_thread():
         yield  # Only the main thread may handle signals.
         return
     earlier = signal.signal(signal.SIGTERM, stop)
+    unraisable, sys.unraisablehook = sys.unraisablehook, stop_again
     try:
         yield
     finally:
+        sys.unraisablehook = unraisable
         signal.signal(signal.SIGTERM, earlier or signal.SIG_DFL)
 
 
