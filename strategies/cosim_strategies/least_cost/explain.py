@@ -56,7 +56,7 @@ def tried(judge: Judge, kinds: Collection[str]) -> list[dict[str, Any]]:
         row: dict[str, Any] = {"kind": kind, "designs_screened": len(own)}
         row["best"] = "none: the feeder has no place for one that costs less than it could save"
         if own:
-            best = best_of(own)
+            best = best_of(list(filter(judge.is_current, own)) or own)
             first = sorted(best.design, key=lambda change: (change.kind != kind, -change.price))
             row["best"] = _some([str(change.measure) for change in first], "; ", _MOST_EXPLAINED)
             row["estimated_npv"] = round(-best.cost)
@@ -106,10 +106,9 @@ def ruled_out(rough: Sized, study: cosim.Study, most_sites: int) -> str:
 def too_close(rough: Sized, npv: float, study: cosim.Study) -> str:
     why = "less than one home battery" if rough.is_tiny else "no clear lead"
     return (
-        f"A plan with {_sizes(rough.plan)} of batteries might do as well. Sized roughly, it has an"
-        f" NPV of about {_money(npv, study)} for {_money(rough.capital, study)} of batteries,"
-        f" which is {why}, so it was not judged on the year. To judge it, set plan.effort ="
-        f" {THOROUGH_EFFORT}."
+        f"With {_sizes(rough.plan)} of batteries, the NPV might be about {_money(npv, study)}."
+        f" They were only sized roughly, at {_money(rough.capital, study)}. That is {why}, so the"
+        f" plan was not judged on the year. To judge it, set plan.effort = {THOROUGH_EFFORT}."
     )
 
 

@@ -148,6 +148,10 @@ class Judge:
         designs = {_unpriced(plan.measures) for plan in failed}
         return {one for one in designs if one in self.tried and not self.tried[one].violation}
 
+    def is_current(self, trial: Trial) -> bool:
+        """Whether it was tried on all the steps that replays have added."""
+        return trial.design in self._readings.get(self.study.year, {})
+
     def best(self, verdicts: Sequence[Verdict]) -> Verdict:
         """Of equals, the first."""
         return min(verdicts, key=lambda verdict: (self.violation(verdict), -verdict.npv))
@@ -163,9 +167,10 @@ class Judge:
         self.learn_steps(verdict)
         miss = np.maximum(self.beyond(verdict), 0)
         self._misses += miss > 0
-        # Where a trial misleads again, as it can beside a regulator, it gets a wider margin.
-        margin = (_LEAST_MARGIN + _MARGIN_PER_MISS * miss) * self._misses**2
-        gap = self._gap_of(verdict) + np.where(miss > 0, margin, 0)
+        gap = self._gap_of(verdict)
+        # The new steps may explain it all. Where a trial misleads again, it gets a wider margin.
+        margin = (_LEAST_MARGIN + _MARGIN_PER_MISS * gap.clip(0, miss)) * self._misses**2
+        gap = gap + np.where(miss > 0, margin, 0)
         rows = slice(self._row(verdict.plan.measures), None)
         self._least_gap[rows] = np.maximum(self._least_gap[rows], np.where(miss > 0, gap, -np.inf))
         self._gap[rows] = np.maximum(self._gap[rows], gap)

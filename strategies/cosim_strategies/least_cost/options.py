@@ -23,6 +23,8 @@ CLEAR_LEAD, THOROUGH_EFFORT = 0.05, 2
 """A year of daily LPs outlasts all the rest, so below this effort it needs a clear lead."""
 _OPENDSS_SLOWER = 4
 """About how many times as long a trial takes where the batch solver can't be used."""
+OWN_PV_SLOWER = 3
+"""The same where the model has its own PV, since OpenDSS reads each new setting of that."""
 
 
 class LeastCostOptions(BatteryOptions):
@@ -77,9 +79,10 @@ class Tuning(NamedTuple):
         work = len(study.feeder.points.names) + _FIXED_WORK_POINTS
         work += _POINTS_PER_UNIT * len(study.pv)
         trial_work = work if on_batch_solver else work * _OPENDSS_SLOWER
+        design_work = trial_work * (OWN_PV_SLOWER if study.feeder.own_pv_kw else 1)
         counts = (
-            2 + 1_600 / trial_work,
-            7 + 2_000 / trial_work,
+            2 + 1_600 / design_work,
+            7 + 2_000 / design_work,
             3_000 / (trial_work if on_batch_solver else trial_work * _OPENDSS_SLOWER),
             min(1 + 2_000 / work, 3) + 12 * (_FIXED_WORK_POINTS / work) ** 3,
             min(5 + 6_000 / work, 25),

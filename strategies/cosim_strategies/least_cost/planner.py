@@ -14,7 +14,7 @@ from cosim_strategies.least_cost.designs import Design, plan_of
 from cosim_strategies.least_cost.judge import Judge, Verdict
 from cosim_strategies.least_cost.mixes import Mixed, MixSearch
 from cosim_strategies.least_cost.moves import Catalogue
-from cosim_strategies.least_cost.options import LeastCostOptions, Tuning
+from cosim_strategies.least_cost.options import OWN_PV_SLOWER, LeastCostOptions, Tuning
 from cosim_strategies.least_cost.search import DesignSearch, Found
 from cosim_strategies.least_cost.storage import Batteries, Sized
 from cosim_strategies.least_cost.timing import Timing
@@ -43,7 +43,10 @@ class LeastCost(cosim.Planner):
 
     def size(self, study: cosim.Study) -> int:
         on_year = study.hold_all_year * _YEARS_OF_WORK * 366 / len(study.days)
-        return Tuning.of(study, self.options.effort).trials + round(on_year)
+        size = Tuning.of(study, self.options.effort).trials + on_year
+        # Under growth, each design is solved in its first and last year at least.
+        size *= (2 if study.growth else 1) * (OWN_PV_SLOWER if study.feeder.own_pv_kw else 1)
+        return round(size)
 
     def plan(self, study: cosim.Study, evaluator: cosim.Evaluator) -> cosim.Outcome:
         return _Planning(self.options, evaluator).outcome()

@@ -9,7 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim_strategies.least_cost.descent import Descent
-from cosim_strategies.least_cost.designs import Design, Excess, Move, Trial, price_of
+from cosim_strategies.least_cost.designs import (
+    WIRES,
+    Change,
+    Design,
+    Excess,
+    Move,
+    Trial,
+    dearest_first,
+    of_kind,
+    price_of,
+    without,
+)
 from cosim_strategies.least_cost.effects import Effect, experiments, measure
 from cosim_strategies.least_cost.judge import Judge
 from cosim_strategies.least_cost.moves import (
@@ -53,6 +64,7 @@ class Rounds:
         self._tried: set[Move] = set()
         self._reliefs: dict[Move, Excess] = {}
         """Of the moves that act on the whole feeder, as last measured."""
+        self._wires: dict[tuple[str, str], Change] = {}
         self._has_failed = False
         self.count = 0
         self.near_miss: Trial | None = None
@@ -83,7 +95,7 @@ class Rounds:
         most_offer = _MOST_OFFER * (spent + catalogue.first_worth)
         offers = [terms.worth, *(n * terms.worth for n in _DEARER if n * terms.worth <= most_offer)]
         most = min(spent + offers[-1], terms.ceiling) + _MOST_LOSS_SAVED * judge.loss_cost
-        moves = moves_for(catalogue, trouble, terms.kinds)
+        moves = [*self._bought_back(start, terms), *moves_for(catalogue, trouble, terms.kinds)]
         moves = [move for move in moves if not _is_barred(move, terms.barred, start.design)]
         affordable = [move for move in moves if price_of(move.add) <= most]
         self.unaffordable = len(affordable) < len(moves)
@@ -111,6 +123,13 @@ class Rounds:
         ) > 0:
             self._dearest_step = max(self._dearest_step, (paid, paid / mended))
         return best
+
+    def _bought_back(self, start: Trial, terms: Terms) -> list[Move]:
+        """Wires that an earlier design had, each alone: a batch hides what they do upstream."""
+        self._wires |= {change.slot: change for change in of_kind(start.design, *WIRES)}
+        gone = dearest_first(without(tuple(self._wires.values()), start.design))
+        moves = [Move((change,)) for change in gone if change.kind in terms.kinds]
+        return moves[-self._moves :] if start.violation else []
 
     def _save(self, descent: Descent, start: Mix, per_unit: float) -> None:
         """Sell room at the price that it was bought for, and then try to buy it back for less."""
