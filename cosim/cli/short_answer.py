@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 from cosim.cli import run_words
 from cosim.cli.printing import figure_cells, figure_columns, figure_heads, table_lines
@@ -132,7 +133,7 @@ def _plan_by_kind(summary: Summary) -> list[str]:
     kinds, units = [], planned_units(summary)
     for kind in dict.fromkeys(unit["kind"] for unit in units):
         own = [unit for unit in units if unit["kind"] == kind]
-        text = f"{len(own):,} x {kind}, {sum(unit['kw'] for unit in own):,.0f} kW"
+        text = f"{len(own):,} x {kind}{_years(own)}, {sum(unit['kw'] for unit in own):,.0f} kW"
         if kind == "battery":
             text += f" and {sum(unit['kwh'] for unit in own):,.0f} kWh"
             if summary["economics"]:
@@ -141,9 +142,17 @@ def _plan_by_kind(summary: Summary) -> list[str]:
         kinds.append(text)
     measures = measures_of(summary)
     for kind in dict.fromkeys(measure["kind"] for measure in measures):
-        costs = [measure["cost"] for measure in measures if measure["kind"] == kind]
-        kinds.append(f"{len(costs):,} x {NOUNS[kind]}, {run_words.price(summary, sum(costs))}")
+        own = [measure for measure in measures if measure["kind"] == kind]
+        price = run_words.price(summary, sum(measure["cost"] for measure in own))
+        kinds.append(f"{len(own):,} x {NOUNS[kind]}{_years(own)}, {price}")
     return kinds
+
+
+def _years(bought: Sequence[Mapping[str, Any]]) -> str:
+    first, last = (end(one.get("year", 0) for one in bought) for end in (min, max))
+    if first < last:
+        return f" in years {first} to {last}"
+    return f" in year {first}" if first else ""
 
 
 def _verdict(summary: Summary, planned: bool) -> list[_Part]:

@@ -72,7 +72,7 @@ def check(scenario: Path, settings: tuple[str, ...], workers: int | None) -> Non
     print_table([[f"{label}:", text] for label, text in found.facts], text_columns=2)
     print_list("Limits already broken, without the plan:", found.broken)
     if not found.broken:
-        click.echo("\nNo limit is broken without the plan.")
+        click.echo(f"\nNo limit is broken without the plan, {found.scope}.")
     print_list("Overloads, without the plan:", found.overloads)
     for warning in found.warnings:
         click.echo(f"Warning: {warning}", err=True)

@@ -345,4 +345,5 @@ class PlanEvaluator:
             }
         )
         note = f"best {leader.figures[name]:,.6g}" if leader.feasible else "none feasible yet"
-        self._search.progress.advance(note)
+        # A narrowed search sees only a part of the plan, so its best is not the run's.
+        self._search.progress.advance("" if self._narrowed else note)

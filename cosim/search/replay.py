@@ -96,7 +96,8 @@ class Replay:
         solver = OpenDss if linearises(study, plan) else self._solver
         solved = solve_days(solver(baseline, plan), self._pool)
         if solver is OpenDss and len(study.days) >= LONG_FROM_DAYS:
-            self._progress.stage("Solving the year with a plan", len(study.days))
+            which = f"year {study.year}" if study.growth else "the year"
+            self._progress.stage(f"Solving {which} with a plan", len(study.days))
             solved = self._progress.each(solved)
         return compact(study, solved)
 

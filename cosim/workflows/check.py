@@ -42,6 +42,8 @@ class Checked(NamedTuple):
     broken: list[str]
     warnings: list[str]
     overloads: list[str]
+    scope: str
+    """What was solved, and what only the run will."""
 
 
 def check_file(file: Path, settings: Mapping[str, Any], workers: int | None) -> Checked:
@@ -71,7 +73,11 @@ def check_file(file: Path, settings: Mapping[str, Any], workers: int | None) -> 
         ("Run time", _estimate(scenario, day_seconds, cores)),
     ]
     over = [describe_overload(overload, planned=False) for overload in overloads(case)]
-    return Checked(facts, worst_violations(case), run_warnings({"renewables": case}), over)
+    scope = f"on the {_counted(len(sample.days), 'day')} checked here"
+    more = ["the whole year"] if scenario.year_check or study.hold_all_year else []
+    more += ["later years"] if study.growth else []
+    scope += f".\nThe run also checks {' and '.join(more)}" if more else ""
+    return Checked(facts, worst_violations(case), run_warnings({"renewables": case}), over, scope)
 
 
 def worst_violations(case: Solution) -> list[str]:

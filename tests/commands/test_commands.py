@@ -1,8 +1,10 @@
 """The command line, as a newcomer meets it."""
 
 import json
+import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -109,3 +111,26 @@ def test_hosting_capacity_can_be_bound_by_voltage(here):
     sizes = {f"pv.{n}.kw": found["without_storage"]["pv_kw"] / 4 for n in range(4)}
     result = cosim.run(file, settings=settings | sizes | {"plan": None}, workers=0)
     assert 1.0495 < weighted(result)["v_max_pu"] <= 1.05001
+
+
+@pytest.mark.parametrize(("how", "code"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])
+def test_a_signal_stops_a_run_even_where_python_drops_the_exception(here, monkeypatch, how, code):
+    class Finalised:
+        def __del__(self):
+            signal.raise_signal(how)
+
+    def run_file(*_):
+        Finalised()
+        for _ in range(500):
+            time.sleep(0.01)
+        raise AssertionError("The run went on.")
+
+    monkeypatch.setattr("cosim.workflows.run.run_file", run_file)
+    assert command("run", write(here, "")).exit_code == code
+
+
+def test_check_says_how_little_it_has_solved(here):
+    text = '[circuit]\nmodel = "ieee33"\n[growth]\nload_per_year = 0.1\n[economics]\nyears = 9\n'
+    text += "[limits]\nv_min_pu = 0.9\n[profiles]\nprice = [0.1]"
+    said = command("check", write(here, text), "--workers", 0).stdout
+    assert "on the 1 day checked here.\nThe run also checks later years." in said

@@ -91,5 +91,5 @@ def test_the_largest_answer_fits_one_screen(unplanned, capsys, count):
         assert part in words
     if count == 210:
         assert "210 x battery, 2,100 kW and 8,400 kWh, for 105,000" in words
-        assert words.count(", for 30,000") == len(KINDS)
+        assert words.count(" in years 0 to 2, for 30,000") == len(KINDS)
         assert "of 210)" in words and "210 warnings" in words
