@@ -40,6 +40,8 @@ _MOST_MORE_ROOM = 2.0
 _NOISE_SHARE_OF_LOSS = 1e-4
 """Each change counts for this share of what the losses cost, so that no rounding buys one."""
 _LEAST_PRICE = 0.01
+_DAYS_PER_TRIAL = 10
+"""A replay solves about this many days in the time that a trial takes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +149,12 @@ class Judge:
         failed = (verdict.plan for verdict, _ in self._verdicts if self.violation(verdict))
         designs = {_unpriced(plan.measures) for plan in failed}
         return {one for one in designs if one in self.tried and not self.tried[one].violation}
+
+    @property
+    def work(self) -> float:
+        """The designs tried, and as many as the replays so far would have paid for."""
+        replayed = (len(self._verdicts) - 1) * len(self.every_day.study.days)
+        return len(self.tried) + replayed / _DAYS_PER_TRIAL
 
     def is_current(self, trial: Trial) -> bool:
         """Whether it was tried on all the steps that replays have added."""

@@ -13,6 +13,8 @@ Kind = Literal[
     "battery", "inverter", "curtailment", "setting", "capacitor", "regulator", "line", "transformer"
 ]
 _KINDS_IN_A_ROUND = 7
+_MOST_ROUNDS = 13
+"""On small feeders a round has more moves, and so takes about as long on each."""
 _FIXED_WORK_POINTS, _POINTS_PER_UNIT = 100, 3
 """Trying a design takes as long as this many more voltage points would, and so does a PV unit."""
 _MOST_WORK = 8e6
@@ -82,7 +84,7 @@ class Tuning(NamedTuple):
         design_work = trial_work * (OWN_PV_SLOWER if study.feeder.own_pv_kw else 1)
         counts = (
             2 + 1_600 / design_work,
-            7 + 2_000 / design_work,
+            min(7 + 2_000 / design_work, _MOST_ROUNDS),
             3_000 / (trial_work if on_batch_solver else trial_work * _OPENDSS_SLOWER),
             min(1 + 2_000 / work, 3) + 12 * (_FIXED_WORK_POINTS / work) ** 3,
             min(5 + 6_000 / work, 25),

@@ -33,7 +33,7 @@ _NEXT_WORTH = (1 - BRISK_REPAIR, 2.0), (0.15, 1.0), (0.0, 0.25)
 _LEAST_SAVING, _LARGE_SAVING = 3e-3, 0.05
 """Shares of the money at stake. A large saving earns another round, even if none is left."""
 _LARGE_PER_FAIR = 5
-_MOST_ROUNDS = 20
+_MOST_ROUNDS, _OVERTIME = 20, 1.4
 _MOST_MISSES, _KEPT_FOR_MISSES = 8, 0.6
 _UNSTEADY_FROM = 6.0
 """Half a narrow band. A replay that misses by more is not explained by where a regulator stood."""
@@ -103,12 +103,12 @@ class DesignSearch:
 
     @property
     def is_spent(self) -> bool:
-        return len(self._judge.tried) >= self._tuning.most_trials
+        return self._judge.work >= self._tuning.most_trials
 
     @property
     def has_room(self) -> bool:
         """The last of the effort is kept for mending what a replay may show."""
-        return len(self._judge.tried) < (1 - _KEPT_FOR_MISSES) * self._tuning.most_trials
+        return self._judge.work < (1 - _KEPT_FOR_MISSES) * self._tuning.most_trials
 
     @property
     def _best(self) -> Found:
@@ -119,13 +119,18 @@ class DesignSearch:
     def _has_rounds(self) -> bool:
         return self._rounds.count < self._tuning.rounds and self.has_room
 
+    @property
+    def _may_finish(self) -> bool:
+        """A way to a cheaper plan that has been begun gets a few more rounds."""
+        return self._rounds.count < _OVERTIME * self._tuning.rounds and self.has_room
+
     def _cheapen(self, trial: Trial) -> None:
         self._hold(self._improve(trial))
         if not self._judge.violation(self._best.verdict):
             self._say("Looking for a cheaper plan")
             self._with_settings_alone()
-            self._detours()
             self._tighten()
+            self._detours()
             self._cut_back()
 
     def _waive_above_head(self) -> None:
@@ -158,7 +163,7 @@ class DesignSearch:
             nearest = best_of([self._judge.trial(nearest.design), trial])
             factor = next(factor for least, factor in _NEXT_WORTH if left >= least)
             terms = terms._replace(worth=factor * self._rounds.offered)
-            if terms.ceiling < math.inf and left > 1 - _FAIR_REPAIR:
+            if terms.ceiling < math.inf and (left > 1 - _FAIR_REPAIR or not self._may_finish):
                 break
             stalls = 0 if gained or self._rounds.unaffordable else stalls + 1
             if stalls > 1:
@@ -217,7 +222,7 @@ class DesignSearch:
                 break
             before, trial = trial, self._rounds.next(trial, Terms(self._kinds))
             near = self._rounds.near_miss
-            promising = near and trial.cost - near.cost > _large(trial) and self.has_room
+            promising = near and trial.cost - near.cost > _large(trial) and self._may_finish
             if near and promising and (bought := _bought(near)) not in missed:
                 missed.add(bought)
                 worth = (trial.cost - near.cost) / 2
@@ -292,6 +297,7 @@ class DesignSearch:
             other = self._improve(self._mend(start, Terms(self._kinds, worth, ceiling, way[1])))
             if self._gains(other, best.cost):
                 self._hold(other, ceiling=best.cost)
+                self._tighten()
 
     def _is_first_choice(self, change: Change) -> bool:
         """A main transformer's tap is cheap, yet all the rest of a design is fitted to it."""
@@ -316,7 +322,7 @@ class DesignSearch:
     def _tighten(self) -> None:
         """Use up the room that the replay has shown and the trials did not count on."""
         for spare in itertools.count(self._tuning.replays // _SINGLY, -1):
-            if min(spare, self._replays_left) <= 0 or not self.has_room:
+            if min(spare, self._replays_left) <= 0 or not self._may_finish:
                 return
             best, start = self._best, self._best_trial()
             if self._gains(cheaper := self._rounds.next(start, Terms(self._kinds)), start.cost):
