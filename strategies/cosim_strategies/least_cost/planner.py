@@ -153,7 +153,7 @@ class _Planning:
             verdicts["batteries"] = (
                 best if best.plan.batteries and not best.plan.measures else mixed.alone
             )
-        notes = self._notes(wires, best, timed)
+        notes = self._notes(wires, best, timed, tried_batteries=mixed is not None)
         if mixed and mixed.close:
             notes.insert(0, explain.too_close(*mixed.close, self._study))
         return cosim.Outcome(
@@ -167,7 +167,9 @@ class _Planning:
             not_tried=not_tried,
         )
 
-    def _notes(self, wires: Found, best: Verdict, timed: Verdict) -> list[str]:
+    def _notes(
+        self, wires: Found, best: Verdict, timed: Verdict, tried_batteries: bool
+    ) -> list[str]:
         judge, study, plan = self._judge, self._study, best.plan
         holds = not judge.violation(wires.verdict)
         notes = explain.unpriced(self._catalogue, needed=bool((judge.given > 0).any()))
@@ -180,7 +182,7 @@ class _Planning:
         without_them = wires.verdict if as_it_is else judge.nothing
         if plan.batteries and (as_it_is or not plan.measures) and not judge.violation(without_them):
             notes.append(explain.BATTERIES_PAY)
-        if self._batteries and self._batteries.held_back:
+        if tried_batteries and self._batteries and self._batteries.held_back:
             notes.append(explain.HELD_BACK)
         elif plan.is_empty and not judge.waived.any():
             notes.append(explain.NOTHING_NEEDED)
