@@ -357,13 +357,8 @@ def test_a_sag_is_mended_although_the_grid_holds_the_head_too_high(tmp_path):
     assert {violation["limit"] for violation in summary["violations"]} == {"v_max_pu"}
 
 
-# The batch solver allows for the top of the 2 V band. In OpenDSS the tap stops at its foot.
-@pytest.mark.parametrize(("engine", "stands_at_v"), [("batch", 1), ("opendss", -1)])
-def test_a_capacitor_that_would_hunt_at_a_lower_voltage_gets_its_override_moved(
-    tmp_path, engine, stands_at_v
-):
-    # The load draws no kvar, so the control wants the bank open, and below 1.05 pu it is overruled.
-    more = """
+# The load draws no kvar, so the control wants the bank open, and below 1.05 pu it is overruled.
+OVERRULED = """
 new transformer.r buses=[lv held] kvs=[0.4 0.4] kvas=[500 500] xhl=0.01 %loadloss=0.001
 new regcontrol.r transformer=r winding=2 vreg=128 band=2 ptratio=1.9245
 new line.l bus1=held bus2=end r1=0.001 x1=0.001 r0=0.001 x0=0.001 c1=0 c0=0
@@ -371,8 +366,26 @@ new capacitor.c bus1=end kv=0.4 kvar=20
 new capcontrol.c capacitor=c element=line.l type=kvar ptratio=1.9245 ctratio=1
 ~ onsetting=25 offsetting=-10 voltoverride=yes vmin=126 vmax=135
 """
+
+
+def test_a_plan_is_found_although_the_model_as_given_hunts_in_a_trial(tmp_path, monkeypatch):
+    def probe(self, plans, *more, solve=PlanEvaluator.probe):
+        solved = zip(plans, solve(self, plans, *more), strict=True)
+        return [edges if plan.measures else None for plan, edges in solved]
+
+    monkeypatch.setattr(PlanEvaluator, "probe", probe)
     toml = profiles(hours(0.5, 0.9)) + "[limits]\nv_min_pu = 0.95\nv_max_pu = 1.04\n"
-    result = planned(tmp_path, toml, ["setting"], more, pu=1.03, engine=engine)
+    result = planned(tmp_path, toml, ["setting"], OVERRULED, pu=1.03)
+    assert result.summary["feasible"] and chosen(result) == ["setting", "setting"]
+
+
+# The batch solver allows for the top of the 2 V band. In OpenDSS the tap stops at its foot.
+@pytest.mark.parametrize(("engine", "stands_at_v"), [("batch", 1), ("opendss", -1)])
+def test_a_capacitor_that_would_hunt_at_a_lower_voltage_gets_its_override_moved(
+    tmp_path, engine, stands_at_v
+):
+    toml = profiles(hours(0.5, 0.9)) + "[limits]\nv_min_pu = 0.95\nv_max_pu = 1.04\n"
+    result = planned(tmp_path, toml, ["setting"], OVERRULED, pu=1.03, engine=engine)
     settings = {m["where"]: m["values"] for m in result.summary["plan"]["measures"]}
     assert result.summary["feasible"]
     assert settings["regcontrol.r"]["vreg"] + stands_at_v <= 1.04 * 120
