@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -12,6 +13,7 @@ from typing import Any
 from cosim.cli import run_words
 from cosim.cli.printing import figure_cells, figure_columns, figure_heads, table_lines
 from cosim.cli.run_words import Summary
+from cosim.model.plan import service_words
 from cosim.results.year_words import choice_reason, engine_sentence, from_year, headline_cases
 
 SCREEN_COLUMNS = 100
@@ -66,15 +68,19 @@ def _fixed(lines: list[str]) -> _Part:
 
 
 def _paragraph(text: str, room: int, indent: str = "") -> list[str]:
-    return textwrap.wrap(
-        text,
-        SCREEN_COLUMNS,
+    """Text that is too long ends with the last sentence that fits, if one does."""
+    wrap = partial(
+        textwrap.wrap,
+        width=SCREEN_COLUMNS,
         initial_indent=indent,
         subsequent_indent=2 * indent,
-        max_lines=room,
-        placeholder=_CUT,
         break_on_hyphens=False,
     )
+    ends = [found.start() for found in re.finditer(r"(?<=\.) (?=[A-Z])", text)]
+    for part in (text, *(text[:end] + _CUT for end in reversed(ends))):
+        if len(lines := wrap(part)) <= room:
+            return lines
+    return wrap(text, max_lines=room, placeholder=_CUT)
 
 
 def _listed(title: str, items: Sequence[str], room: int) -> list[str]:
@@ -150,9 +156,7 @@ def _plan_by_kind(summary: Summary) -> list[str]:
 
 def _years(bought: Sequence[Mapping[str, Any]]) -> str:
     first, last = (end(one.get("year", 0) for one in bought) for end in (min, max))
-    if first < last:
-        return f" in years {first} to {last}"
-    return f" in year {first}" if first else ""
+    return f" in years {first} to {last}" if first < last else service_words(first, None)
 
 
 def _verdict(summary: Summary, planned: bool) -> list[_Part]:

@@ -11,6 +11,7 @@ import numpy as np
 from cosim.engine import causes
 from cosim.engine.added_units import AddedUnits, new_shape, set_shape
 from cosim.engine.balance import PRODUCERS
+from cosim.engine.band_edges import edge_commands
 from cosim.engine.convergence import converges
 from cosim.engine.drives import (
     clock_command,
@@ -271,6 +272,11 @@ class Circuit:
     def slots_of(self, units: slice) -> range:
         """The generator slots that hold a run of the day's units."""
         return self._added.slots_of(units)
+
+    def hold_edge(self, high: bool) -> None:
+        """For the rest of the day, have the regulators stand at one edge of their bands."""
+        self.spoil()
+        session().run(edge_commands(self.dss, high))
 
     def spoil(self) -> None:
         """Have the circuit loaded afresh before the next day."""

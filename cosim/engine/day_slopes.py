@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.engine.circuit import Circuit
+from cosim.engine.day_states import DayStates
 from cosim.engine.injections import Injection
-from cosim.engine.network import Network, Port, is_closed, unit_ports
+from cosim.engine.network import Network, Port, unit_ports
 from cosim.engine.sensitivity import EXPONENTS, TINY_V, fixed_matrices, port_response, stamp
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.feeder import Leg
@@ -76,39 +76,15 @@ class _Ports(NamedTuple):
         return volts[self.node] - volts[self.other] if self.other.any() else volts[self.node]
 
 
-class DayStates:
-    """All that the slopes need of a solved day. Call `record` after each step."""
-
-    def __init__(self, network: Network, steps: int) -> None:
-        self.volts = np.zeros((len(network.base_v), steps), dtype=complex)
-        self.taps = np.zeros((len(network.regulated), steps))
-        self._switched = tuple(network.switched)
-        self.closed = np.zeros((len(self._switched), steps))
-        self.inverters: list[tuple[Complexes, Complexes]] = []
-        """By step, what each delivered, and how that changes per pu of its voltage."""
-
-    def record(self, circuit: Circuit, step: int, _v_pu: Floats) -> None:
-        self.volts[:, step] = circuit.gauges.volts
-        if len(self.taps):
-            self.taps[:, step] = circuit.gauges.taps()
-        for number, name in enumerate(self._switched):
-            self.closed[number, step] = is_closed(circuit.dss, name)
-        if inverters := circuit.inverters:
-            slopes = inverters.slopes_kva() if inverters.follow_voltage else 0 * inverters.kva
-            self.inverters.append((inverters.kva.copy(), slopes))
-
-
 class DaySlopes:
     """Call `solve` first. The first two axes are node and step."""
 
     changes: Complexes
     """Of `volts`, per kW at each site and then per kvar."""
 
-    def __init__(self, network: Network, states: DayStates) -> None:
-        self.network, self.volts = network, states.volts
-        self._taps, self._closed, self._inverters = states.taps, states.closed, states.inverters
-        self.scales: dict[str, Floats] = {}
-        """Conductors × steps, for what controls change: Y = scale·Y(compiled)·scale."""
+    def __init__(self, states: DayStates) -> None:
+        self._states, self.network, self.volts = states, states.network, states.volts
+        self.scales = states.scales()
 
     def solve(
         self,
@@ -122,11 +98,11 @@ class DaySlopes:
         added = [unit_ports(network, unit) for unit in units]
         ports = _Ports.of([*network.loads, *(port for own in added for port in own)])
         across = ports.across(self.volts) + TINY_V
-        drawn_va = self._drawn_va(model, profiles, units)
+        drawn_va, slopes_kva = self._states.powers(model, profiles, units)
         plain, mirrored = (part[:, :, None] for part in port_response(across, drawn_va, *ports[2:]))
         impedance = _impedance(network)
         to_ports = impedance[:, ports.node] - impedance[:, ports.other]
-        reactions = self._reactions(units, across, ports.base_v)
+        reactions = self._reactions(units, slopes_kva, across, ports.base_v)
 
         first = changes = self._at_present_taps(self._from_sites(sites))
         share, before = np.ones(first.shape[1:]), None
@@ -175,13 +151,6 @@ class DaySlopes:
     def _prepare_devices(self) -> None:
         """By Woodbury's identity, Z(step) = Z − Z[:, d]·(1 + Δ·Z[d, d])⁻¹·Δ·Z[d, :]."""
         network, scales = self.network, self.scales
-        for ((name, winding), compiled), taps in zip(
-            network.regulated.items(), self._taps, strict=True
-        ):
-            ratio = np.where(network.tapped(name, winding)[:, None], compiled / taps, 1.0)
-            scales[name] = scales.get(name, 1.0) * ratio
-        for name, closed in zip(network.switched, self._closed, strict=True):
-            scales[name] = np.outer(np.ones(len(network.elements[name].nodes)), closed)
         if not scales:
             return
         nodes = self._devices = np.concatenate([network.elements[name].nodes for name in scales])
@@ -209,31 +178,14 @@ class DaySlopes:
             per_kw.append((impedance[:, node] - impedance[:, other]) @ amps)
         return np.stack([*per_kw, *(-1j * volts for volts in per_kw)], axis=-1)
 
-    def _drawn_va(
-        self, model: Model, profiles: Mapping[str, Floats], units: Sequence[Injection]
-    ) -> Complexes:
-        drives, flat = {d.element: d[1:] for d in model.drives}, np.ones(model.steps)
-        loads = self.network.loads
-        named = [drives.get(port.element, ("", "")) for port in loads]
-        followed = np.array([[profiles.get(name, flat) for name in own] for own in named])
-        nominal = np.array([(port.watts, 1j * port.vars) for port in loads]).reshape(-1, 2, 1)
-        drawn = list((nominal * followed.reshape(-1, 2, model.steps)).sum(axis=1))
-        settled_kva = iter(np.array([kva for kva, _ in self._inverters]).T)
-        for unit in units:
-            kva = unit.kw + 1j * (0 if unit.kvar is None else unit.kvar)
-            kva = next(settled_kva) if unit.control else kva
-            drawn += [-1000 * kva * unit.shape_scale / len(unit.legs)] * len(unit.legs)
-        return np.array(drawn, dtype=complex).reshape(-1, model.steps)
-
     def _reactions(
-        self, units: Sequence[Injection], across: Complexes, base_v: Floats
+        self, units: Sequence[Injection], slopes_kva: Complexes, across: Complexes, base_v: Floats
     ) -> list[tuple[slice, Complexes, Complexes]]:
         """For each inverter that answers its voltage: its ports, their pu per volt, amps per pu."""
-        slopes_kva = iter(np.array([slopes for _, slopes in self._inverters]).T)
-        first, found = len(self.network.loads), []
+        first, slopes, found = len(self.network.loads), iter(slopes_kva), []
         for unit in units:
             own = slice(first, first := first + len(unit.legs))
-            if unit.control and (slope := next(slopes_kva)).any():
+            if unit.control and (slope := next(slopes)).any():
                 sensing = across[own].conj() / np.abs(across[own]) / base_v[own] / len(unit.legs)
                 per_pu = (-1000 * slope / len(unit.legs) / across[own]).conj()
                 found.append((own, sensing[:, :, None], per_pu[:, :, None]))

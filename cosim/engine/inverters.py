@@ -30,7 +30,6 @@ _MOST_SAMPLED = 500
 """Neighbouring voltages move together, so this many show how far an iteration has to go."""
 _LARGE_TOLERANCE_PU = 1e-5
 """For a feeder with more points than that. On a standard's curve it is under 0.03 % of the kVA."""
-_NUDGE_PU = 1e-5
 _STEADY_SHARE = 1e-6
 """An inverter is also settled if the solved voltage changes its output by less of its kVA."""
 
@@ -103,11 +102,6 @@ class Inverters:
     def output_kva(self, v_pu: Floats) -> Complexes:
         kw, kvar = respond(self.laws, ALL, v_pu, *self._offer)
         return np.asarray(kw + 1j * kvar)
-
-    def slopes_kva(self) -> Complexes:
-        """How each one's output changes per pu of its voltage."""
-        above, below = self.output_kva(np.add.outer([_NUDGE_PU, -_NUDGE_PU], self.v_pu))
-        return np.asarray((above - below) / (2 * _NUDGE_PU))
 
     def curtailed_kw(self) -> Floats:
         return np.asarray(self.available_kw[self.step] - self.kva.real)

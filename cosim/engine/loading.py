@@ -85,7 +85,7 @@ class LoadingGauges:
         members = (np.flatnonzero(ratings.under[key]) for key in LOADING_KEYS)
         self._rows = [(row, own) for row, own in zip(rows, members, strict=True) if len(own)]
 
-    def read_spans(self) -> Floats:
+    def _read_spans(self) -> Floats:
         """The loading of each span."""
         branches, is_winding = self._dss.PDElements, self._spans.is_winding
         if not len(is_winding):
@@ -99,7 +99,7 @@ class LoadingGauges:
 
     def read(self, column: Floats) -> Floats:
         """Each element's loading. The worst of each kind goes into a step's column of the table."""
-        loading = np.maximum.reduceat(self.read_spans(), self._spans.element_starts)
+        loading = np.maximum.reduceat(self._read_spans(), self._spans.element_starts)
         for row, members in self._rows:
             worst = members[loading[members].argmax()]
             column[row], column[row + 1] = loading[worst], worst

@@ -50,6 +50,12 @@ class RatedFlows:
                 amps[own] = admittance @ volts[own]
         return amps
 
+    def loadings(self, slopes: Slopes) -> Floats:
+        """Of each span, at the present step."""
+        volts = slopes.volts[self._nodes]
+        amps = self._amps(slopes, volts)
+        return np.abs(self.spans.flows(amps, volts * amps.conj()))
+
     def through_day(self, slopes: DaySlopes) -> tuple[Complexes, Complexes]:
         """Each span's flow ÷ its rating as spans × steps, and its change with a third axis."""
         volts = np.concatenate([slopes.volts[:, :, None], slopes.changes], axis=2)[self._nodes]

@@ -15,10 +15,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from cosim.engine.circuit import Circuit
+from cosim.engine.day_states import DayStates
 from cosim.engine.injections import Injection
-from cosim.engine.inverters import Inverters
-from cosim.engine.network import Network, is_closed, unit_ports
+from cosim.engine.network import Network, unit_ports
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.feeder import Leg
 from cosim.model.study import Model
@@ -92,21 +91,20 @@ def loss_curvature(network: Network, sites: tuple[tuple[Leg, ...], ...]) -> NDAr
 
 
 class Slopes:
-    """Call `update` after each solved step, then `of` with gradients from the other methods."""
+    """Call `update` with each step in turn, then `of` with gradients from the other methods."""
 
     def __init__(
         self,
         model: Model,
-        network: Network,
+        states: DayStates,
         profiles: Mapping[str, Floats],
         units: Sequence[Injection],
         sites: Sequence[tuple[Leg, ...]],
     ) -> None:
-        self._network, size = network, len(network.base_v)
-        self._live = np.flatnonzero(network.base_v)
-        self._profiles, self._units = profiles, units
-        drives = {drive.element: drive[1:] for drive in model.drives}
-        self._followed = [drives.get(port.element, ("", "")) for port in network.loads]
+        self._network = network = states.network
+        self._live, size = np.flatnonzero(network.base_v), len(network.base_v)
+        self._by_step, self._scales = states.volts, states.scales()
+        self._drawn_va, self._slopes_kva = states.powers(model, profiles, units)
         ports = network.loads + [port for unit in units for port in unit_ports(network, unit)]
         controlled = [unit for unit in units if unit.control]
         self._sensed = [leg for unit in controlled for leg in unit.legs]
@@ -128,40 +126,21 @@ class Slopes:
         self._by_site = sparse.csr_array(
             (shares, (owner, np.arange(len(legs)))), shape=(len(sites), len(legs))
         )
-        self._age = 0
 
-    def update(self, circuit: Circuit, step: int) -> None:
-        network, self.volts = self._network, circuit.gauges.volts
-        self.varying = {}
-        for (name, winding), tap in zip(network.regulated, circuit.gauges.taps(), strict=False):
-            ratio = np.where(
-                network.tapped(name, winding), network.regulated[name, winding] / tap, 1
-            )
-            self.varying[name] = network.elements[name].admittance * np.outer(ratio, ratio)
-        for name in network.switched:
-            self.varying[name] = network.elements[name].admittance * is_closed(circuit.dss, name)
-        if self._age % (1 + len(self._live) // _NODES_PER_REFACTOR) == 0:
-            self._refactor(step, circuit.inverters)
-        self._age += 1
+    def update(self, step: int) -> None:
+        self.volts, elements = self._by_step[:, step].copy(), self._network.elements
+        self.varying = {
+            name: elements[name].admittance * np.outer(scale[:, step], scale[:, step])
+            for name, scale in self._scales.items()
+        }
+        if step % (1 + len(self._live) // _NODES_PER_REFACTOR) == 0:
+            self._refactor(step)
         self._changes: Complexes | None = None
 
-    def _drawn_va(self, step: int, inverters: Inverters | None) -> Complexes:
-        now = {name: values[step] for name, values in self._profiles.items()}
-        drawn = [
-            complex(port.watts * now.get(active, 1), port.vars * now.get(reactive, 1))
-            for port, (active, reactive) in zip(self._network.loads, self._followed, strict=True)
-        ]
-        settled_kva = iter(inverters.kva if inverters else ())
-        for unit in self._units:
-            kva = complex(unit.kw[step], 0 if unit.kvar is None else unit.kvar[step])
-            kva = next(settled_kva) if unit.control else kva
-            drawn += [-1000 * kva * unit.shape_scale / len(unit.legs)] * len(unit.legs)
-        return np.array(drawn, dtype=complex)
-
-    def _refactor(self, step: int, inverters: Inverters | None) -> None:
+    def _refactor(self, step: int) -> None:
         across = self._ports @ self.volts + TINY_V
         own = self._base_v, self._band_pu, self._exponents
-        straight, crossed = port_response(across, self._drawn_va(step, inverters), *own)
+        straight, crossed = port_response(across, self._drawn_va[:, step], *own)
 
         def ports(values: Complexes) -> Any:
             return self._ports.T @ (self._ports * values[:, None])
@@ -173,8 +152,8 @@ class Slopes:
         total, difference = (plain + mirrored)[live][:, live], (plain - mirrored)[live][:, live]
         blocks = [[total.real, -difference.imag], [total.imag, difference.real]]
         jacobian = sparse.block_array(blocks)
-        if inverters and inverters.follow_voltage:
-            jacobian = jacobian + self._reaction(inverters.slopes_kva())
+        if (slopes_kva := self._slopes_kva[:, step]).any():
+            jacobian = jacobian + self._reaction(slopes_kva)
         self._factors = _factor(jacobian.T)
 
     def _reaction(self, slopes_kva: Complexes) -> Any:

@@ -32,7 +32,8 @@ class Sensitivity(NamedTuple):
 class Linearisation:
     """A solved day, and how it would change if power were injected at some buses.
 
-    The values come from OpenDSS. The slopes assume that taps and capacitors stay where they are.
+    The values come from the solver that is solving the day, which is OpenDSS unless a year or a
+    search is being screened. The slopes assume that taps and capacitors stay where they are.
     """
 
     run: DayRun

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cosim.engine.injections import LANES, Unsupported
+from cosim.engine.session import LOCK
 from cosim.model.envelope import Envelope, envelope_of, most_loading
 from cosim.model.limits import Limits
 from cosim.model.plan import Plan
@@ -18,7 +19,7 @@ from cosim.model.series import resample
 from cosim.model.study import Day, Model, Study, generators
 from cosim.simulation import staging
 from cosim.simulation.generation import planned_generators
-from cosim.simulation.loop import Detail, solve_day
+from cosim.simulation.loop import DayLoop, Detail, solve_day
 
 MOST_STEPS = 1440
 _DAY_S = 86400
@@ -63,7 +64,7 @@ class Probe:
         """The second has the steps in reverse.
 
         As the load rises, taps and capacitors lag behind and voltages are low. As it falls they
-        are high. That is all OpenDSS can do; the batch solver also holds each tap at that edge.
+        are high. Each regulator is also held at that edge of its band.
         """
         rising = self._made_up(built, plan, 1)
         if self._on_batch:
@@ -71,9 +72,7 @@ class Probe:
 
             with suppress(Unsupported):
                 return BatchStudy(rising, loading=True, by_element=True).at_edges()
-        both = rising, self._made_up(built, plan, -1)
-        low, high = (solve_day(s, s.days[0], Plan(), None, Detail.FIGURES) for s in both)
-        return low, high
+        return _in_opendss(rising, high=False), _in_opendss(self._made_up(built, plan, -1), True)
 
     def _made_up(self, built: Study, plan: Plan, way: int) -> Study:
         profiles = {name: values[::way].copy() for name, values in self._profiles.items()}
@@ -86,6 +85,20 @@ class Probe:
         day = Day("of chosen steps", 1.0, None, profiles, profiles)
         model = _in_steps(built.model, len(self._steps))
         return replace(built, model=model, days=(day,), pv=tuple(units), wind=())
+
+
+def _in_opendss(study: Study, high: bool) -> DayRun:
+    with LOCK:
+        loop = DayLoop(study, study.days[0], Plan(), None, Detail.FIGURES)
+        loop.start()
+        if held := study.model.controls and bool(loop.circuit.gauges.regulators):
+            loop.circuit.hold_edge(high)
+        while not loop.done:
+            loop.step()
+        run = loop.finish()
+    if held and run.failure:  # So narrow a band may be all that keeps the controls from resting.
+        return solve_day(study, study.days[0], Plan(), None, Detail.FIGURES)
+    return run
 
 
 def _in_steps(model: Model, steps: int) -> Model:

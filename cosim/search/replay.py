@@ -18,7 +18,6 @@ from cosim.search.solvers import OpenDss, Solver
 from cosim.search.stages import DaySolver, Runs, Stages, compact, foreseen
 from cosim.simulation.assets import with_prices
 from cosim.simulation.baseline import Baseline
-from cosim.simulation.dispatch import linearises
 from cosim.simulation.loop import without_renewables
 from cosim.simulation.solution import Solution
 from cosim.simulation.staging import in_year
@@ -92,10 +91,9 @@ class Replay:
         study = baseline.study
         if self.stages.is_idle(baseline, plan):
             return baseline.without
-        # A dispatcher that linearises has solved its day in OpenDSS by the time it chooses.
-        solver = OpenDss if linearises(study, plan) else self._solver
-        solved = solve_days(solver(baseline, plan), self._pool)
-        if solver is OpenDss and len(study.days) >= LONG_FROM_DAYS:
+        solver = self._solver(baseline, plan)
+        solved = solve_days(solver, self._pool)
+        if solver.lanes == 1 and len(study.days) >= LONG_FROM_DAYS:
             which = f"year {study.year}" if study.growth else "the year"
             self._progress.stage(f"Solving {which} with a plan", len(study.days))
             solved = self._progress.each(solved)

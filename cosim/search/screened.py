@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cosim.model.arrays import Floats
-from cosim.model.checks import checks
+from cosim.model.checks import Check, checks
 from cosim.model.limits import Limits
 from cosim.model.margins import largest_gaps, least_room
 from cosim.model.plan import Plan
@@ -51,6 +51,7 @@ class ScreenedDays:
     ) -> None:
         """With `forced`, the two solvers may disagree by any amount."""
         self.study, self._plan, self._pool, self._forced = study, plan, pool, forced
+        self._fitted = linearises(study, plan) and not forced
         self._screened, self.runs = runs, list(runs)
         self.confirmed: set[int] = set()
         self.in_doubt: set[int] = set()
@@ -76,7 +77,9 @@ class ScreenedDays:
             if exact.ending and exact.ending.history:
                 raise NotScreened("it doesn't carry all that this circuit remembers over midnight")
             self._agreements.append(agreement.compare(exact, fast))
-            own = checks(limits, study.feeder, study.days[day].name)
+            own = list(checks(limits, study.feeder, study.days[day].name))
+            if self._fitted and _breaks(own, exact) and not _breaks(own, fast):
+                raise NotScreened("a schedule that was fitted to it breaks a limit in OpenDSS")
             for limit, gap in largest_gaps(own, exact, fast).items():
                 self._gaps[limit] = max(self._gaps.get(limit, 0.0), gap)
             self.runs[day] = replace(
@@ -112,6 +115,10 @@ class ScreenedDays:
         return {**counts, "disagreement": disagreement}
 
 
+def _breaks(own: Iterable[Check], run: DayRun) -> bool:
+    return any(check.excess(run).any() for check in own)
+
+
 def _solve_again(study: Study, asked: tuple[Day, Plan, BatteryRun, CircuitState | None]) -> DayRun:
     day, plan, record, start = asked
     run = solve_day(study, day, plan, record, Detail.FIGURES, start=start)
@@ -126,19 +133,16 @@ class ScreenedReplay(Replay):
         self._idle_days: dict[tuple[int, bool], ScreenedDays] = {}
         super().__init__(study, pool, progress, solver=Batch)
 
-    def confirmed(self, screened: Solution) -> tuple[Solution, ScreenedDays | None]:
-        """A solution as OpenDSS judges it, and the record of its last year if that was screened."""
-        years, days = [], None
+    def confirmed(self, screened: Solution) -> tuple[Solution, ScreenedDays]:
+        """A solution as OpenDSS judges it, and the record of its last year."""
+        years = []
         for year in (*screened.earlier, screened):
             units = replace(year.plan, measures=())
-            days = None
-            if not linearises(year.study, units):
-                days = ScreenedDays(year.study, units, year.days, self._pool, self._forced)
-                self._judge(days)
-                # Doing nothing earns nothing, so both cases get the days that were confirmed.
-                without = tuple(days.runs) if year.days is year.without else year.without
-                year = replace(year, days=tuple(days.runs), without=without)
-            years.append(year)
+            days = ScreenedDays(year.study, units, year.days, self._pool, self._forced)
+            self._judge(days)
+            # Doing nothing earns nothing, so both cases get the days that were confirmed.
+            without = tuple(days.runs) if year.days is year.without else year.without
+            years.append(replace(year, days=tuple(days.runs), without=without))
         *earlier, last = (replace(y, limits=self.stages.limits_on(y.study)) for y in years)
         return replace(last, earlier=tuple(earlier)), days
 

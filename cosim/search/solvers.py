@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 from cosim.engine.injections import LANES
 from cosim.model.arrays import Ints
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun
 from cosim.simulation.baseline import Baseline
-from cosim.simulation.dispatch import is_dispatched
+from cosim.simulation.dispatch import is_dispatched, linearises
 from cosim.simulation.loop import Detail, solve_day
 
 if TYPE_CHECKING:
@@ -34,14 +34,16 @@ class Solver:
     steps: Sequence[Sequence[int]] = ()
     """By day, the only steps to solve."""
 
-    lanes: ClassVar[int] = 1
-    """How many days it solves for the price of one."""
-
     def __post_init__(self) -> None:
         self.study = self.baseline.study
         self.dispatched = is_dispatched(self.study, self.plan)
         if not (self.dispatched or self.steps):  # They would only weigh on the trip.
             self.baseline = replace(self.baseline, without=(), expected=())
+
+    @property
+    def lanes(self) -> int:
+        """How many days it solves for the price of one."""
+        return 1
 
     def solve(self, asked: Sequence[Asked]) -> list[DayRun]:
         raise NotImplementedError
@@ -62,7 +64,10 @@ class OpenDss(Solver):
 class Batch(Solver):
     """Raises `Unsupported` for a circuit that it doesn't model."""
 
-    lanes = LANES
+    @property
+    def lanes(self) -> int:
+        """A dispatcher that linearises has its days solved one by one."""
+        return 1 if linearises(self.study, self.plan) else LANES
 
     def solve(self, asked: Sequence[Asked]) -> list[DayRun]:
         from cosim.simulation.batch import dispatch_and_solve

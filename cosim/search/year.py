@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from cosim.engine.injections import Unsupported
 from cosim.model.limits import Limits
-from cosim.model.plan import Dispatch, Plan
+from cosim.model.plan import Plan
 from cosim.model.study import Study
 from cosim.search.plan_key import plan_key
 from cosim.search.pool import Pool
@@ -80,11 +80,9 @@ class Year:
         self, replay: ScreenedReplay, screened: Solution
     ) -> tuple[Solution, dict[str, Any]]:
         solution, days = replay.confirmed(screened)
-        if days and not solution.failure:
-            return solution, {"engine": "batch", "engine_reason": "", **days.describe()}
-        name = (solution.plan.dispatch or Dispatch()).strategy
-        reason = f"The dispatcher {name} needs that. The year without the plan was screened."
-        return solution, self._in_opendss(reason)
+        if solution.failure:
+            return solution, self._in_opendss("")
+        return solution, {"engine": "batch", "engine_reason": "", **days.describe()}
 
     def _key(self, plan: Plan) -> str:
         return plan_key(with_prices(self.study, plan))

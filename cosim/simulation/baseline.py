@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from cosim.economics.tariff_terms import Margin, margin, peak_charges_today
+from cosim.engine.day_states import DayStates
 from cosim.engine.session import aside
 from cosim.model.arrays import Floats, Ints
 from cosim.model.limits import Limits
@@ -20,7 +21,7 @@ from cosim.model.state import CircuitState
 from cosim.model.study import Day, Study, planned_output_kw
 from cosim.simulation.dispatch import Controller, Steering, clip_schedule, is_dispatched
 from cosim.simulation.generation import all_generators, expected_kw
-from cosim.simulation.linearise import linearise_day
+from cosim.simulation.linearise import linearised, solve_with_states
 from cosim.simulation.loop import Detail, sample_day, solve_day
 from cosim.simulation.strategy import Forecast
 
@@ -30,11 +31,12 @@ def as_forecast(day: Day) -> Day:
 
 
 @dataclass(frozen=True, eq=False)
-class _Tried:
-    """The days that a dispatcher has had solved. The one that it chooses needn't be again."""
+class Trials:
+    """The schedules that a dispatcher has had solved. The one that it chooses needn't be again."""
 
-    detail: Detail
-    runs: list[DayRun]
+    solve: Callable[[BatteryRun], tuple[DayRun, DayStates]]
+    """The day as it is forecast."""
+    runs: list[DayRun] = field(default_factory=list)
 
     def find(self, chosen: BatteryRun | Controller | None) -> DayRun | None:
         if not isinstance(chosen, BatteryRun) or chosen.generator_orders is not None:
@@ -86,10 +88,10 @@ class Baseline:
         return replace(run, metered_kw=(*(before.metered_kw if before else ()), today_kw))
 
     def controller(
-        self, index: int, plan: Plan, before: DayRun | None = None, tried: _Tried | None = None
+        self, index: int, plan: Plan, before: DayRun | None = None, trials: Trials | None = None
     ) -> Controller:
         """The plan's dispatcher, ready for a day. `before` is the last day, from `metered`."""
-        foresight = self._foresight(index, plan, before, tried)
+        foresight = self._foresight(index, plan, before, trials)
         return Controller(plan, self.study.days[index], *foresight)
 
     def steering(self, index: int, plan: Plan, before: DayRun | None) -> Steering:
@@ -100,7 +102,7 @@ class Baseline:
         return steering
 
     def _foresight(
-        self, index: int, plan: Plan, before: DayRun | None, tried: _Tried | None = None
+        self, index: int, plan: Plan, before: DayRun | None, trials: Trials | None = None
     ) -> tuple[Forecast, Floats]:
         """The day's forecast, and the import that it really has with the batteries idle."""
         study, day, idle = self.study, self.study.days[index], self.expected[index]
@@ -114,6 +116,7 @@ class Baseline:
         soc_start = np.array([battery.soc_initial for battery in plan.batteries])
         if before and study.carry_soc:
             soc_start = before.batteries.soc[:, -1]
+        trials = trials or self._in_opendss(index, plan, before, Detail.LIMITS)
         forecast = Forecast(
             study=study,
             day=day.name,
@@ -130,7 +133,7 @@ class Baseline:
             ceiling_kw=self.limits.ceiling_kw(feeder.head_kva, idle.grid_kvar),
             soc_start=soc_start.copy(),
             free_start=study.free_start,
-            linearise=partial(self._linearise, index, plan, soc_start, before, tried),
+            linearise=partial(self._linearise, index, plan, soc_start, trials),
             loss_kw=idle.loss_kw.copy(),
             generators=tuple(all_generators(study, plan)),
         )
@@ -157,14 +160,13 @@ class Baseline:
         """
         start = before.ending if before and self.study.carry_soc else None
         dispatched = is_dispatched(self.study, plan)
-        day, tried = self.study.days[index], None
+        day, trials = self.study.days[index], self._in_opendss(index, plan, before, detail)
         as_foreseen = day.forecast is day.profiles and start is self._foreseen_start(index, before)
         # An unbroken run goes on from the day that its engine solved last, so no trial can serve.
         unbroken = any(state and state.history for state in (start, self.without[index].ending))
-        if as_foreseen and watched is None and not unbroken:
-            tried = _Tried(detail, [])
-        batteries = self.controller(index, plan, before, tried).begin() if dispatched else None
-        if steps is None and tried and (known := tried.find(batteries)):
+        may_reuse = as_foreseen and watched is None and steps is None and not unbroken
+        batteries = self.controller(index, plan, before, trials).begin() if dispatched else None
+        if may_reuse and (known := trials.find(batteries)):
             run = known
         elif steps is None or isinstance(batteries, Controller):
             run = solve_day(self.study, day, plan, batteries, detail, watched, start=start)
@@ -176,28 +178,21 @@ class Baseline:
         """The taps that the plan's own day before has left, where it has been solved."""
         return before.ending if before and before.ending else self.start(index)
 
+    def _in_opendss(self, index: int, plan: Plan, before: DayRun | None, detail: Detail) -> Trials:
+        def solve(record: BatteryRun) -> tuple[DayRun, DayStates]:
+            day, start = as_forecast(self.study.days[index]), self._foreseen_start(index, before)
+            with aside(bool(start and start.history)):
+                begun = start.snapshot if start else None
+                return solve_with_states(self.study, day, plan, record, detail, begun)
+
+        return Trials(solve)
+
     def _linearise(
-        self,
-        index: int,
-        plan: Plan,
-        soc_start: Floats,
-        before: DayRun | None,
-        tried: _Tried | None,
-        schedule: Schedule,
+        self, index: int, plan: Plan, soc_start: Floats, trials: Trials, schedule: Schedule
     ) -> Linearisation:
         day = as_forecast(self.study.days[index])
         done = clip_schedule(self.study, plan, soc_start, schedule, f'day "{day.name}": a schedule')
+        run, states = trials.solve(done)
+        trials.runs.append(run)
         sites = [battery.bus for battery in plan.batteries]
-        start, detail = (
-            self._foreseen_start(index, before),
-            tried.detail if tried else Detail.LIMITS,
-        )
-        # Slopes that are read later must not need the engine of an unbroken run.
-        lazy = not (start and start.history)
-        with aside(not lazy):
-            start = start.snapshot if start else None
-            limits = self.expected_limits
-            found = linearise_day(self.study, limits, day, plan, done, sites, start, detail, lazy)
-        if tried:
-            tried.runs.append(found.run)
-        return found
+        return linearised(self.study, self.expected_limits, day, plan, run, states, sites)

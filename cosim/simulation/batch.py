@@ -15,6 +15,7 @@ from cosim.engine.batch.assembly import Assembly, SharedDay
 from cosim.engine.batch.day import RANKING_TOLERANCE_PU
 from cosim.engine.batch.solver import BatchSolver, BatchTables, Ending
 from cosim.engine.circuit import Circuit, open_circuit
+from cosim.engine.day_states import DayStates
 from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU, Injection
 from cosim.engine.network import nominal_power_va, read_network
 from cosim.engine.state import bank_commands, tap_command
@@ -25,7 +26,7 @@ from cosim.model.runs import BatteryRun, DayRun, Row
 from cosim.model.state import CircuitState
 from cosim.model.study import Day, Study, planned_output_kw
 from cosim.simulation import loop
-from cosim.simulation.baseline import Baseline
+from cosim.simulation.baseline import Baseline, Trials, as_forecast
 from cosim.simulation.dispatch import is_dispatched
 from cosim.simulation.generation import (
     all_generators,
@@ -77,6 +78,13 @@ class Lane(NamedTuple):
     batteries: BatteryRun
     start: Ending | None = None
     """The taps and capacitors that the day before left."""
+    foreseen: bool = False
+    """Whether the day goes as it is forecast, where it would really go otherwise."""
+
+    @property
+    def key(self) -> tuple[int, bool, bool]:
+        """Equal for lanes that share all but their plans."""
+        return self.day, self.start is not None, self.foreseen
 
 
 class BatchStudy:
@@ -98,14 +106,14 @@ class BatchStudy:
         """
         self._study, self._start = study, start
         follows = [unit.profile for unit in all_generators(study, Plan()) if unit.kw]
-        self._assembly = Assembly(study.model, self._fixed(0), watched, loading, follows, single)
+        fixed = self._fixed(study.days[0])
+        self._assembly = Assembly(study.model, fixed, watched, loading, follows, single)
         self._solver = BatchSolver(self._assembly, by_element)
-        self._days: dict[tuple[int, bool], tuple[SharedDay, Floats]] = {}
+        self._days: dict[tuple[int, bool, bool], tuple[SharedDay, Floats]] = {}
 
     def solve(self, lanes: Sequence[Lane], detail: Detail = Detail.LIMITS) -> list[DayRun]:
-        keys = [(lane.day, lane.start is not None) for lane in lanes]
-        known = {key: self._day(*key) for key in dict.fromkeys(keys)}
-        days = [known[key][0] for key in keys]
+        known = {key: self._shared(lane) for key, lane in {x.key: x for x in lanes}.items()}
+        days = [known[lane.key][0] for lane in lanes]
         own = [self._own(lane, shared) for lane, shared in zip(lanes, days, strict=True)]
         answers = self._solver.solve(
             days,
@@ -115,18 +123,33 @@ class BatchStudy:
             [numbers for _, numbers in own],
             detail >= Detail.FIGURES,
         )
-        solved = zip(lanes, keys, answers, strict=True)
-        return [self._run(lane, tables, known[key][1]) for lane, key, tables in solved]
+        solved = zip(lanes, answers, strict=True)
+        return [self._run(lane, tables, known[lane.key][1]) for lane, tables in solved]
+
+    def trials(self, lane: Lane, detail: Detail) -> Trials:
+        """For a dispatcher that has schedules solved before it chooses one."""
+        day = self._study.days[lane.day]
+
+        def solve(record: BatteryRun) -> tuple[DayRun, DayStates]:
+            tried = lane._replace(batteries=record, foreseen=day.forecast is not day.profiles)
+            shared, offered_kw = self._shared(tried)
+            added, without = self._own(tried, shared)
+            tables, states = self._solver.solve_with_states(
+                shared, added, lane.start, without, detail >= Detail.FIGURES
+            )
+            return self._run(tried, tables, offered_kw), states
+
+        return Trials(solve)
 
     def at_edges(self) -> tuple[DayRun, DayRun]:
         """The first day with the controls at their low edge, and in reverse at their high edge."""
-        shared, offered_kw = self._day(0, carried=False)
         lane = Lane(0, Plan(), BatteryRun.idle(0, self._study.steps))
+        shared, offered_kw = self._shared(lane)
         low = self._run(lane, self._solver.at_edge(shared, high=False), offered_kw)
         return low, self._run(lane, self._solver.at_edge(shared, high=True), offered_kw[::-1])
 
     def _run(self, lane: Lane, solved: BatchTables, offered_kw: Floats) -> DayRun:
-        study, day = self._study, self._study.days[lane.day]
+        study, day = self._study, self._day(lane)
         reason, step = _fault(solved)
         summary = None
         if solved.ranges_pu is not None:
@@ -159,7 +182,7 @@ class BatchStudy:
     def _own(self, lane: Lane, shared: SharedDay) -> tuple[list[Injection], list[int]]:
         """A plan's units, with the fixed ones that its schedule commands, and their numbers."""
         study, plan, orders = self._study, lane.plan, lane.batteries.generator_orders
-        profiles = study.days[lane.day].profiles
+        profiles = self._day(lane).profiles
         batteries = loop.battery_injections(study, plan, lane.batteries)
         if orders is None:
             planned = generator_injections(study, profiles, planned_generators(study, plan))
@@ -169,25 +192,28 @@ class BatchStudy:
         numbers = np.flatnonzero(orders.given[: len(sized)][sized]).tolist()
         return [units[n] for n in numbers] + units[len(shared.fixed) :] + batteries, numbers
 
-    def _fixed(self, index: int) -> list[Injection]:
-        study = self._study
-        units = all_generators(study, Plan())
-        return generator_injections(study, study.days[index].profiles, units)
+    def _day(self, lane: Lane) -> Day:
+        day = self._study.days[lane.day]
+        return as_forecast(day) if lane.foreseen else day
 
-    def _day(self, index: int, carried: bool) -> tuple[SharedDay, Floats]:
+    def _fixed(self, day: Day) -> list[Injection]:
+        return generator_injections(self._study, day.profiles, all_generators(self._study, Plan()))
+
+    def _shared(self, lane: Lane) -> tuple[SharedDay, Floats]:
         """What all plans share on a day, and the kW that all but the plan's generators offer."""
-        if (index, carried) in self._days:
-            return self._days[index, carried]
-        study, day = self._study, self._study.days[index]
+        if lane.key in self._days:
+            return self._days[lane.key]
+        study, day = self._study, self._day(lane)
         drawn_va = np.zeros((0, study.steps), dtype=complex)
         if self._assembly.producers:
             free = replace(study, model=self._assembly.uncontrolled_model, pv=(), wind=())
-            drawn_va = _own_power_va(free, day, self._start(index) if carried else None)
-        shared = self._assembly.profiles(day.profiles, fixed := self._fixed(index), drawn_va)
+            drawn_va = _own_power_va(free, day, self._start(lane.day) if lane.start else None)
+        shared = self._assembly.profiles(day.profiles, fixed := self._fixed(day), drawn_va)
         own_kw = -drawn_va.real.sum(axis=0) / 1000
         found = shared, sum((unit.scale * unit.kw for unit in fixed), own_kw)
-        if len(self._days) < _KEPT_DAYS:
-            self._days[index, carried] = found
+        if len(self._days) >= _KEPT_DAYS:
+            self._days.popitem()
+        self._days[lane.key] = found
         return found
 
 
@@ -281,13 +307,21 @@ def dispatch_and_solve(
     batch: BatchStudy, baseline: Baseline, asked: Sequence[Asked], detail: Detail
 ) -> list[DayRun]:
     """Each day in a lane, under its plan's dispatcher."""
-    study, lanes = baseline.study, []
-    for index, plan, before in asked:
-        record = BatteryRun.idle(0, study.steps)
+    study, lanes, runs = baseline.study, dict[int, Lane](), dict[int, DayRun]()
+    for number, (index, plan, before) in enumerate(asked):
+        start, day = before.lane_ending if before else None, study.days[index]
+        lanes[number] = lane = Lane(index, plan, BatteryRun.idle(0, study.steps), start)
         if is_dispatched(study, plan):
-            begun = baseline.controller(index, plan, before).begin()
-            assert isinstance(begun, BatteryRun), "closed-loop dispatchers run in OpenDSS"
-            record = begun
-        lanes.append(Lane(index, plan, record, before.lane_ending if before else None))
-    runs = zip(asked, batch.solve(lanes, detail), strict=True)
-    return [baseline.metered(index, plan, run, before) for (index, plan, before), run in runs]
+            trials = batch.trials(lane, detail)
+            record = baseline.controller(index, plan, before, trials).begin()
+            assert isinstance(record, BatteryRun), "closed-loop dispatchers run in OpenDSS"
+            lanes[number] = lane._replace(batteries=record)
+            may_reuse = day.forecast is day.profiles and detail != Detail.VOLTAGES
+            if may_reuse and (known := trials.find(record)):
+                runs[number] = known
+                del lanes[number]
+    runs.update(zip(lanes, batch.solve(list(lanes.values()), detail), strict=True))
+    return [
+        baseline.metered(index, plan, runs[number], before)
+        for number, (index, plan, before) in enumerate(asked)
+    ]

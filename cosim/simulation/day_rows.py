@@ -27,7 +27,7 @@ Named = Iterator[tuple[str, Sensitivity]]
 
 
 def day_rows(followed: Followed, slopes: DaySlopes, run: DayRun) -> dict[str, Sensitivity]:
-    """The same rows as `StepRows` gives."""
+    """The same rows as `step_rows` gives."""
     found = _flows(followed, slopes, run), _voltages(followed, slopes), _loadings(followed, slopes)
     return {name: rows for named in found for name, rows in named}
 

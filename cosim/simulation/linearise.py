@@ -1,15 +1,16 @@
-"""Solving a day while taking the slopes of its loss, its grid power and its tightest limits."""
+"""The slopes of a solved day's loss, its grid power and its tightest limits."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from cosim.engine.circuit import open_circuit
-from cosim.engine.injections import Injection
+from cosim.engine.day_states import DayStates
 from cosim.engine.network import read_network
 from cosim.model.checks import ALREADY_OVER_TOLERANCE, checks
 from cosim.model.limits import Limits
@@ -35,54 +36,66 @@ def linearise_day(
     batteries: BatteryRun | Controller | None,
     sites: Sequence[str],
     start: CircuitState | None = None,
-    detail: loop.Detail = loop.Detail.LIMITS,
-    lazy: bool = False,
 ) -> Linearisation:
-    """If `lazy`, the slopes wait until they are read."""
+    """A day solved in OpenDSS, with its slopes worked out, so that a worker can send it."""
+    solved = solve_with_states(study, day, plan, batteries, loop.Detail.LIMITS, start)
+    found = linearised(study, limits, day, plan, *solved, sites)
+    return replace(found, quantities=dict(found.quantities), sideways=dict(found.sideways))
+
+
+def solve_with_states(
+    study: Study,
+    day: Day,
+    plan: Plan,
+    batteries: BatteryRun | Controller | None,
+    detail: loop.Detail,
+    start: CircuitState | None,
+) -> tuple[DayRun, DayStates]:
+    with open_circuit(study.model) as circuit:
+        states = DayStates.blank(read_network(circuit), study.steps)
+    run = loop.solve_day(study, day, plan, batteries, detail, observe=states.record, start=start)
+    return run, states
+
+
+def linearised(
+    study: Study,
+    limits: Limits,
+    day: Day,
+    plan: Plan,
+    run: DayRun,
+    states: DayStates,
+    sites: Sequence[str],
+) -> Linearisation:
+    """The slopes wait until they are read."""
     # scipy is slow to import.
-    from cosim.engine.day_slopes import DaySlopes, DayStates, Unsettled, suits
+    from cosim.engine.day_slopes import DaySlopes, Unsettled, suits
     from cosim.engine.sensitivity import Slopes, loss_curvature
     from cosim.simulation.day_rows import day_rows
-    from cosim.simulation.step_rows import StepRows
+    from cosim.simulation.step_rows import step_rows
 
-    legs = tuple(study.feeder.legs(site) for site in sites)
-    with open_circuit(study.model) as circuit:
-        network = read_network(circuit)
-    followed = _followed(study, limits, day, plan, len(sites))
+    network, legs = states.network, tuple(study.feeder.legs(site) for site in sites)
 
-    def result(run: DayRun, rows: Callable[[], dict[str, Sensitivity]]) -> Linearisation:
-        curvature = loss_curvature(network, legs) if legs else np.zeros((0, 0), np.float32)
-        rows = cache(dict if run.failure else rows)
-        parts: list[Mapping[str, Sensitivity]] = [
-            _LazyQuantities(rows, False),
-            _LazyQuantities(rows, True),
-        ]
-        quantities, sideways = parts if lazy else map(dict, parts)
-        own = checks(limits, study.feeder, day.name)
-        holds = not (run.failure or any(check.excess(run).any() for check in own))
-        return Linearisation(run, tuple(sites), quantities, curvature, sideways, holds)
+    @cache
+    def rows() -> dict[str, Sensitivity]:
+        if run.failure:
+            return {}
+        followed = _followed(study, limits, day, plan, len(sites))
+        units = day_injections(study, day.profiles, plan, run.batteries.generator_orders)
+        units += loop.battery_injections(study, plan, run.batteries)
+        if suits(network, study.steps, len(sites)):
+            with suppress(Unsettled):
+                whole = DaySlopes(states)
+                whole.solve(study.model, day.profiles, units, legs)
+                return day_rows(followed, whole, run)
+        slopes = Slopes(study.model, states, day.profiles, units, legs)
+        return step_rows(followed, network, slopes, run)
 
-    def step_by_step(asked: BatteryRun | Controller | None) -> tuple[DayRun, StepRows]:
-        record = asked.record if isinstance(asked, Controller) else asked
-        units = _units(study, day, plan, record or BatteryRun.idle(0, study.steps))
-        rows = StepRows(followed, network, Slopes(study.model, network, day.profiles, units, legs))
-        run = loop.solve_day(study, day, plan, asked, detail, observe=rows.observe, start=start)
-        return run, rows
-
-    if not suits(network, study.steps, len(sites)):
-        run, rows = step_by_step(batteries)
-        return result(run, lambda: rows.finish(run))
-    states = DayStates(network, study.steps)
-    run = loop.solve_day(study, day, plan, batteries, detail, observe=states.record, start=start)
-
-    def at_once() -> dict[str, Sensitivity]:
-        whole = DaySlopes(network, states)
-        with suppress(Unsettled):
-            whole.solve(study.model, day.profiles, _units(study, day, plan, run.batteries), legs)
-            return day_rows(followed, whole, run)
-        return step_by_step(run.batteries)[1].finish(run)
-
-    return result(run, at_once)
+    curvature = loss_curvature(network, legs) if legs else np.zeros((0, 0), np.float32)
+    # The other half of each tolerance is left for the gap between the two solvers.
+    own = (c._replace(tolerance=c.tolerance / 2) for c in checks(limits, study.feeder, day.name))
+    holds = not (run.failure or any(check.excess(run).any() for check in own))
+    quantities, sideways = _LazyQuantities(rows, False), _LazyQuantities(rows, True)
+    return Linearisation(run, tuple(sites), quantities, curvature, sideways, holds)
 
 
 class _LazyQuantities(Mapping[str, Sensitivity]):
@@ -100,11 +113,6 @@ class _LazyQuantities(Mapping[str, Sensitivity]):
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
-
-
-def _units(study: Study, day: Day, plan: Plan, record: BatteryRun) -> list[Injection]:
-    units = day_injections(study, day.profiles, plan, record.generator_orders)
-    return units + loop.battery_injections(study, plan, record)
 
 
 def _followed(study: Study, limits: Limits, day: Day, plan: Plan, sites: int) -> Followed:

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from cosim.engine.circuit import Circuit
 from cosim.engine.loading_slopes import rated_flows
 from cosim.engine.network import Network
 from cosim.engine.sensitivity import Gradient, Slopes
-from cosim.model.arrays import Floats, Ints
+from cosim.model.arrays import Floats
 from cosim.model.feeder import Feeder, Meter
 from cosim.model.limits import Limits
 from cosim.model.linearisation import Sensitivity
@@ -29,59 +27,45 @@ from cosim.simulation.followed import (
     voltage_groups,
 )
 
-
-class StepRows:
-    def __init__(self, followed: Followed, network: Network, slopes: Slopes) -> None:
-        self._followed, self._network, self._slopes = followed, network, slopes
-        self._rows: dict[str, list[tuple[Any, ...]]] = defaultdict(list)
-
-    def observe(self, circuit: Circuit, step: int, v_pu: Floats) -> None:
-        feeder, limits, terminals, allowed, traced = self._followed
-        network, slopes = self._network, self._slopes
-        slopes.update(circuit, step)
-        found = [
-            *_flows(feeder, network, slopes),
-            *_voltages(feeder, limits, slopes, v_pu, voltage_groups(feeder), terminals),
-            *_loadings(circuit, network, slopes, allowed, limits.rated, traced),
-        ]
-        per_kw, per_kvar = slopes.of([gradient for *_, gradient in found])
-        for (name, where, value, _), kw, kvar in zip(found, per_kw, per_kvar, strict=True):
-            self._rows[name].append((step, where, value, kw, kvar))
-
-    def finish(self, run: DayRun) -> dict[str, Sensitivity]:
-        quantities = {}
-        for name, listed in self._rows.items():
-            steps, where, values, per_kw, per_kvar = zip(*listed, strict=True)
-            value = run.table[FLOWS[name][0]] if name in FLOWS else np.array(values)
-            quantities[name] = Sensitivity(
-                np.array(steps), where, value, np.array(per_kw), np.array(per_kvar)
-            )
-        return quantities
-
-
 Found = Iterator[tuple[str, str, float, Gradient]]
 
 
-def _flows(feeder: Feeder, network: Network, slopes: Slopes) -> Found:
+def step_rows(
+    followed: Followed, network: Network, slopes: Slopes, run: DayRun
+) -> dict[str, Sensitivity]:
+    feeder, limits, terminals, allowed, traced = followed
+    rows: dict[str, list[tuple[Any, ...]]] = defaultdict(list)
+    for step in range(len(run.loss_kw)):
+        slopes.update(step)
+        found = [
+            *_flows(feeder, network, slopes, run.table[:, step]),
+            *_voltages(feeder, limits, slopes, terminals),
+            *_loadings(feeder, network, slopes, allowed, limits.rated, traced),
+        ]
+        per_kw, per_kvar = slopes.of([gradient for *_, gradient in found])
+        for (name, where, value, _), kw, kvar in zip(found, per_kw, per_kvar, strict=True):
+            rows[name].append((step, where, value, kw, kvar))
+    quantities = {}
+    for name, listed in rows.items():
+        steps, places, *figures = zip(*listed, strict=True)
+        quantities[name] = Sensitivity(np.array(steps), places, *map(np.array, figures))
+    return quantities
+
+
+def _flows(feeder: Feeder, network: Network, slopes: Slopes, column: Floats) -> Found:
     def metered(meters: Sequence[Meter], phase: int | None) -> Gradient:
         parts = [slopes.power(*one) for one in meter_weights(network, meters, phase)]
         return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
 
     gradients = [slopes.loss_kw(), metered(feeder.grid_meters, None)]
     gradients += [metered(feeder.phase_meters, phase) for phase in (1, 2, 3)]
-    for (name, (_, where)), gradient in zip(FLOWS.items(), gradients, strict=True):
-        yield name, where, math.nan, gradient
+    for (name, (row, where)), gradient in zip(FLOWS.items(), gradients, strict=True):
+        yield name, where, column[row], gradient
 
 
-def _voltages(
-    feeder: Feeder,
-    limits: Limits,
-    slopes: Slopes,
-    v_pu: Floats,
-    groups: Sequence[Ints],
-    terminals: Sequence[int],
-) -> Found:
-    points = feeder.points
+def _voltages(feeder: Feeder, limits: Limits, slopes: Slopes, terminals: Sequence[int]) -> Found:
+    points, groups = feeder.points, voltage_groups(feeder)
+    v_pu = np.abs(slopes.volts[points.node] - slopes.volts[points.other]) / points.base_v
     for name, excess in (
         ("v_min_pu", limits.v_min_pu - v_pu),
         ("v_max_pu", v_pu - limits.v_max_pu),
@@ -98,7 +82,7 @@ def _voltages(
 
 
 def _loadings(
-    circuit: Circuit,
+    feeder: Feeder,
     network: Network,
     slopes: Slopes,
     allowed: Floats,
@@ -108,9 +92,9 @@ def _loadings(
     """The tightest elements of each kind, then the spans that power at the sites would fill."""
     if not np.isfinite(allowed).any():
         return
-    ratings = circuit.model.feeder.ratings
+    ratings = feeder.ratings
     flows = rated_flows(network, ratings)
-    element, loading = flows.spans.element, circuit.gauges.loading.read_spans()
+    element, loading = flows.spans.element, flows.loadings(slopes)
     order = np.argsort(-loading / np.maximum(allowed[element], TOLERANCE), kind="stable")
     worst = order[np.sort(np.unique(element[order], return_index=True)[1])]
     filling = flows.first_to_fill(slopes, allowed[element]) if traced else worst[:0]

@@ -228,7 +228,7 @@ class Dispatcher(Strategy):
     linearises: ClassVar[bool] = False
     """Set this to True if the dispatcher calls `Forecast.linearise` each day.
 
-    The year check then runs in OpenDSS, and not on the batch solver.
+    Its days are then shared among the workers, and not among the batch solver's lanes.
     """
     forecast: Forecast
     """The forecast of the day that is being run."""

@@ -22,8 +22,10 @@ from cosim.search.cases import Cases
 from cosim.search.engine_tasks import circuit_loader
 from cosim.search.pool import Pool
 from cosim.search.progress import Progress
+from cosim.simulation.dispatch import linearises
 from cosim.simulation.generation import all_generators
 from cosim.simulation.solution import Solution
+from cosim.simulation.staging import at_horizon, milestones
 
 _SAMPLE_DAYS = 6
 _CONTROLS = {
@@ -35,6 +37,8 @@ _CONTROLS = {
 # Rough figures for the estimate; docs/performance.md has the measurements behind them.
 _BATCH_GAIN = 30
 _DISPATCH_SECONDS = 0.004
+_LP_STEP_SECONDS, _LP_POINT_SECONDS = 1.5e-3, 1e-5
+"""What a step of a day takes under a dispatcher that linearises, and each voltage point of it."""
 
 
 class Checked(NamedTuple):
@@ -163,21 +167,33 @@ def _counted(count: int, noun: str) -> str:
 
 
 def _estimate(scenario: Scenario, day_seconds: float, cores: int) -> str:
-    days = len(scenario.study.days)
+    study, days = scenario.study, len(scenario.study.days)
     seconds = 3 + day_seconds * 3 * math.ceil(days / cores)
-    if scenario.year_check or scenario.study.hold_all_year:
+    lp_seconds = 0.0
+    if scenario.year_check or study.hold_all_year:
         seconds += 366 * (2 * day_seconds / _BATCH_GAIN + _DISPATCH_SECONDS) + 20 * day_seconds
+        lp_seconds = _lp_seconds(study) / cores
     if scenario.planner is None:
-        return f"about {_duration(seconds)}"
-    size = scenario.planner.size(scenario.study)
+        return f"about {_duration(seconds + lp_seconds * linearises(study, study.plan))}"
+    size = scenario.planner.size(study)
     if size is None:
         return f"about {_duration(seconds)}, and the search"
     fast = seconds + size * days * (day_seconds / _BATCH_GAIN + _DISPATCH_SECONDS) / cores
     slow = seconds + size * days * (day_seconds + _DISPATCH_SECONDS) / cores
-    return (
-        f"for {size:,} candidates on {_counted(cores, 'worker')}, about {_duration(fast)} with the"
-        f" batch solver or {_duration(slow)} in OpenDSS"
+    estimate = (
+        f"for the work of {size:,} candidates on {_counted(cores, 'worker')}, about"
+        f" {_duration(fast)} with the batch solver or {_duration(slow)} in OpenDSS"
     )
+    if lp_seconds:
+        estimate += f", and {_duration(lp_seconds)} more for each plan that network-lp dispatches"
+    return estimate
+
+
+def _lp_seconds(study: Study) -> float:
+    """Of one plan's years. Under growth, each milestone is solved at three ages of the cells."""
+    years = 3 * len(milestones(at_horizon(study), study.plan)) if study.growth else 1
+    step_seconds = _LP_STEP_SECONDS + _LP_POINT_SECONDS * len(study.feeder.points.names)
+    return years * 366 * study.steps * step_seconds
 
 
 def _duration(seconds: float) -> str:

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.model.runs import Row
+from cosim.model.runs import BatteryRun, Row
 from cosim.search.cases import Cases
 from cosim.search.pool import Pool
 from cosim.search.progress import Progress
-from cosim.simulation.linearise import linearise_day
+from cosim.simulation.batch import BatchStudy, Lane
+from cosim.simulation.linearise import linearise_day, linearised
 from cosim.simulation.loop import Detail
 from support import study, write
 
@@ -87,7 +88,7 @@ def test_the_whole_day_at_once_gives_the_rows_of_each_steps_own_jacobian(tmp_pat
     limits = Cases(found, Pool(0), Progress()).baseline.limits
     asked = found, limits, found.days[0], cosim.Plan(), None, ["a", "b.2"]
     with monkeypatch.context() as patch:
-        patch.setattr("cosim.simulation.step_rows.StepRows", None)
+        patch.setattr("cosim.simulation.step_rows.step_rows", None)
         at_once = linearise_day(*asked)
     monkeypatch.setattr("cosim.engine.day_slopes._MOST_ITERATIONS", 0)
     by_step = linearise_day(*asked)
@@ -102,3 +103,21 @@ def test_the_whole_day_at_once_gives_the_rows_of_each_steps_own_jacobian(tmp_pat
             assert rows.value[first[0]] == pytest.approx(expected.value[first[1]], abs=1e-6)
             for own, theirs in zip(rows[3:], expected[3:], strict=True):
                 assert own[first[0]] == pytest.approx(theirs[first[1]], abs=3e-3 * scale), name
+
+
+def test_a_day_of_the_batch_solver_gives_the_rows_of_opendss(tmp_path):
+    write(tmp_path, REGULATED, "m.dss")
+    found = study(tmp_path, SWINGING)
+    limits = Cases(found, Pool(0), Progress()).baseline.limits
+    asked, sites = (found, limits, found.days[0], cosim.Plan()), ["a", "b.2"]
+    idle = Lane(0, cosim.Plan(), BatteryRun.idle(0, found.steps))
+    run, states = (
+        BatchStudy(found, None, True, True).trials(idle, Detail.LIMITS).solve(idle.batteries)
+    )
+    assert len(np.unique(states.settings[0])) > 1 and set(states.settings[1]) == {0, 1}
+    fast = linearised(*asked, run, states, sites).quantities
+    for name, expected in linearise_day(*asked, None, sites).quantities.items():
+        first = [np.searchsorted(own.step, np.arange(24)) for own in (fast[name], expected)]
+        for own, theirs in zip(fast[name][2:], expected[2:], strict=True):
+            scale = np.abs(theirs).max()
+            assert own[first[0]] == pytest.approx(theirs[first[1]], abs=1e-3 * scale), name

@@ -12,13 +12,16 @@ import cosim
 from circuits import LOAD, REGULATOR, run_on, scenario_for
 from cosim.errors import InputError
 from cosim.model.runs import Row
+from cosim.scenario.load import load_scenario
 from cosim.search import schedule
 from cosim.search.cases import Cases
 from cosim.search.pool import Pool
 from cosim.search.progress import Progress
 from cosim.search.solvers import Batch
 from cosim.search.year import Year
+from cosim.simulation import batch
 from cosim.simulation.staging import at_horizon
+from cosim.workflows import check
 from support import command, study, write
 
 DAYS, START = 40, dt.datetime(2021, 3, 1)
@@ -203,6 +206,45 @@ def test_a_day_that_the_screen_passes_narrowly_is_confirmed(tmp_path, monkeypatc
     assert about["disagreement"]["by_limit"]["import_kw"] == pytest.approx(2, abs=0.1)
 
 
+NETWORK_LP = BATTERY + 'soc_initial = 0.8\n[dispatch]\nstrategy = "network-lp"\n'
+
+
+@pytest.mark.parametrize("error", ["", "[actual]\nload = { factor = 1.05 }\n"])
+def test_network_lp_tries_its_schedules_on_the_screen(tmp_path, monkeypatch, error):
+    toml = LIMITS + INVERTER + NETWORK_LP + error
+    found = year_of(tmp_path, LOAD + REGULATOR, toml, level=lambda day: 1 + math.sin(day) / 9)
+    exact, _ = replayed(found, "opendss")
+    monkeypatch.setattr("cosim.simulation.baseline.solve_with_states", None)
+    screened, about = replayed(found, "auto")
+    assert about["engine"] == "batch" and about["days_confirmed"] < DAYS / 2
+    assert exact.figures["discharged_kwh"] > 0
+    for figure in ("import_kwh", "peak_import_kw", "discharged_kwh"):
+        assert screened.figures[figure] == pytest.approx(exact.figures[figure], rel=2e-3)
+
+
+def test_a_schedule_that_holds_only_on_the_screen_is_made_again_in_opendss(tmp_path, monkeypatch):
+    def too_low(table, *more, add_balance=batch._add_balance):
+        table[Row.GRID_KW] -= 2
+        add_balance(table, *more)
+
+    monkeypatch.setattr(batch, "_add_balance", too_low)
+    toml = LIMITS.replace("1150", "1300") + NETWORK_LP
+    solution, about = replayed(year_of(tmp_path, LOAD, toml), "auto")
+    assert about["engine"] == "opendss" and "fitted to it" in about["engine_reason"]
+    assert 1298 < solution.figures["peak_import_kw"] <= 1300
+
+
+def test_check_counts_the_daily_lps_of_each_milestone(tmp_path):
+    def seconds(more):
+        text = scenario_for(tmp_path, LOAD, HOLD + profiles(tmp_path) + CHOSEN + BATTERY + more)
+        estimate = check._estimate(load_scenario(write(tmp_path, text)), day_seconds=0.0, cores=1)
+        number, unit = estimate.split()[1:]
+        return int(number) * {"s": 1, "min": 60}[unit]
+
+    lp = '[dispatch]\nstrategy = "network-lp"\n'
+    assert seconds("") < seconds(lp) < seconds(lp + "[growth]\nload_per_year = 0.01\n") / 4
+
+
 def test_a_circuit_with_its_own_storage_is_left_to_opendss(tmp_path):
     own = "new storage.s bus1=b kv=12.47 kwrated=10 kwhrated=9000 state=discharging\n"
     _, about = replayed(year_of(tmp_path, LOAD + own, ""), "auto")
@@ -224,7 +266,7 @@ def test_network_lp_holds_with_the_midnight_charge_that_it_chose(tmp_path):
     plan = '[plan]\nstrategy = "network-lp"\nobjective = "cost"\nrounds = 1\n'
     summary = run_on(tmp_path, LOAD, toml.replace("1150", "1300") + plan).summary
     (battery,) = summary["plan"]["batteries"]
-    assert summary["feasible"] and summary["year_check"]["engine"] == "opendss"
+    assert summary["feasible"] and summary["year_check"]["engine"] == "batch"
     assert summary["year_check"]["hours_outside_limits"] == 0
     assert (battery["soc_initial"] - battery["soc_min"]) * battery["kwh"] > 6 * 100
 

@@ -200,16 +200,19 @@ def test_the_extremes_of_a_year_and_of_a_probe_are_those_of_opendss(tmp_path, en
         assert_as_opendss(envelope, points, [0.4, 1.0, 2.0])
 
 
-def test_a_probe_holds_a_regulator_at_each_edge_of_its_band(tmp_path):
+# OpenDSS's taps are cut in eight, so it may stand up to one and a half of those beyond the edge.
+@pytest.mark.parametrize(("engine", "beyond_pu"), [("batch", 0), ("opendss", 1.5 * 0.00625 / 8)])
+def test_a_probe_holds_a_regulator_at_each_edge_of_its_band(tmp_path, engine, beyond_pu):
     def question(evaluator):
         study = evaluator.study
         (pair,) = evaluator.probe([cosim.Plan()], [(study.days[0], 0), (study.days[0], 23)])
         return pair, study.feeder.points_at("ar")
 
     dss = LOAD + REGULATOR + "edit regcontrol.reg band=3 r=0 x=0\n"
-    (low, high), at = asked(tmp_path, dss, "[profiles]\nload = [0.5, 2]\n", question, "batch")
-    for envelope, volts in ((low, 122 - 1.5), (high, 122 + 1.5)):
-        edge_pu = pytest.approx(volts * 60 / (12_470 / 3**0.5), abs=5e-5)
+    (low, high), at = asked(tmp_path, dss, "[profiles]\nload = [0.5, 2]\n", question, engine)
+    for envelope, way in ((low, -1), (high, 1)):
+        middle_pu = (122 + way * 1.5) * 60 / (12_470 / 3**0.5) + way * beyond_pu / 2
+        edge_pu = pytest.approx(middle_pu, abs=5e-5 + beyond_pu / 2)
         assert envelope.lowest_pu[at] == edge_pu and envelope.highest_pu[at] == edge_pu
 
 

@@ -368,27 +368,21 @@ new capcontrol.c capacitor=c element=line.l type=kvar ptratio=1.9245 ctratio=1
 """
 
 
-def test_a_plan_is_found_although_the_model_as_given_hunts_in_a_trial(tmp_path, monkeypatch):
-    def probe(self, plans, *more, solve=PlanEvaluator.probe):
-        solved = zip(plans, solve(self, plans, *more), strict=True)
-        return [edges if plan.measures else None for plan, edges in solved]
-
-    monkeypatch.setattr(PlanEvaluator, "probe", probe)
-    toml = profiles(hours(0.5, 0.9)) + "[limits]\nv_min_pu = 0.95\nv_max_pu = 1.04\n"
-    result = planned(tmp_path, toml, ["setting"], OVERRULED, pu=1.03)
-    assert result.summary["feasible"] and chosen(result) == ["setting", "setting"]
+def test_a_plan_is_found_although_the_model_hunts_at_the_foot_of_its_band(tmp_path):
+    # The source keeps the regulator above 126 V, but its band reaches down to 125.5.
+    circuit = OVERRULED.replace("vreg=128", "vreg=126.5")
+    toml = profiles(hours(0.5, 1.2)) + "[limits]\nv_max_pu = 1.07\ntransformer_loading = 1\n"
+    result = planned(tmp_path, toml, ["transformer"], circuit, pu=1.056, engine="batch")
+    assert result.summary["feasible"] and chosen(result) == ["transformer"]
 
 
-# The batch solver allows for the top of the 2 V band. In OpenDSS the tap stops at its foot.
-@pytest.mark.parametrize(("engine", "stands_at_v"), [("batch", 1), ("opendss", -1)])
-def test_a_capacitor_that_would_hunt_at_a_lower_voltage_gets_its_override_moved(
-    tmp_path, engine, stands_at_v
-):
+@pytest.mark.parametrize("engine", ["batch", "opendss"])
+def test_a_capacitor_that_would_hunt_at_a_lower_voltage_gets_its_override_moved(tmp_path, engine):
     toml = profiles(hours(0.5, 0.9)) + "[limits]\nv_min_pu = 0.95\nv_max_pu = 1.04\n"
     result = planned(tmp_path, toml, ["setting"], OVERRULED, pu=1.03, engine=engine)
     settings = {m["where"]: m["values"] for m in result.summary["plan"]["measures"]}
     assert result.summary["feasible"]
-    assert settings["regcontrol.r"]["vreg"] + stands_at_v <= 1.04 * 120
+    assert settings["regcontrol.r"]["vreg"] + 1 <= 1.04 * 120  # The top of its band.
     assert settings["capcontrol.c"] == {"v_min": pytest.approx(0.95 * 120)}
 
 

@@ -80,14 +80,17 @@ def run_day(
     voltages: Floats,
     ranges: Floats,
     loadings: Floats,
+    states: Floats,
 ) -> None:
-    """Fill `table` (steps × rows × lanes) and `taps`, and the other three if they have room.
+    """Fill `table` (steps × rows × lanes) and `taps`, and the other four if they have room.
 
+    `states` takes the first lane's `work.volts` and `work.setting`. A schedule is fitted to those,
+    so they are solved as finely as OpenDSS would.
     `work.volts` starts at zero, where no load draws, so the first iteration is the no-load state.
     """
     flags = work.flags
     block.refactor(factors, elements, work)
-    loosest = splat(shared.finest_pu)
+    loosest, enough_pu = splat(shared.finest_pu), 0.0 if len(states) else RANKING_TOLERANCE_PU
     for step in range(len(table)):
         for level in range(len(shared.level_rows)):
             put(work.level, level, get(profiles[step], shared.level_rows[level]))
@@ -96,13 +99,23 @@ def run_day(
         flow.complete(factors, work.volts, passive)
         _read_flows(shared, elements, work, table[step], loadings[step])
         drawn_kw = sqrt(get(flags, DRAWN) * get(flags, DRAWN)) / 1000.0
-        loosest = least(_LOSS_ERROR * get(table[step], _LOSS_KW) / drawn_kw, RANKING_TOLERANCE_PU)
+        loosest = least(_LOSS_ERROR * get(table[step], _LOSS_KW) / drawn_kw, enough_pu)
         loosest = most(loosest, shared.finest_pu)
         _read_voltages(shared.points, shared.watched, work.volts, table[step])
         if len(voltages) or len(ranges):
             _keep_voltages(shared.points, work.volts, voltages, ranges, step)
         for device in range(taps.shape[1]):
             put(taps[step], device, get(work.tap, device))
+        if len(states):
+            _keep_states(work, states[step])
+
+
+@inner
+def _keep_states(work: Work, states: Floats) -> None:
+    for row in range(len(work.volts)):
+        states[2 * row], states[2 * row + 1] = work.volts[row, 0, 0], work.volts[row, 1, 0]
+    for device in range(len(work.setting)):
+        states[2 * len(work.volts) + device] = work.setting[device, 0]
 
 
 @inner

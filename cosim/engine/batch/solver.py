@@ -12,6 +12,7 @@ from cosim.engine.batch import inverter_table, layout
 from cosim.engine.batch.assembly import Assembly, SharedDay
 from cosim.engine.batch.day import run_day
 from cosim.engine.batch.lanes import INDEX, rows
+from cosim.engine.day_states import DayStates
 from cosim.engine.injections import LANES, Injection
 from cosim.model.arrays import Floats
 from cosim.model.failure import NO_FAILURE, Failure
@@ -24,6 +25,7 @@ _EDGE_PU = 2e-5
 _TAPS_TO_EDGE, _MORE_ROUNDS = 8, 3
 _TIE_S = 1e-9
 """Of banks that are alike, one switches before the next."""
+_NO_STATES = np.zeros((0, 0))
 _REASONS = {
     layout.NOT_CONVERGED: Failure("the power flow did not converge"),
     layout.HUNTING: Failure("the controls keep hunting", "hunting"),
@@ -74,6 +76,22 @@ class BatchSolver:
             for s in self._solve(days[g], candidates[g], voltages, before[g], without[g], ranges)
         ]
 
+    def solve_with_states(
+        self,
+        day: SharedDay,
+        added: Sequence[Injection],
+        before: Ending | None,
+        without: Sequence[int],
+        ranges: bool,
+    ) -> tuple[BatchTables, DayStates]:
+        """One candidate, with all that its slopes need."""
+        network, place = self._circuit.network, self._circuit.place
+        parts, devices = 2 * (place[0] + 1), len(network.regulated) + len(network.switched)
+        states = np.zeros((self._circuit.model.steps, parts + devices))
+        (tables,) = self._solve([day], [added], False, [before], [without], ranges, states)
+        volts = states[:, :parts].copy().view(complex)[:, place]
+        return tables, DayStates(network, volts.T.copy(), states[:, parts:].T)
+
     def _solve(
         self,
         days: Sequence[SharedDay],
@@ -82,6 +100,7 @@ class BatchSolver:
         before: Sequence[Ending | None],
         without: Sequence[Sequence[int]],
         ranged: bool,
+        states: Floats = _NO_STATES,
     ) -> list[BatchTables]:
         circuit = self._circuit
         plain = [[unit for unit in added if not unit.control] for added in group]
@@ -105,7 +124,7 @@ class BatchSolver:
         active, passive = (np.flatnonzero(which).astype(INDEX) for which in (marked, ~marked))
         run_day(
             circuit.factors, circuit.elements, circuit.shared, units, inverters, work, profiles,
-            active, passive, table, taps, voltages, ranges, loadings,
+            active, passive, table, taps, voltages, ranges, loadings, states,
         )  # fmt: skip
         moves = np.diff(taps, axis=0, prepend=first_taps[None])
         table[:, Row.TAP_OPERATIONS] = np.rint(abs(moves) / circuit.tap_steps[:, None]).sum(axis=1)
@@ -147,7 +166,7 @@ class BatchSolver:
         run_day(
             circuit.factors, circuit.elements, _at_edge(circuit.shared, high), self._units([]),
             inverters, work, profiles, active, passive, table, taps,
-            rows(0, len(ranges)), ranges, loadings,
+            rows(0, len(ranges)), ranges, loadings, _NO_STATES,
         )  # fmt: skip
 
         def by_step(values: Floats) -> Floats:

@@ -50,7 +50,7 @@ def tried(judge: Judge, kinds: Collection[str]) -> list[dict[str, Any]]:
     """The best design with each kind of measure, of those that no replay has shown to fail."""
     failed = judge.failed_designs()
     solved = [t for t in judge.tried.values() if t.violation < math.inf and t.design not in failed]
-    given, rows = float(judge.trial(()).excess.clip(0) @ judge.weights), []
+    given, rows = judge.weighed(judge.trial(()).excess), []
     for kind in (kind for kind in kinds if kind != "battery"):
         own = [trial for trial in solved if of_kind(trial.design, kind)]
         row: dict[str, Any] = {"kind": kind, "designs_screened": len(own)}

@@ -33,7 +33,7 @@ _NEXT_WORTH = (1 - BRISK_REPAIR, 2.0), (0.15, 1.0), (0.0, 0.25)
 _LEAST_SAVING, _LARGE_SAVING = 3e-3, 0.05
 """Shares of the money at stake. A large saving earns another round, even if none is left."""
 _LARGE_PER_FAIR = 5
-_MOST_ROUNDS, _OVERTIME = 20, 1.4
+_MOST_ROUNDS_IN_A_ROW, _OVERTIME = 20, 1.4
 _MOST_MISSES, _KEPT_FOR_MISSES = 8, 0.6
 _UNSTEADY_FROM = 6.0
 """Half a narrow band. A replay that misses by more is not explained by where a regulator stood."""
@@ -64,8 +64,6 @@ class DesignSearch:
         self._judge.count_on(None)
         self._say("Trying settings")
         trial = self._judge.trial(())
-        if trial.violation == math.inf:  # The model's own controls hunt at the edge of a band.
-            trial = self._judge.trial(steadied(self._catalogue, ()))
         if 0 < trial.violation < math.inf:
             terms = Terms(self._settings, self._catalogue.first_worth)
             trial = self._rounds.next(trial, terms)
@@ -151,7 +149,7 @@ class DesignSearch:
         high, unless there is a ceiling.
         """
         nearest, stalls = trial, 0
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MOST_ROUNDS_IN_A_ROW):
             if self.is_spent or trial.cost > hopeless_from or not 0 < trial.violation < math.inf:
                 break
             before, trial = trial, self._rounds.next(trial, terms)
@@ -219,7 +217,7 @@ class DesignSearch:
     def _improve(self, trial: Trial) -> Trial:
         """Round after round, for as long as a design that holds gets cheaper."""
         missed = set[float]()
-        for count in range(_MOST_ROUNDS):
+        for count in range(_MOST_ROUNDS_IN_A_ROW):
             if trial.violation or not self.has_room:
                 break
             before, trial = trial, self._rounds.next(trial, Terms(self._kinds))

@@ -1,4 +1,4 @@
-"""Solving the LP again and again around what OpenDSS finds, until the limits really hold."""
+"""Solving the LP again and again around the power flow, until the limits really hold."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ class Polish(Enum):
 
 
 class CheckedPoint(NamedTuple):
-    """A point, and what OpenDSS made of it."""
+    """A point, and what the power flow made of it."""
 
     violation: float
     cost: float
@@ -105,7 +105,7 @@ def refine(
     iterations: int,
     polish: Polish = Polish.BEST,
 ) -> CheckedPoint | None:
-    """The best point seen; None if OpenDSS solved none.
+    """The best point seen; None if none had a solution.
 
     The slopes hold the taps still, but a new schedule moves them. So the radius shrinks wherever
     the limits hold, a step that breaks one gets a wider margin each time, and once the first
@@ -152,7 +152,7 @@ def _is_same(one: Point, other: Point) -> bool:
 
 
 def _half_way_back(point: Point, last: CheckedPoint | None) -> Point:
-    """Towards the last point that OpenDSS solved, or else towards idle batteries."""
+    """Towards the last point that had a solution, or else towards idle batteries."""
     idle = point._replace(power_kw=0 * point.power_kw, power_kvar=0 * point.power_kvar)
     return Point(*((a + b) / 2 for a, b in zip(point, last.point if last else idle, strict=True)))
 
