@@ -6,6 +6,7 @@ from cosim.engine.session import session, version
 from cosim.engine.survey import survey
 from cosim.model.feeder import Feeder
 from cosim.model.script import Script
+from cosim.model.study import Model
 from cosim.scenario.circuit import CircuitLoader
 from cosim.search.pool import Parcel, Pool
 
@@ -18,6 +19,16 @@ def circuit_loader(pool: Pool) -> CircuitLoader:
 
 def engine_version(pool: Pool) -> str:
     return next(pool.map(_start_engine, Parcel(None), [None]))
+
+
+def unmodelled_by_batch(model: Model, pool: Pool) -> str:
+    return next(pool.map(_unmodelled, Parcel(None), [model]))
+
+
+def _unmodelled(_: None, model: Model) -> str:
+    from cosim.engine.batch.assembly import unmodelled  # numba is slow to import
+
+    return unmodelled(model)
 
 
 def _start_engine(_: None, __: None) -> str:

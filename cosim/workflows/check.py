@@ -19,7 +19,7 @@ from cosim.results.overloads import describe_overload, overloads
 from cosim.results.summary import run_warnings
 from cosim.scenario.load import Scenario, load_scenario
 from cosim.search.cases import Cases
-from cosim.search.engine_tasks import circuit_loader
+from cosim.search.engine_tasks import circuit_loader, unmodelled_by_batch
 from cosim.search.pool import Pool
 from cosim.search.progress import Progress
 from cosim.simulation.dispatch import linearises
@@ -64,6 +64,8 @@ def check_file(file: Path, settings: Mapping[str, Any], workers: int | None) -> 
         day_seconds = time.perf_counter() - began
         case = solved.renewables()
         cores = max(pool.size, 1)
+        screens = scenario.planner or scenario.year_check or study.hold_all_year
+        unmodelled = unmodelled_by_batch(study.model, pool) if screens else ""
     days = f"{len(study.days)} of {study.steps} steps: {some([day.name for day in study.days])}"
     if len(sample.days) < len(study.days):
         days += f" ({len(sample.days)} of them are checked here)"
@@ -74,7 +76,7 @@ def check_file(file: Path, settings: Mapping[str, Any], workers: int | None) -> 
             for name, one in named_profiles(study).items()
         ),
         ("Days", days),
-        ("Run time", _estimate(scenario, day_seconds, cores)),
+        ("Run time", _estimate(scenario, day_seconds, cores, unmodelled)),
     ]
     over = [describe_overload(overload, planned=False) for overload in overloads(case)]
     scope = f"on the {_counted(len(sample.days), 'day')} checked here"
@@ -166,26 +168,26 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
 
 
-def _estimate(scenario: Scenario, day_seconds: float, cores: int) -> str:
+def _estimate(scenario: Scenario, day_seconds: float, cores: int, unmodelled: str = "") -> str:
     study, days = scenario.study, len(scenario.study.days)
-    seconds = 3 + day_seconds * 3 * math.ceil(days / cores)
-    lp_seconds = 0.0
+    screened_seconds = day_seconds / (1 if unmodelled else _BATCH_GAIN)
+    seconds, lp_seconds = 3 + day_seconds * 3 * math.ceil(days / cores), 0.0
     if scenario.year_check or study.hold_all_year:
-        seconds += 366 * (2 * day_seconds / _BATCH_GAIN + _DISPATCH_SECONDS) + 20 * day_seconds
+        seconds += 366 * (2 * screened_seconds + _DISPATCH_SECONDS) + 20 * day_seconds
         lp_seconds = _lp_seconds(study) / cores
-    if scenario.planner is None:
-        return f"about {_duration(seconds + lp_seconds * linearises(study, study.plan))}"
-    size = scenario.planner.size(study)
+    size = scenario.planner.size(study) if scenario.planner else 0
+    seconds += (size or 0) * days * (screened_seconds + _DISPATCH_SECONDS) / cores
+    if not scenario.planner and linearises(study, study.plan):
+        seconds += lp_seconds
+    estimate = f"about {_duration(seconds)}"
     if size is None:
-        return f"about {_duration(seconds)}, and the search"
-    fast = seconds + size * days * (day_seconds / _BATCH_GAIN + _DISPATCH_SECONDS) / cores
-    slow = seconds + size * days * (day_seconds + _DISPATCH_SECONDS) / cores
-    estimate = (
-        f"for the work of {size:,} candidates on {_counted(cores, 'worker')}, about"
-        f" {_duration(fast)} with the batch solver or {_duration(slow)} in OpenDSS"
-    )
-    if lp_seconds:
+        estimate += ", and the search"
+    elif size:
+        estimate += f" for the work of {size:,} candidates on {_counted(cores, 'worker')}"
+    if scenario.planner and lp_seconds:
         estimate += f", and {_duration(lp_seconds)} more for each plan that network-lp dispatches"
+    if unmodelled:
+        estimate += f". It is all in OpenDSS, since the batch solver doesn't model {unmodelled}"
     return estimate
 
 

@@ -245,6 +245,13 @@ def test_check_counts_the_daily_lps_of_each_milestone(tmp_path):
     assert seconds("") < seconds(lp) < seconds(lp + "[growth]\nload_per_year = 0.01\n") / 4
 
 
+def test_check_says_that_the_batch_solver_cannot_be_used(tmp_path):
+    dss = LOAD + REGULATOR + "edit regcontrol.reg reversible=yes\n"
+    file = write(tmp_path, scenario_for(tmp_path, dss, HOLD + profiles(tmp_path) + CHOSEN))
+    printed = " ".join(command("check", file, "--workers", 0).output.split())
+    assert "doesn't model the reversible regulator reg" in printed
+
+
 def test_a_circuit_with_its_own_storage_is_left_to_opendss(tmp_path):
     own = "new storage.s bus1=b kv=12.47 kwrated=10 kwhrated=9000 state=discharging\n"
     _, about = replayed(year_of(tmp_path, LOAD + own, ""), "auto")

@@ -216,6 +216,17 @@ def test_a_probe_holds_a_regulator_at_each_edge_of_its_band(tmp_path, engine, be
         assert envelope.lowest_pu[at] == edge_pu and envelope.highest_pu[at] == edge_pu
 
 
+def test_a_probe_leaves_a_reversed_regulator_at_rest_within_its_band(tmp_path):
+    def question(evaluator):
+        return evaluator.probe([cosim.Plan()], [(evaluator.study.days[0], 0)])[0]
+
+    # The source side stays within the wide band that it then watches, so the tap stays at one.
+    dss = LOAD + REGULATOR + "edit regcontrol.reg reversible=yes revvreg=120 revband=4 vreg=120\n"
+    toml = '[profiles]\nload = 0.1\npv = 1\n[[pv]]\nbus = "b"\nkw = 600\n'
+    for envelope in asked(tmp_path, dss, toml, question, "opendss"):
+        assert envelope.lowest_pu.min() > 0.98 and envelope.highest_pu.max() < 1.02
+
+
 def bank(name, bus, kvar, on, off):
     return (
         f"new capacitor.{name} bus1={bus} kv=12.47 kvar={kvar}\n"

@@ -81,16 +81,10 @@ class Assembly:
         self._follows = [profile for unit, profile in pairs if not unit.control]
         self.real: DTypeLike = np.float32 if single else np.float64
         feeder, self.model = model.feeder, model
-        _refuse_unmodelled(model)
-        read = _reading(model.built.untuned if model.built else model)
+        read = _modelled(model)
         network, controls, self.own, self._levels, limits, self.compiled_taps, self.tap_steps = read
         self.network = network
-        if odd := [port.element for port in network.producers if port.model < 0]:
-            raise Unsupported(f"the generator model of {odd[0]}")
         devices = [*(name for name, _ in network.regulated), *network.switched]
-        if len(_nodes(network, devices)) > MAX_DENSE_NODES:
-            raise Unsupported(f"more than {MAX_DENSE_NODES} regulator and capacitor terminals")
-
         ports, followed = self._list_ports(fixed)
         self.uncontrolled_model = uncontrolled(model.unbuilt, self.own)
         """The model on which to measure what `producers` draw, which no network changes."""
@@ -234,10 +228,27 @@ def _nodes(network: Network, names: Iterable[str]) -> list[int]:
     return [node for node in dict.fromkeys(nodes) if network.base_v[node]]
 
 
-def _refuse_unmodelled(model: Model) -> None:
+def unmodelled(model: Model) -> str:
+    """What the batch solver doesn't model of a circuit; empty if there is nothing."""
+    try:
+        _modelled(model)
+    except Unsupported as reason:
+        return str(reason)
+    return ""
+
+
+def _modelled(model: Model) -> _Reading:
     for kind in sorted(model.feeder.counts.keys() - _MODELLED):
         if model.controls or not kind.endswith(("control", "controller")):
             raise Unsupported(_CLASS_NAMES.get(kind, kind))
+    read = _reading(model.built.untuned if model.built else model)
+    network = read.network
+    if odd := [port.element for port in network.producers if port.model < 0]:
+        raise Unsupported(f"the generator model of {odd[0]}")
+    devices = [*(name for name, _ in network.regulated), *network.switched]
+    if len(_nodes(network, devices)) > MAX_DENSE_NODES:
+        raise Unsupported(f"more than {MAX_DENSE_NODES} regulator and capacitor terminals")
+    return read
 
 
 def _source_levels(dss: Any, model: Model) -> dict[str, tuple[str, float]]:
