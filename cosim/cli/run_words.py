@@ -38,14 +38,14 @@ def plan_lines(summary: Summary, brief: bool = False) -> list[str]:
             size = f"{unit['kw']:,.1f} kW, {unit['kwh']:,.1f} kWh {unit['technology']}"
         else:
             size = f"{unit['kw']:,.1f} kW {what}"
-        lines.append(f"{unit['name']}: {size} at bus {unit['bus']}{_in_year(unit)}")
+        lines.append(f"{unit['name']}: {size} at bus {unit['bus']}{in_year(unit)}")
     for one in measures_of(summary):
         what = shortened(one["what"]) if brief else one["what"]
-        lines.append(f"{what} {place(one)}{_in_year(one)}, {price(summary, one['cost'])}")
+        lines.append(f"{what} {place(one)}{in_year(one)}, {price(summary, one['cost'])}")
     return lines
 
 
-def _in_year(bought: Mapping[str, Any]) -> str:
+def in_year(bought: Mapping[str, Any]) -> str:
     from cosim.model.plan import service_words  # pydantic is slow to import
 
     return service_words(bought.get("year", 0), bought.get("retired"))

@@ -13,7 +13,6 @@ from typing import Any
 from cosim.cli import run_words
 from cosim.cli.printing import figure_cells, figure_columns, figure_heads, table_lines
 from cosim.cli.run_words import Summary
-from cosim.model.plan import service_words
 from cosim.results.year_words import choice_reason, engine_sentence, from_year, headline_cases
 
 SCREEN_COLUMNS = 100
@@ -156,7 +155,7 @@ def _plan_by_kind(summary: Summary) -> list[str]:
 
 def _years(bought: Sequence[Mapping[str, Any]]) -> str:
     first, last = (end(one.get("year", 0) for one in bought) for end in (min, max))
-    return f" in years {first} to {last}" if first < last else service_words(first, None)
+    return f" in years {first} to {last}" if first < last else run_words.in_year({"year": first})
 
 
 def _verdict(summary: Summary, planned: bool) -> list[_Part]:

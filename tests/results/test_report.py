@@ -11,6 +11,7 @@ from browser import chromium, opened
 from circuits import LOAD, scenario_for
 from cosim.report.feeder_map import beside
 from cosim.report.feeder_views import positions
+from cosim.scenario.load import load_scenario
 from support import SCENARIOS, command, third_party, write
 
 SHORT = {
@@ -22,8 +23,9 @@ SHORT = {
     "network-lp": {"rounds": 1, "iterations": 2, "shortlist": 3},
     "least-cost": {"effort": 0.1, "measures": ["inverter", "setting", "transformer"]},
 }
-# The quickstart is run once, in a test of its own.
-SHIPPED = [file for file in sorted(SCENARIOS.glob("*.toml")) if file.stem != "quickstart"]
+# The quickstart has a test of its own. On IEEE 8500 each planner takes a minute, so one is run.
+ONLY_READ = ("ieee8500-least-cost", "ieee8500-ga-weighted")
+SHIPPED = [f for f in sorted(SCENARIOS.glob("*.toml")) if f.stem not in ("quickstart", *ONLY_READ)]
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +61,6 @@ def test_every_shipped_scenario_gives_a_report_that_opens_offline(browser, file)
     if "8500" in file.stem:
         third_party("8500-Node/Master.dss")
         settings["days"] = data["days"][:1]
-        settings |= {"plan.measures": ["curtailment"]} if "measures" in short else {}
     result = cosim.run(file, settings=settings, workers=0)
     with opened(browser, result.folder / "report.html") as page:
         assert_axes_have_units(page)
@@ -68,6 +69,13 @@ def test_every_shipped_scenario_gives_a_report_that_opens_offline(browser, file)
         assert all(page.get_by_role("cell", name=b["bus"], exact=True).count() for b in batteries)
         assert ("No plan" in page.inner_text(".answer")) == (not result.summary["feasible"])
     assert (result.folder / "report.html").stat().st_size < 15e6
+
+
+@pytest.mark.parametrize("name", ONLY_READ)
+def test_the_other_shipped_scenarios_are_accepted_by_their_planners(name):
+    third_party("8500-Node/Master.dss")
+    scenario = load_scenario(SCENARIOS / f"{name}.toml")
+    assert scenario.planner.size(scenario.study) > 0
 
 
 HOSTILE = '=1+1 </script><img src=x onerror=alert(1)><a href="//x">é</a>'

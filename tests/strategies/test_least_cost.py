@@ -368,12 +368,15 @@ new capcontrol.c capacitor=c element=line.l type=kvar ptratio=1.9245 ctratio=1
 """
 
 
-def test_a_plan_is_found_although_the_model_hunts_at_the_foot_of_its_band(tmp_path):
+@pytest.mark.parametrize("may_set", [True, False])
+def test_a_model_that_hunts_at_the_foot_of_its_band_is_steadied_or_named(tmp_path, may_set):
     # The source keeps the regulator above 126 V, but its band reaches down to 125.5.
     circuit = OVERRULED.replace("vreg=128", "vreg=126.5")
     toml = profiles(hours(0.5, 1.2)) + "[limits]\nv_max_pu = 1.07\ntransformer_loading = 1\n"
-    result = planned(tmp_path, toml, ["transformer"], circuit, pu=1.056, engine="batch")
-    assert result.summary["feasible"] and chosen(result) == ["transformer"]
+    kinds = ["transformer", "setting"] if may_set else ["transformer"]
+    result = planned(tmp_path, toml, kinds, circuit, pu=1.056, engine="batch")
+    assert result.summary["feasible"] == ("transformer" in chosen(result)) == may_set
+    assert ("don't come to rest" in " ".join(result.summary["notes"])) != may_set
 
 
 @pytest.mark.parametrize("engine", ["batch", "opendss"])

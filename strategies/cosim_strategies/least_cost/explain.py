@@ -41,6 +41,10 @@ HELD_BACK = (
     "On the days studied, a battery would pay by trading alone. Only as much battery as the limits"
     " need was considered. To buy more for profit, set plan.merchant = true."
 )
+NONE_TRIED = (
+    "No design could be tried, because the model's own controls don't come to rest at the edges of"
+    ' their bands. Widen those bands in the model, or allow "setting" in plan.measures.'
+)
 BATTERIES_PAY = (
     "No limit needs the batteries. They are built because they earn more than they cost."
 )

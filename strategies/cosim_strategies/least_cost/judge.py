@@ -21,7 +21,6 @@ from cosim_strategies.least_cost.designs import (
     price_of,
 )
 from cosim_strategies.least_cost.places import CURTAILED, PER_PU, REPEATABLE, Places
-from cosim_strategies.least_cost.steadying import steady_settings
 from cosim_strategies.least_cost.steps import Steps
 from cosim_strategies.least_cost.tree import Tree
 
@@ -91,8 +90,6 @@ class Judge:
         self.energy_cost = float(np.abs(self._rates()[0]) @ flows_kw)
         """What all the load and generation are worth, which gives money a scale."""
         self.least_gain = _LEAST_PRICE + _NOISE_SHARE_OF_LOSS * abs(self.loss_cost)
-        self._must_steady = False
-        """Whether the model's own controls hunt in a trial. Then every trial steadies them."""
         self._start_afresh()
 
         self.nothing = self._verdict(cosim.Plan(), [idle, studied])
@@ -235,22 +232,10 @@ class Judge:
     def _read(self, designs: Sequence[Design], year: int) -> list[_Reading | None]:
         known = self._readings.setdefault(year, {})
         new = [design for design in dict.fromkeys([(), *designs]) if design not in known]
-        solved = self.evaluator.probe(list(map(self._as_tried, new)), self.steps.chosen, year)
-        if new[:1] == [()] and not (solved[0] or self._must_steady):
-            self._must_steady = True
-            return self._read(designs, year)
+        solved = self.evaluator.probe(list(map(plan_of, new)), self.steps.chosen, year)
         for design, edges in zip(new, solved, strict=True):
             known[design] = self._reading(edges, year) if edges else None
         return [known[design] for design in designs]
-
-    def _as_tried(self, design: Design) -> cosim.Plan:
-        """Only a replay then shows whether the plan itself has to steady the controls."""
-        if not self._must_steady:
-            return plan_of(design)
-        stated = {measure.where for measure in self.study.plan.measures}
-        steady = steady_settings(self.assets, self.every_day.limits, design)
-        more = [cosim.Measure("setting", at, values) for at, values in steady if at not in stated]
-        return plan_of(design_of([*design, *_unpriced(more)]))
 
     def _reading(self, edges: Sequence[cosim.Envelope], year: int) -> _Reading:
         flows = np.mean([(e.loss_kw, e.generation_kw, e.load_kw) for e in edges], axis=0)

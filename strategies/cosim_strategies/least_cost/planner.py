@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -173,6 +174,8 @@ class _Planning:
         judge, study, plan = self._judge, self._study, best.plan
         holds = not judge.violation(wires.verdict)
         notes = explain.unpriced(self._catalogue, needed=bool((judge.given > 0).any()))
+        if all(trial.violation == math.inf for trial in judge.tried.values()):
+            return [explain.NONE_TRIED, *notes]
         if self._gave_up:
             return [explain.gave_up(judge, best), *notes]
         as_it_is = plan.measures == plan_of(wires.design).measures

@@ -64,6 +64,8 @@ class DesignSearch:
         self._judge.count_on(None)
         self._say("Trying settings")
         trial = self._judge.trial(())
+        if trial.violation == math.inf:  # The model's own controls hunt at the edge of a band.
+            trial = self._judge.trial(steadied(self._catalogue, ()))
         if 0 < trial.violation < math.inf:
             terms = Terms(self._settings, self._catalogue.first_worth)
             trial = self._rounds.next(trial, terms)

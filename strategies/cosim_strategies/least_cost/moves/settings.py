@@ -8,7 +8,6 @@ from typing import Any
 
 from cosim_strategies.least_cost.designs import Change, Design, Move, design_of
 from cosim_strategies.least_cost.moves.catalogue import Catalogue, Trouble
-from cosim_strategies.least_cost.steadying import steady_settings
 
 TURN_PU = 0.06
 """How far a regulator's voltage may be turned in one round."""
@@ -18,6 +17,7 @@ _TAP_STEP = 0.025
 """Off-load taps usually have two such steps to either side."""
 _MAIN_TRANSFORMERS = 4
 _SWITCHING_SHIFT_PU = 0.02
+_LEAST_BAND_PER_KVAR = 1.6
 
 
 def moves(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
@@ -130,10 +130,23 @@ def _capacitor_controls(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move
 
 
 def steadied(catalogue: Catalogue, design: Design) -> Design:
-    """The design with the model's capacitor controls set so that they don't hunt."""
-    if "setting" not in catalogue.kinds:
-        return design
-    changes = list(design)
-    for control, values in steady_settings(catalogue.assets, catalogue.limits, design):
-        changes += catalogue.changes("setting", [control], values)
+    """The design with the model's capacitor controls set so that they don't hunt.
+
+    A band of kvar must be well above the bank's size, since taps and inverters answer each switch.
+    An override within the limits closes a bank that its control opens again, so it moves out.
+    """
+    present, limits, changes = {one.slot: one for one in design}, catalogue.limits, list(design)
+    for unit in catalogue.assets.capacitors.values() if "setting" in catalogue.kinds else ():
+        own = present.get(("setting", unit.control))
+        values = dict(own.measure.values) if own else {}
+        on, off = values.get("on", unit.on), values.get("off", unit.off)
+        more_kvar = round((_LEAST_BAND_PER_KVAR * unit.kvar - (on - off)) / 2)
+        if unit.mode == "kvar" and more_kvar > 0:
+            values |= {"on": on + more_kvar, "off": off - more_kvar}
+        low, high = (round(pu * unit.volts_per_pu, 1) for pu in (limits.v_min_pu, limits.v_max_pu))
+        if unit.override and low < unit.override[0]:
+            values["v_min"] = low
+        if unit.override and high > unit.override[1]:
+            values["v_max"] = high
+        changes += catalogue.changes("setting", [unit.control], values) if values else ()
     return design_of(changes)
