@@ -12,7 +12,7 @@ from cosim.cli import main
 from cosim.scenario.load import load_scenario
 
 ROOT = Path(__file__).resolve().parents[1]
-SCENARIOS = ROOT / "scenarios"
+SCENARIOS, FAULTS = ROOT / "scenarios", ROOT / "tests" / "faults"
 LOAD = [0.42, 0.36, 0.36, 0.55, 0.6, 0.5, 0.5, 0.5, 0.7, 1.0, 0.9, 0.55]
 SUN = [0, 0, 0.02, 0.2, 0.6, 0.95, 0.95, 0.6, 0.2, 0.02, 0, 0]
 
@@ -48,6 +48,13 @@ def write(folder, text, name="scenario.toml"):
 def run(folder, text, **options):
     """Run a scenario's text in this process."""
     return cosim.run(write(folder, text), **{"workers": 0} | options)
+
+
+def fault(name, engine="auto", workers=0, **settings):
+    """Run one of the small scenarios under tests/faults."""
+    return cosim.run(
+        FAULTS / name / "scenario.toml", settings=settings, workers=workers, engine=engine
+    )
 
 
 def study(folder, text, **settings):

@@ -83,3 +83,23 @@ def test_a_folder_that_stays_locked_loses_neither_result(tmp_path, refuse):
     with pytest.raises(cosim.RunError, match="is in use"):
         write_twice(tmp_path / "run")
     assert sorted(file.read_bytes() for file in tmp_path.glob("*/marker")) == [b"new", b"old"]
+
+
+def test_a_search_that_runs_out_of_time_gives_its_best_solution(monkeypatch):
+    status, runs, run = highspy.HighsModelStatus.kTimeLimit, [], highspy.Highs.run
+    monkeypatch.setattr(highspy.Highs, "run", lambda highs: runs.append(run(highs)))
+    monkeypatch.setattr(highspy.Highs, "getModelStatus", lambda _: status)
+    for integer in (True, False):
+        program = cosim.LinearProgram(time_limit=1)
+        program.add_columns(1, cost=-2.0, upper=4.5, integer=integer)
+        if integer:
+            assert program.solve().cost == -8.0
+        else:  # Part of the way through an LP, the values needn't keep the constraints.
+            with pytest.raises(cosim.RunError, match="Time limit"):
+                program.solve()
+    assert len(runs) == 2
+
+
+def test_a_misspelt_option_of_highs_is_refused():
+    with pytest.raises(ValueError, match="no option time_limt"):
+        cosim.LinearProgram(time_limt=1)

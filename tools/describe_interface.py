@@ -25,7 +25,7 @@ Entries = Iterator[tuple[str, Any]]
 REACHED = {"Study": "feeder", "DayRun": "batteries", "Solution": "economics"}
 # Members that only cosim's own packages use. They are left out of docs/api.md, and may change.
 _INTERNAL_MEMBERS = {
-    "DayRun": "ending lane_ending metered_kw moves",
+    "DayRun": "ending lane_ending metered_kw moves tripped",
     "DayRun.batteries": "generator_orders",
     "Forecast": "peak_charges",
     "Generator": "demand_cap is_controlled",
@@ -34,7 +34,8 @@ _INTERNAL_MEMBERS = {
     "Solution": "as_given duties grown_ages idle other_ages whole_plan",
     "Solution.economics": "battery_costs_by_year",
     "Study": "day_series in_sequence ungrown",
-    "Study.feeder": "clocked controls from_first_day setup shaped shapes signals",
+    "Study.feeder": "clocked controls from_first_day guessed_kv pickups setup shaped shapes"
+    " signals uneven_kw",
     "Technology": "converter_life_years",
     "Value": "basis by_phase",
 }

@@ -116,6 +116,7 @@ def _print_verdict(summary: Mapping[str, Any], planned: bool) -> None:
     print_list(run_words.broken_title(summary), broken)
     if last_word := run_words.last_word(summary):
         click.echo(textwrap.fill(last_word, TEXT_WIDTH))
+    print_list("This assumes:", map(hanging, run_words.assumption_lines(summary)))
 
 
 def _print_overloads(title: str, overloads: Iterable[Mapping[str, Any]], planned: bool) -> None:

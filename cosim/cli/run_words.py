@@ -80,6 +80,10 @@ def unmendable_lines(summary: Summary) -> list[str]:
     return ["{where}: {reason}".format(**one) for one in summary.get("unmendable", ())]
 
 
+def assumption_lines(summary: Summary) -> list[str]:
+    return [one["text"] for one in summary.get("assumptions", ())]
+
+
 def holding_sentence(summary: Summary) -> str:
     """Empty if a limit is broken."""
     if not summary["feasible"]:

@@ -13,14 +13,14 @@ from typing import Any
 from cosim.cli import run_words
 from cosim.cli.printing import figure_cells, figure_columns, figure_heads, table_lines
 from cosim.cli.run_words import Summary
-from cosim.results.year_words import choice_reason, engine_sentence, from_year, headline_cases
+from cosim.results.year_words import brief_engine_sentence, choice_reason, from_year, headline_cases
 
 SCREEN_COLUMNS = 100
 _SCREEN_LINES = 23
 """Of 24. The last is for the message that goes with exit code 3."""
 _MOST_PLAN_LINES = 8
 """A plan that needs more is given by kind."""
-_MOST_LISTED = 3
+_MOST_LISTED, _MOST_ASSUMED = 3, 6
 _CUT = " ..."
 _INDENT = "  "
 
@@ -39,27 +39,41 @@ def short_answer(summary: Summary, out: Path) -> list[str]:
         partial(_plan, summary),
         partial(_paragraph, " ".join(filter(None, money))),
     ]
-    return _shared([answer, _verdict(summary, planned), _remarks(summary, out)])
+    assumed = partial(_assumed, run_words.assumption_lines(summary))
+    return _shared(
+        [answer, [*_verdict(summary, planned), assumed], _remarks(summary, out)], assumed
+    )
 
 
 def one_line(text: str) -> str:
     return "".join(_paragraph(text, 1))
 
 
-def _shared(blocks: Sequence[Sequence[_Part]]) -> list[str]:
-    """Every part gets a line, and then one more in turn. An empty line comes before each block."""
+def _shared(blocks: Sequence[Sequence[_Part]], first: _Part) -> list[str]:
+    """Every part gets a line, and then one more in turn. Empty lines part blocks if they fit."""
     parts = [part for block in blocks for part in block]
     texts = {part: part(1) for part in parts}
+
+    def spare() -> int:
+        return _SCREEN_LINES - sum(map(len, texts.values()))
+
     # The last block has only remarks, and takes what the others leave.
-    for growing in (parts[: -len(blocks[-1])], blocks[-1]):
+    for growing in ([first], parts[: -len(blocks[-1])], blocks[-1]):
         for room, part in product(range(2, _SCREEN_LINES), growing):
-            spare = _SCREEN_LINES - len(blocks) - sum(map(len, texts.values()))
-            if len(longer := part(room)) - len(texts[part]) <= spare:
+            if len(longer := part(room)) - len(texts[part]) <= spare():
                 texts[part] = longer
     lines: list[str] = []
-    for block in blocks:
-        lines += ["", *(line for part in block for line in texts[part])]
+    for number, block in enumerate(blocks):
+        gap = [""] if spare() >= len(blocks) - number else []
+        lines += [*gap, *(line for part in block for line in texts[part])]
     return lines
+
+
+def _assumed(lines: Sequence[str], room: int) -> list[str]:
+    room = min(room, _MOST_ASSUMED)
+    if len(lines) > room:
+        lines = [*lines[: room - 1], f"--verbose lists {len(lines) - room + 1} more assumptions."]
+    return [one_line(f"* {line}") for line in lines]
 
 
 def _fixed(lines: list[str]) -> _Part:
@@ -174,7 +188,7 @@ def _verdict(summary: Summary, planned: bool) -> list[_Part]:
 
 def _remarks(summary: Summary, out: Path) -> list[_Part]:
     year = summary.get("year_check") or {}
-    screened = engine_sentence(year) if year.get("engine") == "batch" else ""
+    screened = brief_engine_sentence(year) if year.get("engine") == "batch" else ""
     more = "This is the short answer; --verbose prints all of it."
     if count := len(summary["warnings"]):
         more += f" Read the {f'{count} warnings' if count > 1 else 'warning'} in the report."

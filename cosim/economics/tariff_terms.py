@@ -21,6 +21,8 @@ from cosim.model.study import Day, Study
 from cosim.optimisation.expression import Expression
 from cosim.optimisation.linear_program import LinearProgram
 
+_NUDGE_KW = 1e-6
+
 
 class Margin(NamedTuple):
     """A tariff near the flows without a plan: prices per kWh, and charges on peaks."""
@@ -79,7 +81,7 @@ def peak_charges_today(
         if parts:
             price = charge.price_per_kw / near.meter.days_billed[today]
             above_kw = max(charge.above_kw, charge.peak_kw(known_kw))
-            found.append(PeakCharge(price, parts, above_kw, charge.window_steps))
+            found.append(charge._replace(price_per_kw=price, parts=parts, above_kw=above_kw))
     return _merged(found)
 
 
@@ -92,7 +94,7 @@ def _merged(charges: Sequence[PeakCharge]) -> tuple[PeakCharge, ...]:
     alike: dict[object, PeakCharge] = {}
     for charge in charges:
         parts = {(share, during.tobytes()): (share, during) for share, during in charge.parts}
-        key = charge.above_kw, frozenset(parts)
+        key = charge.above_kw, charge.tiers, frozenset(parts)
         price = charge.price_per_kw + (alike[key].price_per_kw if key in alike else 0.0)
         alike[key] = charge._replace(price_per_kw=price, parts=tuple(parts.values()))
     return tuple(alike.values())
@@ -129,12 +131,32 @@ class Peaks:
             imports.append(grid + (grid - self.idle_kw) * share)
         imports = [self._from_midnight(one) for one in imports]
         peaks: dict[bytes, Ints] = {}
-        for charge in self.charges:
-            billed = program.add_columns(1, cost=scale * charge.price_per_kw, lower=charge.above_kw)
+        for own in self.charges:
+            charge = own._replace(price_per_kw=scale * own.price_per_kw)
+            billed = self._billed_kw(program, charge, imports, about)
             for share, during in charge.parts:
                 if (key := during.tobytes()) not in peaks:
                     peaks[key] = _add_peak(program, imports, during.ravel(), charge.window_steps)
                 program.add_rows([(billed, 1.0), (peaks[key], -share)], lower=0)
+
+    def _billed_kw(
+        self,
+        program: LinearProgram,
+        charge: PeakCharge,
+        imports: Sequence[Expression],
+        about: Flows | None,
+    ) -> Ints:
+        """A column for the peak that is billed, with its cost."""
+        if len(charge.tiers) == 1:
+            return program.add_columns(1, cost=charge.price_per_kw, lower=charge.above_kw)
+        ends = np.array([program.span(grid) for grid in imports])
+        least_kw, most_kw = charge.peak_kw(ends[:, 0].min(0)), charge.peak_kw(ends[:, 1].max(0))
+        if about is None and most_kw < np.inf:
+            return _in_tiers(program, charge, most_kw)
+        near_kw = self.idle_kw if about is None else np.asarray(about.grid_kw)
+        present_kw = charge.peak_kw(np.concatenate([self.earlier_kw, near_kw]))
+        price = _best_mean_price(charge, least_kw, present_kw)
+        return program.add_columns(1, cost=price, lower=charge.above_kw)
 
     def _marginal_loss(self) -> float:
         """The kW lost for one more kW at the peak, if losses go with the square of the import."""
@@ -146,6 +168,29 @@ class Peaks:
         before = len(self.earlier_kw), 0
         terms = [(np.pad(c, before, mode="edge"), np.pad(by, before)) for c, by in grid.terms]
         return Expression(terms, np.concatenate([self.earlier_kw, grid.constant]))
+
+
+def _in_tiers(program: LinearProgram, charge: PeakCharge, most_kw: float) -> Ints:
+    """A cheaper tier would be filled first, so binaries keep the order."""
+    widths = charge.widths_kw(most_kw)
+    used = widths > 0
+    widths, billed = widths[used], program.add_columns(1, lower=charge.above_kw)
+    filled = program.add_columns(len(widths), cost=charge.prices_per_kw[used], upper=widths)
+    each = [(filled[[number]], -1.0) for number in range(len(filled))]
+    program.add_rows([(billed, 1.0), *each], upper=charge.above_kw)
+    if len(widths) > 1:
+        is_full = program.add_columns(len(widths) - 1, upper=1, integer=True)
+        program.add_rows([(filled[:-1], 1.0), (is_full, -widths[:-1])], lower=0)
+        program.add_rows([(filled[1:], 1.0), (is_full, -widths[1:])], upper=0)
+    return billed
+
+
+def _best_mean_price(charge: PeakCharge, least_kw: float, present_kw: float) -> float:
+    """The most that lowering a peak can save for each kW, which a tangent wouldn't see."""
+    top_kw = max(present_kw, charge.above_kw) + _NUDGE_KW
+    widths = charge.widths_kw(top_kw) - charge.widths_kw(min(least_kw, present_kw))
+    widths, prices = widths[::-1], charge.prices_per_kw[::-1]
+    return float(np.max((widths * prices).cumsum() / np.maximum(widths.cumsum(), _NUDGE_KW)))
 
 
 def _add_peak(

@@ -14,7 +14,7 @@ from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU
 from cosim.engine.session import each, session
 from cosim.engine.wiring import node_index
 from cosim.engine.written import PROTECTION, poles, switched
-from cosim.model.failure import NO_FAILURE, Failure
+from cosim.model.failure import NO_FAILURE, Failure, tripped
 from cosim.model.feeder import Feeder
 
 # Enough for an unstable voltage to stand out, and too few for it to overflow.
@@ -40,8 +40,8 @@ def _without_return(feeder: Feeder, terminal: Terminal) -> bool:
 
 def of_divergence(dss: Any, feeder: Feeder) -> Failure:
     """Name the elements at which the voltage swings most. This spoils the solution."""
-    if tripped := _tripped(dss):  # A part that is cut off may keep the rest from converging.
-        return Failure(f" after {tripped}", "protection")
+    if opened := _tripped(dss):  # A part that is cut off may keep the rest from converging.
+        return tripped(opened, " after ")
     solution, trials = dss.Solution, []
     dss.YMatrix.SolutionInitialized(False)
     solution.MinIterations(1)
@@ -96,22 +96,26 @@ def of_shortfall(dss: Any, v_pu: float) -> Failure:
     if UNIT_V_MIN_PU <= v_pu <= UNIT_V_MAX_PU:
         return _likely("an option or a dispatcher in the model that acts on generators")
     because = f", because its voltage is {v_pu:.2f} pu"
-    if tripped := _tripped(dss):
-        return Failure(f"{because} after {tripped}", "protection")
+    if opened := _tripped(dss):
+        return tripped(opened, f"{because} after ")
     return Failure(because)
 
 
 def of_lost_supply(dss: Any) -> Failure:
-    if tripped := _tripped(dss):
-        return Failure(f", because {tripped}", "protection")
+    if opened := _tripped(dss):
+        return tripped(opened, ", because ")
     return Failure(", or its voltage collapsed")
 
 
 def _tripped(dss: Any) -> str:
+    return some(opened_by_protection(dss))
+
+
+def opened_by_protection(dss: Any) -> list[str]:
     """Name the protection that has tripped. That of switches which start open is disabled."""
-    tripped = []
+    opened = []
     for control, element in switched(dss).items():
         dss.Circuit.SetActiveElement(control)
         if control.startswith(PROTECTION) and dss.CktElement.Enabled() and poles(dss, element):
-            tripped.append(f"{control} opened {element}")
-    return some(tripped)
+            opened.append(f"{control} opened {element}")
+    return opened

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 
 _VARIABLE, _FIXED, _EXEMPT = 0, 1, 2
 _FIXED_KVAR_MODELS = (6, 7)
+_USUAL_KV_GAP = 0.05
+"""Loads are often rated a little below their supply, as 460 V motors are on 480 V."""
 _IGNORES_SHAPES = {"generator": ("status", "fixed"), "storage": ("dispmode", "external")}
 _SHAPED_CLASSES = ("generator", "pvsystem", "storage", "vsource", "isource", "indmach012")
 
@@ -40,6 +43,8 @@ class Consumers:
     _dead_kw: float = 0.0
     _part_fed: list[str] = field(default_factory=list)
     _wrong_kv: list[str] = field(default_factory=list)
+    _off_base: Counter[tuple[int, int]] = field(default_factory=Counter)
+    """How many elements are rated for some volts, on a base of some others."""
 
     def read(self) -> Consumers:
         for name in [load.Name() for load in each(self.dss.Loads)]:
@@ -71,6 +76,12 @@ class Consumers:
                 "The kV of these elements doesn't fit their bus, so they may not draw or deliver"
                 f" their kW: {some(self._wrong_kv)}. Give line-to-neutral kV for one phase to"
                 " neutral, else line-to-line kV."
+            )
+        for (rated_v, base_v), count in self._off_base.most_common(1):
+            found.append(
+                f"{count} loads are rated for {rated_v:,} V, but the voltage limits are shares of a"
+                f" base of {base_v:,} V, on which 1.05 pu is {1.05 * base_v:,.0f} V. Change the"
+                " limits, or give the model its own base with `set voltagebases` and `calcv`."
             )
         return found
 
@@ -147,8 +158,13 @@ class Consumers:
         ends = terminal.nodes[0], terminal.nodes[1 if delta else -1]
         across_v = abs(phasor.get(ends[0], 0) - phasor.get(ends[1], 0))
         rated_v = 1000 * kv / (SQRT3 if phases > 1 and not delta else 1)
-        if not 0.85 * rated_v < across_v < 1.18 * rated_v and element not in self._part_fed:
+        if element in self._part_fed:
+            return
+        has_base = element.startswith("load.") and not bus.three_wire
+        if not 0.85 * rated_v < across_v < 1.18 * rated_v:
             self._wrong_kv.append(element)
+        elif has_base and abs(across_v / rated_v - 1) > _USUAL_KV_GAP:
+            self._off_base[round(rated_v), round(across_v)] += 1
 
 
 def quoted(name: str) -> str:

@@ -7,13 +7,25 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from cosim.engine.circuit import open_circuit
 from cosim.engine.elements import active_terminals, numbers
+from cosim.engine.inverter_commands import node_order, watching
 from cosim.engine.line_commands import read_impedance
 from cosim.engine.session import each, members, text
+from cosim.engine.wiring import node_index
 from cosim.model.costs import KM_PER_UNIT
-from cosim.model.equipment import Capacitor, Equipment, Line, PvUnit, Regulator, Transformer
-from cosim.model.feeder import SQRT3, Feeder
+from cosim.model.equipment import (
+    Capacitor,
+    Equipment,
+    Line,
+    PvUnit,
+    Regulator,
+    Sensing,
+    Transformer,
+)
+from cosim.model.feeder import SQRT3, Feeder, Leg
 from cosim.model.script import Script
 from cosim.model.study import Model
 
@@ -22,6 +34,7 @@ _UNIT_NAMES = ("none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm")
 """In the order of OpenDSS's numbers."""
 _LINE_COMMAND = re.compile(r"(?:new|edit)\s+(?:object\s*=\s*)?[\"']?(line\.[^\s\"']+)")
 _UNITS = re.compile(r"\bunits\s*=\s*[\"']?(\w+)")
+_STRETCH_DIGITS = 6
 _MOST_KEPT = 8
 _kept: dict[str, Equipment] = {}
 
@@ -77,6 +90,7 @@ def _lines(dss: Any, feeder: Feeder, script: Script) -> Iterator[Line]:
         units = text(dss, "units"), written.get(name), of_code.get(line.LineCode().lower())
         km = next((_KM[unit] for unit in units if unit in _KM), None)
         impedance_ohm, capacitance_nf, base_hz = read_impedance(dss)
+        is_phase = np.isin(ends[far].nodes, feeder.buses[ends[far].bus].phases)
         yield Line(
             name=name,
             near=ends[1 - far].bus,
@@ -88,6 +102,7 @@ def _lines(dss: Any, feeder: Feeder, script: Script) -> Iterator[Line]:
             switch=bool(line.IsSwitch()),
             length=length,
             impedance_ohm=impedance_ohm,
+            is_phase=is_phase if is_phase.any() else ~is_phase,
             capacitance_nf=capacitance_nf,
             emergency_amps=line.EmergAmps(),
             far_terminal=far + 1,
@@ -106,8 +121,10 @@ def _transformers(dss: Any, feeder: Feeder, moved: set[str]) -> Iterator[Transfo
         for number in range(1, len(ends) + 1):
             unit.Wdg(number)
             tap_range = unit.MinTap(), unit.MaxTap()
-            windings.append((unit.kV(), unit.kVA(), unit.Tap(), tap_range, unit.R()))
-        kv, kva, taps, tap_ranges, r_percent = zip(*windings, strict=True)
+            windings.append(
+                (unit.kV(), unit.kVA(), unit.Tap(), tap_range, unit.R(), unit.IsDelta())
+            )
+        kv, kva, taps, tap_ranges, r_percent, delta = zip(*windings, strict=True)
         yield Transformer(
             name=name,
             near=ends[1 - far].bus,
@@ -122,6 +139,8 @@ def _transformers(dss: Any, feeder: Feeder, moved: set[str]) -> Iterator[Transfo
             regulated=name in moved,
             r_percent=r_percent,
             x_percent=tuple(numbers(text(dss, "xscarray"))),
+            buses=tuple(end.bus for end in ends),
+            delta=delta,
         )
 
 
@@ -168,10 +187,33 @@ def _capacitors(dss: Any, feeder: Feeder) -> dict[str, Capacitor]:
 
 
 def _pv(dss: Any, feeder: Feeder) -> Iterator[PvUnit]:
+    order = node_order(node_index(dss)) if feeder.counts.get("pvsystem") else {}
     for name in members(dss, "pvsystem"):
         if (bus := active_terminals(dss)[0].bus) in feeder.buses:
-            kw, kva, percent = (float(text(dss, key)) for key in ("pmpp", "kva", "%pmpp"))
-            yield PvUnit(name, bus, kw, kva, True, percent / 100)
+            keys = "pmpp", "kva", "%pmpp", "kvarmaxabs", "kvarmax"
+            kw, kva, percent, absorbed, given = (float(text(dss, key)) for key in keys)
+            kvar_range = (-absorbed / kva, given / kva) if kva else (0.0, 0.0)
+            sensing = _sensing(dss, feeder, order[bus])
+            yield PvUnit(name, bus, kw, kva, True, percent / 100, kvar_range, sensing)
+
+
+def _sensing(dss: Any, feeder: Feeder, order: list[int]) -> Sensing:
+    """Left alone, an InvControl reads the active unit's phases to earth, against its own kV."""
+    name, nodes = active_terminals(dss)[0]
+    bus, phases = feeder.buses[name], dss.CktElement.NumPhases()
+    phasor = dict(zip(bus.phases, bus.phasors_v, strict=True))
+    if not (hot := [node for node in dict.fromkeys(nodes) if node in phasor]):
+        return Sensing()
+    if phases > 1 and len(hot) > 1:
+        legs = feeder.legs(".".join(map(str, [name, *hot])))
+    else:
+        other = next((node for node in reversed(nodes) if node != hot[0]), 0)
+        across_v = 1000 * bus.kv if bus.three_wire else phasor[hot[0]] - phasor.get(other, 0)
+        legs = (Leg(name, hot[0], other, across_v),)
+    if text(dss, "conn") == "delta" or nodes[0] != hot[0] or any(leg.other for leg in legs):
+        return Sensing(watching(legs, order))
+    own_v = 1000 * float(text(dss, "kv")) / (SQRT3 if phases > 1 else 1)
+    return Sensing(stretch=round(abs(legs[0].phasor_v) / own_v, _STRETCH_DIGITS))
 
 
 def _pv_controls(dss: Any) -> Iterator[tuple[str, tuple[str, ...]]]:

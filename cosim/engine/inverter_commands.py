@@ -6,8 +6,9 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from cosim.engine.consumers import quoted
 from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU, Injection
-from cosim.model.feeder import Leg
-from cosim.model.inverter import Inverter, Points
+from cosim.model.equipment import PvUnit
+from cosim.model.feeder import Feeder, Leg
+from cosim.model.inverter import Inverter, Points, clipped, curves_on
 from cosim.model.response import Law
 
 MOST_INVCONTROL_ROUNDS = 3000
@@ -20,22 +21,38 @@ _CUT_IN_PERCENT = 1e-4
 """Next to nothing, so that an inverter sleeps only while it has no power at all."""
 
 
-def own_pv_commands(inverter: Inverter, names: Sequence[str], label: str) -> list[str]:
-    """Give these PVSystems of a model the inverter's control. They keep their kVA.
+def own_pv_commands(
+    units: Sequence[tuple[PvUnit, Inverter]], feeder: Feeder, label: str
+) -> Iterator[str]:
+    """Give PVSystems of a model new controls. `label` begins the names of what is added."""
+    groups: dict[tuple[Points, Points], dict[str, list[str]]] = {}
+    for unit, inverter in units:
+        watt_first = inverter.priority == "watt"
+        settings = f"wattpriority={_yes(watt_first)} pf=1"
+        if inverter.control == "power-factor":
+            settings += f" pfpriority={_yes(not watt_first)} pf={inverter.power_factor!r}"
+        settings += f" varfollowinverter={_yes(not inverter.vars_at_night)}"
+        yield f"edit {quoted(unit.name)} {settings}"
+        volt_var, volt_watt = curves_on(inverter, feeder.buses[unit.bus].kv, unit.sensing.stretch)
+        if volt_var or volt_watt:
+            curves = _of_kvar_limits(volt_var, *unit.kvar_range), volt_watt
+            groups.setdefault(curves, {}).setdefault(unit.sensing.watched, []).append(unit.name)
+    for number, (curves, by_sensor) in enumerate(groups.items()):
+        commands, mode = _curves(f"{label}_{number}", *curves)
+        yield from commands
+        for count, (watched, names) in enumerate(by_sensor.items()):
+            properties = filter(None, (f"derlist=[{' '.join(names)}]", mode, watched, _TIGHT))
+            yield f"new invcontrol.{label}_{number}_{count} {' '.join(properties)}"
+    if groups:
+        yield f"set maxcontroliter={MOST_INVCONTROL_ROUNDS}"
 
-    `names` are as in "pvsystem.roof", and `label` names the new curves and the InvControl.
-    """
-    watt_first = inverter.priority == "watt"
-    settings = f"wattpriority={_yes(watt_first)} pf=1"
-    if inverter.control == "power-factor":
-        settings += f" pfpriority={_yes(not watt_first)} pf={inverter.power_factor!r}"
-    settings += f" varfollowinverter={_yes(not inverter.vars_at_night)}"
-    commands = [f"edit {quoted(name)} {settings}" for name in names]
-    if names and (inverter.volt_var or inverter.volt_watt):
-        curves, mode = _curves(label, inverter.volt_var, inverter.volt_watt)
-        control = f"new invcontrol.{label} derlist=[{' '.join(names)}] {mode} {_TIGHT}"
-        commands += [*curves, control, f"set maxcontroliter={MOST_INVCONTROL_ROUNDS}"]
-    return commands
+
+def _of_kvar_limits(volt_var: Points, least: float, most: float) -> Points:
+    """An InvControl takes a curve as shares of the unit's limits on kvar, and not of its kVA."""
+    points = clipped(volt_var, least, most)
+    return tuple(
+        (v_pu, share and share / (most if share > 0 else -least)) for v_pu, share in points
+    )
 
 
 def pmpp_kw(law: Law) -> float:
@@ -50,9 +67,7 @@ def invcontrol_commands(
 
     Each follows the shape of its own name. `rows` holds each node's row in the admittance matrix.
     """
-    places: dict[str, list[int]] = {}
-    for bus, node in sorted(rows, key=rows.__getitem__):
-        places.setdefault(bus, []).append(node)
+    order = node_order(rows)
     modes: dict[tuple[Points, Points], str] = {}
     for name, unit in units.items():
         assert unit.control
@@ -71,18 +86,25 @@ def invcontrol_commands(
                 f" vminpu={UNIT_V_MIN_PU} vmaxpu={UNIT_V_MAX_PU} daily={name}"
             )
         listed = " ".join(f"pvsystem.{name}_{leg.node}" for leg in unit.legs)
-        watched = " ".join(_watched(leg, places[leg.bus]) for leg in unit.legs)
-        bases_v = " ".join(repr(abs(leg.phasor_v)) for leg in unit.legs)
-        yield (
-            f"new invcontrol.{name} derlist=[{listed}] {modes[key]}"
-            f" monbus=[{watched}] monbusesvbase=[{bases_v}] monvoltagecalc=avg {_TIGHT}"
-        )
+        watched = watching(unit.legs, order[unit.legs[0].bus])
+        yield f"new invcontrol.{name} derlist=[{listed}] {modes[key]} {watched} {_TIGHT}"
     yield f"set maxcontroliter={MOST_INVCONTROL_ROUNDS}"
 
 
-def _watched(leg: Leg, order: list[int]) -> str:
+def node_order(rows: Mapping[tuple[str, int], int]) -> dict[str, list[int]]:
+    """Each bus's nodes, in the order of their rows in the admittance matrix."""
+    order: dict[str, list[int]] = {}
+    for bus, node in sorted(rows, key=rows.__getitem__):
+        order.setdefault(bus, []).append(node)
+    return order
+
+
+def watching(legs: Sequence[Leg], order: list[int]) -> str:
     """InvControl reads the numbers after a bus's name as places in the bus's list of nodes."""
-    return ".".join([leg.bus, *(str(order.index(n) + 1) for n in (leg.node, leg.other) if n)])
+    places = ([order.index(n) + 1 for n in (leg.node, leg.other) if n] for leg in legs)
+    buses = " ".join(".".join(map(str, [legs[0].bus, *own])) for own in places)
+    bases_v = " ".join(repr(abs(leg.phasor_v)) for leg in legs)
+    return f"monbus=[{buses}] monbusesvbase=[{bases_v}] monvoltagecalc=avg"
 
 
 def _curves(label: str, volt_var: Points, volt_watt: Points) -> tuple[list[str], str]:

@@ -1,7 +1,8 @@
-"""Reading the loading of every rated element: each conductor at both ends, and each winding."""
+"""Reading the loading of every rated element: the current in each phase, at each end."""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,29 +14,29 @@ from cosim.model.runs import Row
 
 
 class Span(NamedTuple):
-    """A run of an element's conductors that one rating covers."""
+    """A current that a rating covers: that of one conductor, plus `sign` × that of another."""
 
     first: int
-    conductors: int
-    rating: float
-    """In amperes for one conductor, or in VA for those of a winding."""
+    amps: float
+    other: int = 0
+    sign: int = 0
 
 
 def spans(element: Rating, per_terminal: int, from_admittance: bool) -> Iterator[Span]:
-    """An element's spans, for flows as OpenDSS reports them or as its admittance gives them."""
-    if not element.kva:
-        for terminal in range(len(element.buses)):
-            for phase in range(element.phases):
-                yield Span(terminal * per_terminal + phase, 1, element.amps)
-        return
-    edges = [winding * per_terminal for winding in range(len(element.kva) + 1)]
-    starts, ends = edges[:-1], edges[1:]
-    if element.name.startswith("autotrans."):
-        # The series winding ends on the second bus. OpenDSS reports that current at both terminals.
-        ends[0] = element.phases
-        starts[1] = element.phases if from_admittance else per_terminal
-    for start, end, kva in zip(starts, ends, element.kva, strict=True):
-        yield Span(start, end - start, 1000 * kva)
+    """An element's spans, for currents as OpenDSS reports them or as its admittance gives them."""
+    phases = element.phases
+    for end, phase in itertools.product(range(len(element.buses)), range(phases)):
+        first = end * per_terminal + phase
+        amps = element.winding_amps(end) if element.kva else element.amps
+        if element.kva and element.delta[end] and phases == 3:
+            # A winding carries a third of the difference between the two lines that it joins.
+            # What circulates in the delta shows in the earthed winding that drives it.
+            yield Span(first, 3 * amps, first - phase + (phase + 1) % 3, -1)
+        elif end == 1 and from_admittance and element.name.startswith("autotrans."):
+            # The series winding ends on the second bus, and OpenDSS reports the sum there.
+            yield Span(first, amps, phases + phase, 1)
+        else:
+            yield Span(first, amps)
 
 
 class Spans:
@@ -46,26 +47,21 @@ class Spans:
     ) -> None:
         """`places` has each element's first index in the array, and its conductors per terminal."""
         listed = [
-            (number, offset + span.first, span.conductors, span.rating)
+            (number, offset + span.first, offset + span.other, span.sign, span.amps)
             for number, (offset, per_terminal) in enumerate(places)
             for span in spans(ratings.elements[number], per_terminal, from_admittance)
         ]
-        columns = np.array(listed, dtype=np.float64).reshape(-1, 4).T
-        self.element, self.first, self.conductors = columns[:3].astype(np.int64)
-        self.rating: Floats = columns[3]
-        self.is_winding = ratings.under["transformer_loading"][self.element]
+        columns = np.array(listed, dtype=np.float64).reshape(-1, 5).T
+        self.element, self.first, self.other, self.sign = columns[:4].astype(np.int64)
+        self.amps: Floats = columns[4]
         self.element_starts = np.flatnonzero(np.diff(self.element, prepend=-1))
-        counts = self.conductors[self.is_winding]
-        self._starts = counts.cumsum() - counts
-        self._wound = np.repeat(self.first[self.is_winding] - self._starts, counts)
-        self._wound += np.arange(len(self._wound))
+        self._paired = np.flatnonzero(self.sign)
 
-    def flows(self, amps: Complexes, power_va: Complexes) -> Complexes:
-        """Each span's current or power ÷ its rating. The arrays may have a second axis."""
-        flows = amps[self.first]
-        if len(self._wound):
-            flows[self.is_winding] = np.add.reduceat(power_va[self._wound], self._starts)
-        return np.asarray((flows.T / self.rating).T)
+    def flows(self, amps: Complexes) -> Complexes:
+        """Each span's current ÷ its rating. The array may have more axes."""
+        flows, paired = amps[self.first], self._paired
+        flows[paired] += (amps[self.other[paired]].T * self.sign[paired]).T
+        return np.asarray((flows.T / self.amps).T)
 
 
 class LoadingGauges:
@@ -85,21 +81,12 @@ class LoadingGauges:
         members = (np.flatnonzero(ratings.under[key]) for key in LOADING_KEYS)
         self._rows = [(row, own) for row, own in zip(rows, members, strict=True) if len(own)]
 
-    def _read_spans(self) -> Floats:
-        """The loading of each span."""
-        branches, is_winding = self._dss.PDElements, self._spans.is_winding
-        if not len(is_winding):
-            return np.zeros(0)
-        if not is_winding.any():
-            amps = branches.AllCurrents().view(np.complex128)
-            return np.abs(self._spans.flows(amps, amps))
-        power_va = 1000 * branches.AllPowers().view(np.complex128)
-        amps = power_va if is_winding.all() else branches.AllCurrents().view(np.complex128)
-        return np.abs(self._spans.flows(amps, power_va))
-
     def read(self, column: Floats) -> Floats:
         """Each element's loading. The worst of each kind goes into a step's column of the table."""
-        loading = np.maximum.reduceat(self._read_spans(), self._spans.element_starts)
+        if not self._rows:
+            return np.zeros(0)
+        flows = self._spans.flows(self._dss.PDElements.AllCurrents().view(np.complex128))
+        loading = np.maximum.reduceat(np.abs(flows), self._spans.element_starts)
         for row, members in self._rows:
             worst = members[loading[members].argmax()]
             column[row], column[row + 1] = loading[worst], worst

@@ -1,6 +1,6 @@
 """Which flows a plan could push past their limits, and how they would change.
 
-A rating is a circle: a current or a power is a complex number, and its size is what counts. So a
+A rating is a circle: a current is a complex number, and its size is what counts. So a
 flow has two slopes: along its present direction, and sideways to it.
 """
 
@@ -52,9 +52,7 @@ class RatedFlows:
 
     def loadings(self, slopes: Slopes) -> Floats:
         """Of each span, at the present step."""
-        volts = slopes.volts[self._nodes]
-        amps = self._amps(slopes, volts)
-        return np.abs(self.spans.flows(amps, volts * amps.conj()))
+        return np.abs(self.spans.flows(self._amps(slopes, slopes.volts[self._nodes])))
 
     def through_day(self, slopes: DaySlopes) -> tuple[Complexes, Complexes]:
         """Each span's flow ÷ its rating as spans × steps, and its change with a third axis."""
@@ -64,11 +62,7 @@ class RatedFlows:
             first = self._offsets[self._index[name]]
             own = slice(first, first + len(slopes.scales[name]))
             amps[own] = slopes.amps(name, volts[own])
-        power_va = amps
-        if self.spans.is_winding.any():
-            power_va = volts * amps[:, :, :1].conj()
-            power_va[:, :, 1:] += volts[:, :, :1] * amps[:, :, 1:].conj()
-        flows = self.spans.flows(amps, power_va)
+        flows = self.spans.flows(amps)
         return flows[:, :, 0], flows[:, :, 1:]
 
     def first_to_fill(self, slopes: Slopes, allowed: Floats) -> Ints:
@@ -76,10 +70,8 @@ class RatedFlows:
 
         Those that are full already would hide the others, so they are picked apart.
         """
-        volts, moves = slopes.volts[self._nodes, None], slopes.voltage_changes()[self._nodes]
-        amps, more = self._amps(slopes, volts), self._amps(slopes, moves)
-        flow = self.spans.flows(amps, volts * amps.conj())[:, 0]
-        change = self.spans.flows(more, moves * amps.conj() + volts * more.conj())
+        volts, moves = slopes.volts[self._nodes], slopes.voltage_changes()[self._nodes]
+        flow, change = (self.spans.flows(self._amps(slopes, own)) for own in (volts, moves))
         size, speed = np.abs(flow), np.maximum(np.abs(change), _NO_EFFECT)
         free, full = np.flatnonzero(size < _FULL * allowed), np.flatnonzero(size >= _FULL * allowed)
         full = full[np.argsort(-speed[full].max(axis=1), kind="stable")[:_MOST_FULL]]
@@ -97,16 +89,12 @@ class RatedFlows:
     def gradients(self, slopes: Slopes, span: int) -> tuple[Gradient, Gradient]:
         """Of a span's loading, and of its flow sideways to the present one."""
         spans = self.spans
-        element, rating = spans.element[span], spans.rating[span]
-        name, first = self._names[element], spans.first[span] - self._offsets[element]
-        nodes, admittance, amps = slopes.flow(name)
-        if not spans.is_winding[span]:
-            along = np.exp(1j * np.angle(amps[first])) * admittance[first].conj() / rating
-            return (nodes, along), (nodes, 1j * along)
-        own = np.zeros(len(nodes))
-        own[first : first + spans.conductors[span]] = 1
-        weights = own * np.exp(-1j * np.angle(own @ (slopes.volts[nodes] * amps.conj()))) / rating
-        return slopes.power(name, weights), slopes.power(name, -1j * weights)
+        element = spans.element[span]
+        nodes, admittance, _ = slopes.flow(self._names[element])
+        first, other = (own[span] - self._offsets[element] for own in (spans.first, spans.other))
+        per_volt = (admittance[first] + spans.sign[span] * admittance[other]) / spans.amps[span]
+        along = np.exp(1j * np.angle(per_volt @ slopes.volts[nodes])) * per_volt.conj()
+        return (nodes, along), (nodes, 1j * along)
 
 
 @lru_cache(maxsize=2)

@@ -41,22 +41,22 @@ def with_own_pv_settings(
 ) -> Model:
     """The model with measures on its PVSystems, which are `grown` times as large as in year 0."""
     commands = ["! The plan's settings of the model's own PV."]
-    groups: dict[Inverter, list[str]] = {}
+    controlled = []
     for name, unit in equipment.pv.items():
         values = inverters.get(name, {})
         if "kva_per_kw" in values:
             kva = values["kva_per_kw"] * unit.kw * grown
             commands.append(f"edit {quoted(name)} kva={kva!r} kvarmax={kva!r} kvarmaxabs={kva!r}")
+            unit = replace(unit, kvar_range=(-1.0, 1.0))
         if "control" in values:
-            groups.setdefault(Inverter(**values), []).append(name)
+            controlled.append((unit, Inverter(**values)))
         if name in caps:
             commands.append(f"edit {quoted(name)} %pmpp={100 * min(caps[name]['cap'], unit.cap)!r}")
-    commands += _released(equipment, {name for names in groups.values() for name in names})
+    commands += _released(equipment, {unit.name for unit, _ in controlled})
+    commands += own_pv_commands(controlled, model.feeder, f"cosim_{model.fingerprint[:6]}")
     counts = dict(model.feeder.counts)
-    for number, (inverter, names) in enumerate(groups.items()):
-        commands += own_pv_commands(inverter, names, f"cosim_{model.fingerprint[:6]}_{number}")
-        if inverter.volt_var or inverter.volt_watt:
-            counts["invcontrol"] = counts.get("invcontrol", 0) + 1
+    if added := sum(command.startswith("new invcontrol.") for command in commands):
+        counts["invcontrol"] = counts.get("invcontrol", 0) + added
     return with_commands(model, replace(model.feeder, counts=counts), commands)
 
 

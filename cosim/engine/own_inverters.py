@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from cosim.engine.injections import Unsupported
 from cosim.engine.network import Network
 from cosim.engine.session import members, text
 from cosim.model.feeder import SQRT3
-from cosim.model.inverter import Points
+from cosim.model.inverter import Points, clipped
 from cosim.model.response import Law
 from cosim.model.study import Model
 
@@ -103,11 +102,7 @@ def _points(dss: Any, curve: str, lowest: float) -> Points:
         if (v_pu - x[end]) * (x[end] - x[inner]) > 0:
             y[end] += (v_pu - x[end]) * (y[end] - y[inner]) / (x[end] - x[inner])
             x[end] = v_pu
-    corners = set(x)
-    for (a, p), (b, q) in itertools.pairwise(zip(x, y, strict=True)):
-        passed = (level for level in (-1, 0, 1) if min(p, q) < level < max(p, q))
-        corners.update(a + (b - a) * (level - p) / (q - p) for level in passed)
-    return tuple((v, float(np.clip(np.interp(v, x, y), lowest, 1))) for v in sorted(corners))
+    return clipped(tuple(zip(x, y, strict=True)), lowest, 1)
 
 
 def _watched(dss: Any, network: Network, settings: dict[str, str]) -> list[Sensor]:

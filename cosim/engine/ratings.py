@@ -86,7 +86,11 @@ def _rating(
             kva, known = [winding * lowest / kva[0] for winding in kva], True
         elif not known and "normal" in stated:
             kva, known = [float(text(dss, "normhkva"))] * len(kva), True
-        return Rating(name, buses, phases, kva=tuple(kva)) if known and min(kva) > 0 else None
+        kv = tuple(numbers(text(dss, "kvs")))
+        connections = text(dss, "conns").strip("[] ,").split(",")
+        delta = tuple(word.strip() == "delta" for word in connections)
+        rating = Rating(name, buses, phases, 0.0, tuple(kva), kv, delta)
+        return rating if known and min(kva) > 0 else None
     amps = float(dss.CktElement.NormalAmps())
     known = amps > 0 and ("amps" in stated or (name.startswith("line.") and amps != _DEFAULT_AMPS))
     if lowest and (seasonal or not known):

@@ -15,6 +15,7 @@ from cosim.engine.elements import read_branches, read_sources
 from cosim.engine.followers import Followers, reads_the_clock
 from cosim.engine.isolation import isolate
 from cosim.engine.no_load import without_load
+from cosim.engine.protection import read_pickups
 from cosim.engine.ratings import line_codes, with_ratings
 from cosim.engine.repairs import Repair, leave_out
 from cosim.engine.session import LOCK, explain, session
@@ -167,6 +168,8 @@ def _survey(
         signals=tuple(followers.signals.values()),
         from_first_day=frozenset(followers.from_first_day),
         clocked=reads_the_clock(dss),
+        pickups=tuple(read_pickups(dss)),
+        guessed_kv=frozenset(buses[name].kv for name in rebased),
     )
 
 

@@ -21,7 +21,7 @@ from cosim.engine.consumers import quoted
 from cosim.engine.line_commands import array, impedance_properties
 from cosim.engine.session import LOCK, session
 from cosim.engine.wiring import node_index
-from cosim.model.equipment import Equipment, Line
+from cosim.model.equipment import Equipment
 from cosim.model.feeder import SQRT3, Feeder
 from cosim.model.loading import Rating, Ratings
 from cosim.model.measure import Measure
@@ -118,7 +118,8 @@ class _Works:
             ohm, nf = line.impedance_ohm / circuits, line.capacitance_nf * circuits
             amps, emergency_amps = line.amps * circuits, line.emergency_amps * circuits
         else:
-            ohm, nf = _reconductored(line, values), line.capacitance_nf
+            ohm = line.reconductored_ohm(values["r_ohm_per_km"], values.get("x_ohm_per_km"))
+            nf = line.capacitance_nf
             amps, emergency_amps = values["amps"], values["amps"] * _EMERGENCY_SHARE
         length, unit = (line.length_km, "km") if line.length_km else (line.length, "none")
         self._edit(
@@ -144,7 +145,8 @@ class _Works:
             named = zip(("xhl", "xht", "xlt"), pairs.tolist(), strict=False)
             changes += [f"{name}={value!r}" for name, value in named]
         self._edit(where, *changes)
-        rating = self._ratings.get(where, Rating(where, (unit.near, unit.far), unit.phases))
+        unrated = Rating(where, unit.buses, unit.phases, kv=unit.kv, delta=unit.delta)
+        rating = self._ratings.get(where, unrated)
         if "parallel" in values:
             kva = tuple(size * factor for size in rating.kva)
         if kva:
@@ -154,7 +156,10 @@ class _Works:
 
     def setting(self, where: str, values: Mapping[str, Any]) -> None:
         if "tap" in values:
-            self._edit(where, f"wdg={values['winding']} tap={values['tap']!r}")
+            # The halves of a centre-tapped winding are two windings on one bus.
+            buses = self._equipment.transformers[where].buses
+            alike = (n for n, bus in enumerate(buses, 1) if bus == buses[values["winding"] - 1])
+            self._edit(where, *(f"wdg={number} tap={values['tap']!r}" for number in alike))
         else:
             self.commands.append(f"edit {quoted(where)}")
             self._tune(where, {_PROPERTIES.get(key, key): value for key, value in values.items()})
@@ -163,14 +168,15 @@ class _Works:
         legs = self._given.legs(where)
         for leg in legs:
             volts, name = abs(leg.phasor_v), f"{leg.bus}_{leg.node}"
-            # A capacitor's second terminal is its other plate.
-            ends = (quoted(f"{leg.bus}.{node}") for node in (leg.node, leg.other))
-            bank = self._new(
-                "capacitor",
-                name,
-                "phases=1 bus1={} bus2={}".format(*ends),
-                f"kv={volts / 1000!r} kvar={values['kvar'] / len(legs)!r}",
-            )
+            plates = (quoted(f"{leg.bus}.{node}") for node in (leg.node, leg.other))
+            wiring = "phases=1 bus1={} bus2={}".format(*plates)
+            if leg.other and "on_pu" in values:
+                # A control reads to earth, except on a delta of several phases. So two halves of
+                # the bank stand across the same pair of nodes.
+                nodes = quoted(f"{leg.bus}.{leg.node}.{leg.other}.{leg.node}")
+                wiring = f"phases=2 conn=delta bus1={nodes}"
+            size = f"kv={volts / 1000!r} kvar={values['kvar'] / len(legs)!r}"
+            bank = self._new("capacitor", name, wiring, size)
             if "on_pu" in values:
                 on, off = (values[key] * _RELAY_V for key in ("on_pu", "off_pu"))
                 control = self._new(
@@ -205,7 +211,8 @@ class _Works:
             vreg, band = (values[key] * _RELAY_V for key in ("v_pu", "band_pu"))
             self._tune(f"regcontrol.{control}", {"vreg": vreg, "band": band})
             element = f"transformer.{unit}"
-            self._ratings[element] = Rating(element, (inlet, far.name), 1, kva=(kva, kva))
+            windings = (kva, kva), (kv, kv), (False, False)
+            self._ratings[element] = Rating(element, (inlet, far.name), 1, 0.0, *windings)
         self._run("makebuslist", f"setkvbase bus={inlet} kvll={far.kv!r}")
 
         phases = tuple(sorted(line.far_nodes))
@@ -240,15 +247,6 @@ class _Works:
         self.changed.add(element)
         self._run(f"new {element} {' '.join(properties)}")
         return element.partition(".")[2]
-
-
-def _reconductored(line: Line, values: Mapping[str, Any]) -> Any:
-    """Other phase conductors change each one's own impedance, and not the mutual ones."""
-    assert line.length_km is not None
-    km = line.length_km * line.conductors_in_series
-    x_ohm = values["x_ohm_per_km"] * km if "x_ohm_per_km" in values else line.x_ohm
-    change = complex(values["r_ohm_per_km"] * km - line.r_ohm, x_ohm - line.x_ohm)
-    return line.impedance_ohm + change * np.eye(len(line.impedance_ohm))
 
 
 def _plain(name: str) -> str:

@@ -85,6 +85,12 @@ class Member:
                 float(helics.helicsInputGetString(one))
         except ValueError:
             raise ValueError(f'"{key}" takes one number, and was given a {kind}') from None
+        sent, wanted = helics.helicsInputGetInjectionUnits(one), helics.helicsInputGetUnits(one)
+        if kind == "string" and sent and wanted and sent != wanted:
+            raise ValueError(
+                f'"{key}" is in {wanted}, and was given a string in {sent}, which HELICS does not'
+                ' convert. Publish it with the type "double"'
+            )
         return float(helics.helicsInputGetDouble(one))
 
     def leave(self, outputs: Mapping[str, Signal], error: str) -> None:

@@ -111,6 +111,7 @@ class Costs(Options):
     per_dollar: float | None = Field(
         None,
         gt=0,
+        le=1e9,
         description="Units of your currency for one US dollar. It converts the bundled prices of"
         " measures, and not those that you give.",
     )
@@ -155,6 +156,15 @@ class Costs(Options):
     )
     inverter_per_kva: float = Field(
         100, ge=0, description="The price of each kVA by which a PV inverter is made larger."
+    )
+    feeder_control: float = Field(
+        5000,
+        ge=0,
+        description="The price of the meter and controller for a cap that follows the feeder's"
+        " demand, or that a dispatcher sets.",
+    )
+    pv_link: float = Field(
+        300, ge=0, description="The price of the link from that controller to one PV inverter."
     )
     line_years: float = Field(40, ge=1, description="The life of a line.")
     transformer_years: float = Field(35, ge=1, description="The life of a transformer.")

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from cosim.model.arrays import Complexes, Floats
+import numpy as np
+
+from cosim.model.arrays import Bools, Complexes, Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,9 @@ class Line:
     length: float
     """As the model writes it."""
     impedance_ohm: Complexes = field(repr=False)
-    """Of the whole length, phases × phases."""
+    """Of the whole length, conductors × conductors."""
+    is_phase: Bools = field(repr=False)
+    """For each conductor. The others are neutrals."""
     capacitance_nf: Floats = field(repr=False)
     emergency_amps: float = field(repr=False)
     far_terminal: int = field(repr=False)
@@ -34,24 +39,34 @@ class Line:
     """The frequency at which the reactances hold."""
 
     @property
-    def _sequence_ohm(self) -> complex:
-        own, count = self.impedance_ohm.trace(), len(self.impedance_ohm)
-        mutual = (self.impedance_ohm.sum() - own) / max(count * (count - 1), 1)
-        return complex(own / count - mutual)
+    def own_ohm(self) -> Complexes:
+        """Each conductor's impedance, less what it shares with the others of its circuit."""
+        others = ~np.eye(len(self.is_phase), dtype=bool)
+        if self.is_phase.sum() > 1:
+            others[np.ix_(self.is_phase, ~self.is_phase)] = False
+        mutual = (self.impedance_ohm * others).sum(axis=1) / np.maximum(others.sum(axis=1), 1)
+        return np.asarray(self.impedance_ohm.diagonal() - mutual)
 
     @property
     def r_ohm(self) -> float:
-        """In positive sequence; of a one-phase line, there and back."""
-        return self._sequence_ohm.real
+        """In positive sequence. That of a line of one conductor includes its way back."""
+        return float(self.own_ohm[self.is_phase].real.mean())
 
     @property
     def x_ohm(self) -> float:
-        return self._sequence_ohm.imag
+        return float(self.own_ohm[self.is_phase].imag.mean())
 
-    @property
-    def conductors_in_series(self) -> int:
-        """A one-phase line is taken to return through a conductor of its own size."""
-        return 2 if self.phases == 1 else 1
+    def reconductored_ohm(self, r_ohm_per_km: float, x_ohm_per_km: float | None) -> Complexes:
+        """The mutual impedances stay. A neutral is replaced too, unless it is better as it is."""
+        assert self.length_km is not None
+
+        def new(old: Floats, per_km: float | None) -> Floats:
+            asked = old if per_km is None else per_km * (self.length_km or 0)
+            return np.where(self.is_phase, asked, np.minimum(old, asked))
+
+        own = self.own_ohm
+        change = new(own.real, r_ohm_per_km) + 1j * new(own.imag, x_ohm_per_km) - own
+        return np.asarray(self.impedance_ohm + np.diag(change))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +90,8 @@ class Transformer:
     r_percent: tuple[float, ...] = field(repr=False)
     x_percent: tuple[float, ...] = field(repr=False)
     """Between each pair of windings."""
+    buses: tuple[str, ...] = field(repr=False)
+    delta: tuple[bool, ...] = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -108,6 +125,15 @@ class Capacitor:
     """The volts below which it closes, and above which it opens, whatever else it senses."""
 
 
+class Sensing(NamedTuple):
+    """How to make an InvControl read a PVSystem's voltage in the per unit of its bus."""
+
+    watched: str = ""
+    """The control's properties that name the nodes. Empty where it would read those by itself."""
+    stretch: float = 1.0
+    """What then turns the bus's per unit into the unit's own."""
+
+
 @dataclass(frozen=True)
 class PvUnit:
     """PV that the scenario adds, or one of the model's own PVSystems."""
@@ -119,6 +145,9 @@ class PvUnit:
     own: bool
     cap: float = field(default=1.0, repr=False)
     """Of a PVSystem, its `%pmpp` as a share."""
+    kvar_range: tuple[float, float] = field(default=(-1.0, 1.0), repr=False)
+    """Of a PVSystem, as shares of its kVA."""
+    sensing: Sensing = field(default=Sensing(), repr=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -87,6 +87,16 @@ class Signal(NamedTuple):
         return f"{self.role}:{self.shape}"
 
 
+class Pickup(NamedTuple):
+    """The current, in a phase or to earth, from which a fuse, recloser or relay operates."""
+
+    device: str
+    element: str
+    terminal: int
+    amps: float
+    to_earth: bool
+
+
 class Meter(NamedTuple):
     """A terminal at which power is read; `sign` makes flow into the feeder positive."""
 
@@ -152,6 +162,9 @@ class Feeder:
     """The shapes of which a day without a date plays the first day, not the mean one."""
     clocked: bool = False
     """Whether something in the circuit acts at a time of day."""
+    pickups: tuple[Pickup, ...] = ()
+    guessed_kv: frozenset[float] = frozenset()
+    """The `kv` of the buses for which the model gives no voltage base that fits."""
 
     @cached_property
     def load_kw(self) -> float:
@@ -222,6 +235,11 @@ class Feeder:
         for index, name in enumerate(self.points.names):
             found.setdefault(name.partition(".")[0], []).append(index)
         return found
+
+    def uneven_kw(self, phase_kw: Floats) -> Floats:
+        """How much more the head would import if each of its phases carried what the worst does."""
+        own = phase_kw[[phase - 1 for phase in self.buses[self.head_bus].phases if phase <= 3]]
+        return np.asarray(len(own) * own.max(axis=0, initial=-1e300) - own.sum(axis=0))
 
     def legs(self, spec: str) -> tuple[Leg, ...]:
         """How a unit at `spec` connects."""

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import math
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from cosim.model.settings import Options
@@ -15,6 +17,8 @@ _Listed = Annotated[Points, Field(min_length=2, max_length=20)]
 _LOWEST_PU, _HIGHEST_PU = 0.5, 1.5
 _LEAST_POWER_FACTOR = 0.1
 AS4777_NOMINAL_V = 230.0
+_MAINS_V = 200.0, 260.0
+"""On a bus of this nominal voltage to neutral, a curve that is given in volts is read in volts."""
 
 
 class Curve(Options):
@@ -152,3 +156,25 @@ class Inverter(Options):
     def _points(self, key: str) -> Points:
         curve = STANDARD_CURVES[self.curve] if isinstance(self.curve, str) else self.curve
         return (getattr(curve, key) or ()) if self._uses(key) else ()
+
+
+def curves_on(inverter: Inverter, bus_kv: float, stretch: float = 1.0) -> tuple[Points, Points]:
+    """Volt-var and volt-watt in the per unit of a bus, with each voltage times `stretch`."""
+    nominal_v = 1000 * bus_kv / math.sqrt(3)
+    if inverter.curve == "as4777-a" and _MAINS_V[0] <= nominal_v <= _MAINS_V[1]:
+        stretch *= AS4777_NOMINAL_V / nominal_v
+
+    def stretched(points: Points) -> Points:
+        return tuple((v_pu * stretch, share) for v_pu, share in points)
+
+    return stretched(inverter.volt_var), stretched(inverter.volt_watt)
+
+
+def clipped(points: Points, lowest: float, highest: float) -> Points:
+    """A curve held between two values, with a point wherever it passes them or zero."""
+    corners = {v_pu for v_pu, _ in points}
+    for (a, p), (b, q) in itertools.pairwise(points):
+        passed = (level for level in (lowest, 0, highest) if min(p, q) < level < max(p, q))
+        corners.update(a + (b - a) * (level - p) / (q - p) for level in passed)
+    x, y = np.reshape(points, (-1, 2)).T
+    return tuple((v, float(np.clip(np.interp(v, x, y), lowest, highest))) for v in sorted(corners))

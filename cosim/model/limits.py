@@ -39,7 +39,7 @@ class LimitSettings(Options):
         None, description="Highest phase current in any line ÷ its `normamps`."
     )
     transformer_loading: Loading | LoadingWord | None = Field(
-        None, description="Highest kVA through any transformer winding ÷ its nameplate."
+        None, description="Highest current in any phase of a transformer ÷ its rated current."
     )
     rating_against: Literal["renewables", "base"] = Field(
         "renewables",
@@ -159,10 +159,13 @@ class Limits:
         }
         return replace(self, already_over=over)
 
-    def ceiling_kw(self, head_kva: float, grid_kvar: Floats) -> Floats:
+    def ceiling_kw(
+        self, head_kva: float, grid_kvar: Floats, uneven_kw: Floats | float = 0.0
+    ) -> Floats:
         """Find the highest import that the import and transformer limits allow.
 
-        It is the lower of `import_kw` and √((`transformer_loading` × head_kva)² − grid_kvar²).
+        It is the lower of `import_kw` and √((`transformer_loading` × head_kva)² − grid_kvar²) −
+        uneven_kw.
 
         Parameters
         ----------
@@ -170,6 +173,8 @@ class Limits:
             The nameplate of the substation transformer, or 0 if there is none. [kVA]
         grid_kvar : array
             The reactive import at each step. [kvar]
+        uneven_kw : array, optional
+            How much higher the import would be if every phase carried what the worst does. [kW]
 
         Returns
         -------
@@ -177,7 +182,8 @@ class Limits:
             One value for each step, which is infinite if neither limit applies. [kW]
         """
         most_kva = self.transformer_loading * head_kva if head_kva else math.inf
-        return np.minimum(self.import_kw, np.sqrt(np.maximum(most_kva**2 - grid_kvar**2, 0)))
+        most_kw = np.sqrt(np.maximum(most_kva**2 - grid_kvar**2, 0))
+        return np.minimum(self.import_kw, most_kw - uneven_kw)
 
 
 def resolve_limits(

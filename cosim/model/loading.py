@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -25,6 +26,18 @@ class Rating(NamedTuple):
     """Of each conductor of a line, reactor or capacitor."""
     kva: tuple[float, ...] = ()
     """Of each winding of a transformer or autotransformer."""
+    kv: tuple[float, ...] = ()
+    delta: tuple[bool, ...] = ()
+
+    def winding_amps(self, number: int) -> float:
+        """What each phase of a winding is rated for."""
+        kv, kva = self.kv[number], self.kva[number] / self.phases
+        if self.phases > 1 and not self.delta[number]:
+            return math.sqrt(3) * kva / kv
+        if number and self.phases == 1 and len(self.kva) == 3 and len(set(self.buses[1:])) == 1:
+            # Models give each half of a centre-tapped winding the whole kVA, as its impedance base.
+            kva = min(kva, self.kva[0] / 2)
+        return kva / kv
 
     @property
     def key(self) -> str:

@@ -31,6 +31,20 @@ class PeakCharge(NamedTuple):
     """What is paid for in any case, such as the month's peak so far."""
     window_steps: int = 1
     """Import is averaged over intervals of this many steps."""
+    tiers: tuple[tuple[float, float], ...] = ((0.0, 1.0),)
+    """Pairs of a peak in kW and the share of the price that is due from there on.
+
+    Only a price that falls somewhere has several. One that only rises is a sum of plain charges.
+    """
+
+    def widths_kw(self, peak_kw: float) -> Floats:
+        """How much of a peak lies in each tier, beyond `above_kw`."""
+        edges = [*(start for start, _ in self.tiers), np.inf]
+        return np.asarray(np.diff(np.clip(edges, self.above_kw, max(peak_kw, self.above_kw))))
+
+    @property
+    def prices_per_kw(self) -> Floats:
+        return self.price_per_kw * np.array([share for _, share in self.tiers])
 
     def peak_kw(self, grid_kw: Floats) -> float:
         """The peak that is billed, from the import in kW at each step. It is never negative."""
@@ -42,4 +56,4 @@ class PeakCharge(NamedTuple):
 
     def cost(self, grid_kw: Floats) -> float:
         """The charge on an import, given in kW at each step."""
-        return self.price_per_kw * max(self.peak_kw(grid_kw) - self.above_kw, 0.0)
+        return float(self.prices_per_kw @ self.widths_kw(self.peak_kw(grid_kw)))

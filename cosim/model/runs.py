@@ -158,6 +158,8 @@ class DayRun:
     """The setpoints given to taps, capacitors and sources. A search does not record them."""
     lane_ending: tuple[Floats, Floats, Floats] | None = None
     """`ending` in the batch solver's own terms, if that solved the day."""
+    tripped: tuple[str, ...] = ()
+    """What protection has opened by the end of the day, without cutting off any supply."""
 
     def _row(self, row: Row) -> Floats:
         values: Floats = self.table[row]

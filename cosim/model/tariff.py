@@ -21,6 +21,12 @@ Netting = Literal["step", "hour", "month"]
 """The time within which export cancels import."""
 
 
+OnPeak = Literal["flat", "blocks", "time-of-use"]
+"""The flat demand charge, energy tiers that are sized per kW, and time-of-use demand charges."""
+MOST_PERIODS, MOST_TIERS = 2 * MONTHS * 24, 100
+"""A schedule has no room for more periods."""
+
+
 class Tier(NamedTuple):
     """A price for the kWh, or the kW, between the tier before and `up_to`."""
 
@@ -45,7 +51,7 @@ class DemandCharge:
     during: NDArray[np.bool_]
     """Shaped as `CALENDAR`."""
     flat: bool = False
-    """A charge on the peak of all hours. A ratchet applies to these alone."""
+    """Whether it is on the peak of all hours."""
     per_day: bool = False
     """Whether the price is charged for each day of the month."""
 
@@ -88,11 +94,28 @@ class Tariff:
     netting: Netting = "step"
     demand_minutes: float | None = None
     """The interval over which the meter averages demand; by default one step."""
+    carry_forward: bool = False
+    """Whether kWh that net metering leaves over count against later months of the year."""
+    ratchet_covers: tuple[OnPeak, ...] = ("flat",)
+
+    @property
+    def charges_on_peaks(self) -> tuple[OnPeak, ...]:
+        """The kinds that it has."""
+        has: dict[OnPeak, bool] = {
+            "flat": any(charge.flat for charge in self.demand),
+            "blocks": any(tier.per_kw for tiers in self.energy for tier in tiers),
+            "time-of-use": any(not charge.flat for charge in self.demand),
+        }
+        return tuple(kind for kind, present in has.items() if present)
 
     @property
     def fingerprint(self) -> str:
         """A digest that changes with any charge."""
-        charges = json.dumps(asdict(self) | {"name": ""}, default=np.ndarray.tolist)
+        fields = asdict(self) | {"name": ""}
+        for name in ("carry_forward", "ratchet_covers"):  # Stored schedules were made without them.
+            if fields[name] == getattr(Tariff, name):
+                del fields[name]
+        charges = json.dumps(fields, default=np.ndarray.tolist)
         return hashlib.sha256(charges.encode()).hexdigest()
 
 

@@ -50,7 +50,8 @@ class LinearProgram:
         defaults = {"output_flag": False, "threads": 1, "presolve": "off", "mip_max_nodes": 2000}
         self._presolve_given = "presolve" in highs_options
         for name, value in (defaults | highs_options).items():
-            self._highs.setOptionValue(name, value)
+            if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+                raise ValueError(f"HiGHS has no option {name} that takes {value!r}")
         self._cost, self._lower, self._upper = np.zeros((3, 0))
         self._apart: list[tuple[Ints, Ints]] = []
         self._corners: set[int] = set()
@@ -310,8 +311,8 @@ class LinearProgram:
         Returns
         -------
         Optimum
-            The values, the duals and the cost. If a search over integers reaches its node limit,
-            this is the best solution that it found.
+            The values, the duals and the cost. If a search over integers reaches its limit of nodes
+            or of time, this is the best solution that it found.
 
         Raises
         ------
@@ -326,6 +327,8 @@ class LinearProgram:
             if optimum := self._run(method):
                 return optimum
             status = self._highs.modelStatusToString(self._highs.getModelStatus())
+            if self._highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
+                break
             self._highs.clearSolver()
         raise RunError(f"HiGHS found no optimum: {status}.")
 
@@ -335,7 +338,8 @@ class LinearProgram:
             self._highs.run()
         solution, info = self._highs.getSolution(), self._highs.getInfo()
         status = self._highs.getModelStatus()
-        stopped_early = status == highspy.HighsModelStatus.kSolutionLimit and solution.value_valid
+        limits = highspy.HighsModelStatus.kSolutionLimit, highspy.HighsModelStatus.kTimeLimit
+        stopped_early = status in limits and self._has_integers and solution.value_valid
         if status != highspy.HighsModelStatus.kOptimal and not stopped_early:
             return None
         values, duals = np.array(solution.col_value), np.array(solution.row_dual)

@@ -14,6 +14,8 @@ from cosim.model.arrays import Floats, Ints
 from cosim.model.tariff import (
     CALENDAR,
     MONTHS,
+    MOST_PERIODS,
+    MOST_TIERS,
     Amount,
     DemandCharge,
     Netting,
@@ -85,7 +87,7 @@ class _Record:
             energy=energy or ((Tier(0.0),),),
             energy_periods=self._schedule("energy", len(energy)),
             demand=demand,
-            ratchet=self._ratchet(any(charge.flat for charge in demand)),
+            ratchet=self._ratchet(),
             fixed=fixed,
             minimum=minimum._replace(per_year=minimum.per_year or annual),
             fuel_per_kwh=tuple(fuel.tolist()),
@@ -97,6 +99,11 @@ class _Record:
 
     def _fault(self, key: str, message: str, fix: str) -> InputError:
         return InputError(Problem(message, fix, self._file, key))
+
+    def _check_count(self, key: str, count: int, most: int, what: str) -> None:
+        if count > most:
+            message = f"{count:,} {what} are over the limit of {most}"
+            raise self._fault(key, message, f"Merge the {what} that have the same price.")
 
     def _number(self, value: Any, key: str) -> float:
         try:
@@ -141,6 +148,7 @@ class _Record:
         periods = self._fields.pop(key, [])
         if not isinstance(periods, list):
             raise self._fault(key, "this is not a list of periods", DOWNLOAD_FIX)
+        self._check_count(key, len(periods), MOST_PERIODS, "periods")
         return tuple(
             self._tiers(period, f"{key}[{number}]", kw_per_unit)
             for number, period in enumerate(periods)
@@ -151,6 +159,7 @@ class _Record:
             (period,) = period.values()
         if not (isinstance(period, list) and all(isinstance(tier, dict) for tier in period)):
             raise self._fault(key, "this is not a list of tiers", 'Write [{"rate": 0.12}].')
+        self._check_count(key, len(period), MOST_TIERS, "tiers")
         tiers: list[Tier] = []
         unit = "kWh"
         entries: list[dict[str, Any]] = period or [{}]
@@ -236,7 +245,7 @@ class _Record:
             raise self._fault(unit_key, f'the unit "{unit}" is not known', fix)
         return Amount(**{field: amount})
 
-    def _ratchet(self, has_flat_charge: bool) -> Ratchet | None:
+    def _ratchet(self) -> Ratchet | None:
         share, back = self._scalar("lookbackpercent"), int(self._scalar("lookbackrange"))
         months = tuple(np.flatnonzero(self._by_month("lookbackmonths")).tolist())
         if not share:
@@ -244,10 +253,10 @@ class _Record:
         if not 0 < share <= 1:
             fix = "Write a fraction between 0 and 1: 0.8 for 80 %."
             raise self._fault("lookbackpercent", f"{share:g} is not a fraction", fix)
-        if not has_flat_charge or not (back > 0 or months):
-            lack = "lookbackrange or lookbackmonths" if has_flat_charge else "flat demand charge"
+        if not (back > 0 or months):
             self.warnings.append(
-                f"the bill leaves out the ratchet (lookbackpercent), as there is no {lack}."
+                "the bill leaves out the ratchet (lookbackpercent), as there is no lookbackrange"
+                " or lookbackmonths."
             )
             return None
         return Ratchet(share, back if back > 0 else MONTHS, months or tuple(range(MONTHS)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -190,7 +190,10 @@ def sources(summary: Summary) -> str:
     )
 
 
-def verdict(rows: list[LimitRow], overloads: int = 0, all_year: bool = False) -> str:
+def verdict(
+    rows: list[LimitRow], overloads: int = 0, all_year: bool = False, others: Sequence[str] = ()
+) -> str:
+    """`others` are the messages of what is broken and has no row, such as a blown fuse."""
     sentences = []
     for status, words in (
         ("fixed", "It fixes"),
@@ -200,7 +203,8 @@ def verdict(rows: list[LimitRow], overloads: int = 0, all_year: bool = False) ->
         if names := [f"the {row.name.lower()}" for row in rows if row.status == status]:
             listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
             sentences.append(f"{words} {listed}.")
-    if all(row.status in ("fixed", "holds") for row in rows):
+    sentences += [f"Broken: {message}." for message in others[:1]]
+    if all(row.status in ("fixed", "holds") for row in rows) and not others:
         sentences.append(f"Every limit holds {'all year' if all_year else 'on the days studied'}.")
     if overloads:
         sentences.append(f"{overloads:,} element{'s are' if overloads > 1 else ' is'} overloaded.")

@@ -54,6 +54,7 @@ def opening(summary: Mapping[str, Any]) -> dict[str, Any]:
         "headline": view(answer.headline, summary),
         "verdict": view(_verdict, summary),
         "year_verdict": view(year_verdict, summary),
+        "assumptions": [one["text"] for one in summary.get("assumptions", ())],
         "alternatives": view(measure_views.alternatives_table, summary),
         "reason": view(choice_reason, summary) if "choice" in summary else "",
         "tiles": view(answer.tiles, summary),
@@ -65,7 +66,10 @@ def opening(summary: Mapping[str, Any]) -> dict[str, Any]:
 
 def _verdict(summary: Mapping[str, Any]) -> str:
     overloads = len(summary.get("overloads", ()))
-    return answer.verdict(answer.limit_rows(summary), overloads, from_year(summary))
+    others = [
+        one["message"] for one in summary["violations"] if one["limit"] not in summary["limits"]
+    ]
+    return answer.verdict(answer.limit_rows(summary), overloads, from_year(summary), others)
 
 
 def report_content(result: RunFolder) -> dict[str, Any]:

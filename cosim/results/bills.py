@@ -49,13 +49,14 @@ def bill_warnings(storage: Solution) -> list[str]:
     if tariff is None:
         return []
     bills = [bill for own in _bills(storage).values() for bill in own]
-    if any(bill.export_kwh > _SURPLUS_KWH for bill in bills):
+    exports = any(bill.export_kwh > _SURPLUS_KWH for bill in bills)
+    if exports and not any(tier.sell for tiers in tariff.energy for tier in tiers):
         if tariff.netting == "month":
             found.append(
-                "Net metering leaves a surplus in some month and period. Carrying it over is not"
-                " modelled, so it earns the sell rate in that month."
+                "Net metering leaves a surplus of kWh, and the tariff pays nothing for it. If it"
+                " should, set tariff.export_per_kwh."
             )
-        elif not any(tier.sell for tiers in tariff.energy for tier in tiers):
+        else:
             found.append(
                 "The feeder exports, and the tariff pays nothing for it. If it should, set"
                 ' tariff.export_per_kwh, or tariff.netting = "month" for net metering.'

@@ -17,7 +17,7 @@ from cosim.results.bills import bill_per_year, bill_warnings, describe_bills
 from cosim.results.curtailment import describe_curtailment, inverter_warnings
 from cosim.results.measures import describe_growth, describe_measures, measure_warnings
 from cosim.results.overloads import overloads
-from cosim.simulation.solution import Solution
+from cosim.simulation.solution import Solution, Violation
 
 FORMAT = 1
 _CLIPPED_KWH = 1e-3
@@ -100,11 +100,12 @@ def _limits(limits: Limits) -> dict[str, Any]:
 
 
 def violations(case: Solution) -> list[dict[str, Any]]:
-    return [
-        {key: value for key, value in asdict(found).items() if value is not None}
-        | {"message": str(found)}
-        for found in case.violations
-    ]
+    return list(map(describe_violation, case.violations))
+
+
+def describe_violation(found: Violation) -> dict[str, Any]:
+    known = {key: value for key, value in asdict(found).items() if value is not None}
+    return known | {"message": str(found)}
 
 
 def _unit(unit: Battery | Generator, origin: str) -> dict[str, Any]:

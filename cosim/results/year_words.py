@@ -23,6 +23,15 @@ def engine_sentence(year: Mapping[str, Any]) -> str:
     return text
 
 
+def brief_engine_sentence(year: Mapping[str, Any]) -> str:
+    """The same of a screened year, on one line."""
+    gap_pu = max(year["disagreement"]["voltage_pu"], 1e-6)
+    return (
+        f"The batch solver screened the year. OpenDSS solved {year['days_confirmed']} days again,"
+        f" to within {gap_pu:.6f} pu."
+    )
+
+
 def rounds_sentence(year: Mapping[str, Any]) -> str:
     """What joined the days studied; empty if nothing did."""
     sentences = []

@@ -32,8 +32,15 @@ from cosim.scenario.inverters import read_inverter
 from cosim.scenario.mapping import storable
 from cosim.scenario.measures import MeasureTable, with_measures
 from cosim.scenario.profiles import ProfileReader
+from cosim.scenario.stored import as_stored
 from cosim.scenario.tables import Chosen, Tables
-from cosim.scenario.tariff import PRICES, TariffTable, read_tariff, with_tariff_prices
+from cosim.scenario.tariff import (
+    PRICES,
+    TariffTable,
+    cents_warnings,
+    read_tariff,
+    with_tariff_prices,
+)
 from cosim.simulation.planner import Planner
 from cosim.simulation.registry import blaming
 from cosim.simulation.staging import at_horizon
@@ -78,7 +85,7 @@ def load_scenario(
     if isinstance(source, Mapping):
         file, data = Path("scenario"), plain(source)
     elif isinstance(source, str | PathLike):
-        file, data = Path(source), read_toml(Path(source))
+        file, data = Path(source), as_stored(read_toml(Path(source)), Path(source))
     else:
         message = f"a scenario is a path or a mapping, not {type(source).__name__}"
         raise InputError(Problem(message, key="scenario"))
@@ -220,7 +227,8 @@ class _ScenarioBuilder:
             self.problems.add("economics.metering", message, fix)
         with self.problems.at("tariff"):
             read = read_tariff(table, self.file.resolve().parent, self.time.step_minutes)
-            self.warnings += read.warnings
+            currency = self.tables.open("economics").get("currency", "$")
+            self.warnings += read.warnings + cents_warnings(read.tariff, str(currency))
             self.profiles.hashes |= read.hashes
             if table.file:
                 (self.data["tariff"]["file"],) = read.hashes

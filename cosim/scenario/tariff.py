@@ -21,9 +21,12 @@ from cosim.model.study import Day
 from cosim.model.tariff import (
     CALENDAR,
     MONTHS,
+    MOST_PERIODS,
+    MOST_TIERS,
     Amount,
     DemandCharge,
     Netting,
+    OnPeak,
     Ratchet,
     Tariff,
     Tier,
@@ -36,7 +39,10 @@ from cosim.scenario.document import absolute
 
 PRICES = ("price", "sell_price")
 """The profiles that a tariff provides."""
-_WITH_A_FILE = {"file", "label", "export_per_kwh", "netting"}
+_WITH_A_FILE = {"file", "label", "export_per_kwh", "netting", "carry_forward", "ratchet_covers"}
+_OF_100_CENTS = ("$", "€", "£", "USD", "US$", "EUR", "GBP", "AUD", "A$", "CAD", "NZD", "CHF")
+_DEAR_PER_KWH = 2.0
+"""In those currencies, no tariff's usual price is as high."""
 
 
 class TierTable(Options):
@@ -57,6 +63,8 @@ def _as_tiers(written: Any) -> Any:
 
 
 def _rising(tiers: tuple[TierTable, ...]) -> tuple[TierTable, ...]:
+    if len(tiers) > MOST_TIERS:
+        raise ValueError(f"there may be at most {MOST_TIERS} tiers")
     ends = [tier.up_to or math.inf for tier in tiers]
     if not ends or ends != sorted(set(ends)) or ends[-1] < math.inf:
         raise ValueError("each tier needs a higher up_to than the one before, and the last none")
@@ -144,7 +152,19 @@ class TariffTable(Options):
     ratchet_months: int = Field(11, ge=1, le=60, description="How far back the ratchet looks.")
     fixed_per_month: float = Field(0.0, ge=0, description="A fixed charge on every bill.")
     minimum_per_month: float = Field(0.0, ge=0, description="The least that a bill comes to.")
-    periods: tuple[PeriodTable, ...] = Field((), description="Time-of-use periods.")
+    periods: tuple[PeriodTable, ...] = Field(
+        (), max_length=MOST_PERIODS, description="Time-of-use periods."
+    )
+    carry_forward: bool = Field(
+        True,
+        description="Under net metering, a month's surplus kWh count against the later months of"
+        " the year. If false, they earn the export credit at once.",
+    )
+    ratchet_covers: tuple[OnPeak, ...] | None = Field(
+        None,
+        description='The charges that a ratchet applies to: "flat" demand, energy "blocks" per kW,'
+        ' and "time-of-use" demand. By default the first two, or the third if there is no other.',
+    )
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -171,10 +191,12 @@ class ReadTariff(NamedTuple):
 
 def read_tariff(table: TariffTable, folder: Path, step_minutes: int) -> ReadTariff:
     if table.file is None:
-        return ReadTariff(_inline(table), [], {})
+        return ReadTariff(_as_chosen(_inline(table), table), [], {})
     file = absolute(table.file, folder)
     tariff, warnings = read_urdb(file, table.label)
-    tariff = replace(tariff, netting=table.netting or tariff.netting)
+    tariff = _as_chosen(replace(tariff, netting=table.netting or tariff.netting), table)
+    if tariff.ratchet and not tariff.ratchet_covers:
+        warnings.append(f"{file.name}: the ratchet (lookbackpercent) has no charge to apply to.")
     if (sell := table.export_per_kwh) is not None:
         energy = tuple(tuple(t._replace(sell=sell) for t in tiers) for tiers in tariff.energy)
         tariff = replace(tariff, energy=energy)
@@ -186,6 +208,29 @@ def read_tariff(table: TariffTable, folder: Path, step_minutes: int) -> ReadTari
         )
     digest = hashlib.sha256(read_bytes(file)).hexdigest()
     return ReadTariff(tariff, warnings, {file.as_posix(): digest})
+
+
+def _as_chosen(tariff: Tariff, table: TariffTable) -> Tariff:
+    """With the rules that a rate leaves open."""
+    tariff = replace(tariff, carry_forward=table.carry_forward and tariff.netting == "month")
+    if not tariff.ratchet:
+        return tariff
+    present = tariff.charges_on_peaks
+    usual = present if len(present) == 1 else ("flat", "blocks")
+    asked = usual if table.ratchet_covers is None else table.ratchet_covers
+    return replace(tariff, ratchet_covers=tuple(kind for kind in present if kind in asked))
+
+
+def cents_warnings(tariff: Tariff, currency: str) -> list[str]:
+    price = float(
+        np.median([tariff.energy[period][0].price for period in tariff.energy_periods.flat])
+    )
+    if currency not in _OF_100_CENTS or price < _DEAR_PER_KWH:
+        return []
+    return [
+        f"The tariff's energy costs {price:,.4g} {currency} for each kWh, which looks like cents."
+        " Divide its prices by 100, or name your currency in economics.currency."
+    ]
 
 
 def _tiers(price: Price | None, sell: float | None = None) -> Tiers:

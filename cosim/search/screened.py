@@ -200,8 +200,9 @@ class ScreenedReplay(Replay):
 
 def _worst(days: ScreenedDays, limits: Limits) -> list[int]:
     worst = [int(room.argmin()) for room in days.rooms(limits).values() if room.min() < np.inf]
-    if _PROTECTION & days.study.feeder.counts.keys():  # The screen lets nothing trip.
-        worst.append(int(np.argmax([np.abs(run.grid_kw).max() for run in days.runs])))
+    if _PROTECTION & days.study.feeder.counts.keys():  # The screen follows only overcurrent.
+        worst.append(int(np.argmax([run.grid_kw.max() for run in days.runs])))
+        worst.append(int(np.argmin([run.grid_kw.min() for run in days.runs])))
         worst.append(int(np.argmax([run.line_loading.max() for run in days.runs])))
     return worst
 

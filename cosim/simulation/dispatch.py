@@ -39,6 +39,12 @@ def linearises(study: Study, plan: Plan) -> bool:
     return is_dispatched(study, plan) and _kind(study, plan).linearises
 
 
+def uses_forecast(study: Study, plan: Plan) -> bool:
+    """A planner that returns a fixed schedule has read the forecast in the dispatcher's place."""
+    is_planned = "plan" in study.scenario and is_day_ahead(study, plan)
+    return is_dispatched(study, plan) and (is_planned or _kind(study, plan).uses_forecast)
+
+
 def _kind(study: Study, plan: Plan) -> type[Dispatcher]:
     return find((plan.dispatch or Dispatch()).strategy, Dispatcher, study.sources)
 

@@ -13,15 +13,12 @@ import numpy as np
 
 from cosim.engine.injections import Injection, UnitControl, offers
 from cosim.model.arrays import Floats, Ints
-from cosim.model.feeder import SQRT3, Feeder
-from cosim.model.inverter import AS4777_NOMINAL_V, Inverter, Points
+from cosim.model.feeder import Feeder
+from cosim.model.inverter import Inverter, curves_on
 from cosim.model.plan import Generator, Plan
 from cosim.model.response import ALL, Law, respond, stack
 from cosim.model.runs import GeneratorOrders
 from cosim.model.study import Study, generators, multiplier
-
-_MAINS_V = 200.0, 260.0
-"""On a bus of this nominal voltage to neutral, a curve that is given in volts is read in volts."""
 
 # Listing a fleet of hundreds anew for each candidate would take longer than its power flow.
 _of_scenario: WeakKeyDictionary[Study, list[Generator]] = WeakKeyDictionary()
@@ -129,19 +126,13 @@ def bare_control(unit: Injection) -> UnitControl:
 @lru_cache(maxsize=8192)
 def law_of(inverter: Inverter, kw: float, bus_kv: float) -> Law:
     """An inverter's settings in numbers, for a unit of `kw` on a bus of `bus_kv` between lines."""
-    kva, nominal_v = kw * inverter.kva_per_kw, 1000 * bus_kv / SQRT3
-    in_volts = inverter.curve == "as4777-a" and _MAINS_V[0] <= nominal_v <= _MAINS_V[1]
-    stretch = AS4777_NOMINAL_V / nominal_v if in_volts else 1.0
-
-    def stretched(points: Points) -> Points:
-        return tuple((v_pu * stretch, share) for v_pu, share in points)
-
+    kva, (volt_var, volt_watt) = kw * inverter.kva_per_kw, curves_on(inverter, bus_kv)
     factor = (inverter.control == "power-factor" and inverter.power_factor) or 1.0
     return Law(
         kva,
         watt_first=inverter.priority == "watt",
-        volt_var=stretched(inverter.volt_var),
-        volt_watt=stretched(inverter.volt_watt),
+        volt_var=volt_var,
+        volt_watt=volt_watt,
         kw_base=min(kw, kva),
         kvar_per_kw=math.sqrt(1 - factor**2) / factor,
         vars_at_night=inverter.vars_at_night,

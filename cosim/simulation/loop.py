@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.engine.buses import DEAD_PU
-from cosim.engine.causes import of_lost_supply
+from cosim.engine.causes import of_lost_supply, opened_by_protection
 from cosim.engine.circuit import Circuit, open_circuit
 from cosim.engine.gauges import read_voltages
 from cosim.engine.injections import Injection
 from cosim.engine.session import LOCK, aside
+from cosim.engine.written import PROTECTION
 from cosim.errors import StrategyError
 from cosim.model.arrays import Floats, Ints
 from cosim.model.failure import NO_FAILURE, Failure
@@ -216,12 +217,15 @@ class DayLoop:
             return DayRun(table.T, self._record, taps[1:], failure=self.failure)
         moves = abs(np.diff(taps, axis=0)) / self.circuit.gauges.tap_steps
         table[:, Row.TAP_OPERATIONS] = np.rint(moves).sum(1) + self._equipment.tap_operations
+        model = self._study.model
+        is_protected = model.controls and not model.feeder.counts.keys().isdisjoint(PROTECTION)
         run = DayRun(
             np.ascontiguousarray(table.T),
             self._record,
             taps[1:],
             loading=DayLoading.of(self._loadings) if self._loading else None,
             ending=self.circuit.ending() if self._study.carry_soc else None,
+            tripped=tuple(opened_by_protection(self.circuit.dss)) if is_protected else (),
         )
         if not self._full:
             return run

@@ -7,8 +7,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
+
 from cosim.errors import InputError, Problem, Problems, suggest
 from cosim.model import measure_values as tables
+from cosim.model.costs import Conductor
 from cosim.model.equipment import Line
 from cosim.model.inverter import Inverter
 from cosim.model.measure import Measure
@@ -23,6 +26,7 @@ Quote = tuple[dict[str, Any], float]
 
 _PARALLELS_OFFERED = (1, 2, 3)
 _SAME_SIZE = 1 + 1e-9
+_ROUNDING, _LEAST_OHM_PER_KM = 1e-9, 1e-6
 
 
 def priced(assets: Assets, measure: Measure) -> Measure:
@@ -38,7 +42,7 @@ def choices(assets: Assets, kind: str, where: str) -> Iterator[Measure]:
         line = _find(assets.lines, where, "line")
         _length_m(line)
         for size in _listed(*costs.conductors(line.kv)):
-            new_ohm = size.r_ohm_per_km * (line.length_km or 0) * line.conductors_in_series
+            new_ohm = size.r_ohm_per_km * (line.length_km or 0)
             if size.amps > line.amps * _SAME_SIZE if line.amps else new_ohm < line.r_ohm:
                 yield Measure("line", where, {"amps": size.amps})
         yield from (Measure("line", where, {"parallel": n}) for n in _PARALLELS_OFFERED)
@@ -127,10 +131,20 @@ def _line(assets: Assets, measure: Measure) -> Quote:
     metres, from_catalogue = _length_m(line), "r_ohm_per_km" not in values
     size = _smallest(measure, key, sizes, "amps", values["amps"], from_catalogue)
     if from_catalogue:
-        values = (
-            size.model_dump(include={"r_ohm_per_km", "x_ohm_per_km"}, exclude_none=True) | values
-        )
+        values = _no_worse(line, size) | values
+    resistance = line.reconductored_ohm(values["r_ohm_per_km"], None).real
+    if np.linalg.eigvalsh(resistance).min() < -_ROUNDING * resistance.max():
+        message = f"the mutual resistances of {line.name} are too uneven for so small a resistance"
+        raise _refuse(message, "Write the new line into the model.", "r_ohm_per_km")
     return values, metres * size.cost_per_m * costs.rate(key) if size else 0.0
+
+
+def _no_worse(line: Line, size: Conductor) -> dict[str, float]:
+    """The catalogue's impedances, or the line's own where those are lower."""
+    listed = size.model_dump(include={"r_ohm_per_km", "x_ohm_per_km"}, exclude_none=True)
+    own_ohm = {"r_ohm_per_km": line.r_ohm, "x_ohm_per_km": line.x_ohm}
+    own = {key: max(ohm / (line.length_km or 1), _LEAST_OHM_PER_KM) for key, ohm in own_ohm.items()}
+    return {key: min(value, own[key]) for key, value in listed.items()}
 
 
 def _transformer(assets: Assets, measure: Measure) -> Quote:
@@ -157,7 +171,12 @@ def _regulator(assets: Assets, measure: Measure) -> Quote:
     line, costs = _find(assets.lines, measure.where, "line"), assets.study.costs
     _needs_controls(assets, "a regulator")
     far, ends = assets.study.feeder.buses[line.far], {line.near, line.far}
-    if far.three_wire or far.neutral or not set(line.far_nodes) <= set(far.phases):
+    is_split_phase = len(far.phases) == 2 and not far.three_wire
+    if (
+        (far.line_to_line and not is_split_phase)
+        or far.neutral
+        or not set(line.far_nodes) <= set(far.phases)
+    ):
         message = f'a new regulator needs an earthed neutral, which bus "{far.name}" lacks'
         raise _refuse(message, "Write the regulator into the model.", "where")
     beside = (o for o in assets.lines.values() if o is not line and {o.near, o.far} == ends)
@@ -210,6 +229,8 @@ def _inverter(assets: Assets, measure: Measure) -> Quote:
     values = table.model_dump(mode="json", exclude_unset=True, exclude_none=True)
     if not values.keys() & {"control", "kva_per_kw"}:
         raise _refuse("the inverter measure names no control", 'Add control = "volt-var".')
+    if own := [unit for unit in units if unit.own and (table.volt_var or table.volt_watt)]:
+        _needs_controls(assets, f"a curve on {own[0].name}")
     grown = study.growth.pv_factor(measure.year) if study.growth else 1.0
     more_kva = sum(max(u.kw * values.get("kva_per_kw", 0) - u.kva, 0) for u in units) * grown
     price = study.costs.price
@@ -221,7 +242,10 @@ def _curtailment(assets: Assets, measure: Measure) -> Quote:
     if measure.values.get("above_demand") and any(unit.own for unit in units):
         message = "a cap on the model's own PV can't follow the demand"
         raise _refuse(message, "Leave it out, or name only the added PV.", "above_demand")
-    return _values(tables.CurtailmentValues, measure), 0.0
+    values, price = _values(tables.CurtailmentValues, measure), assets.study.costs.price
+    if "cap" in values and not values.get("above_demand"):
+        return values, 0.0
+    return values, price("feeder_control") + len(units) * price("pv_link")
 
 
 _QUOTES: dict[str, Callable[[Assets, Measure], Quote]] = {

@@ -17,6 +17,7 @@ from cosim.model.study import Study
 
 # As a share of capacity. A schedule that is rounded, or a limit that is met exactly, leaves less.
 _TOLERANCE_SOC = 1e-4
+_LEAST_MOVE_SOC = 1e-9
 
 
 class Drift(NamedTuple):
@@ -41,32 +42,54 @@ def needed_drifts(
 ) -> Iterator[Drift]:
     """A drift is harmless if the battery could do that much less in steps where no limit needs it.
 
-    Carried days repeat as a whole. Only an end outside the range of their earlier midnights counts,
-    since the first days may be spent settling. A whole year stands for itself.
+    Carried days repeat as a whole.
     """
-    if not batteries or (study.carry_soc and len(runs) >= DAYS_PER_YEAR):
+    if not batteries:
         return
     count, bank = len(runs), Bank.of(batteries)
     for span in [range(count)] if study.carry_soc else [range(n, n + 1) for n in range(count)]:
-        starts = np.array([runs[n].batteries.soc_start for n in span])
-        end = runs[span[-1]].batteries.soc[:, -1]
+        own = [runs[n].batteries for n in span]
+        starts, end = np.array([one.soc_start for one in own]), own[-1].soc[:, -1]
+        # The first days may be spent settling, so only an end beyond all earlier midnights counts.
+        # In a year that can't show a trend, since its last midnight may follow its hardest evening.
         drift = end - np.clip(end, starts.min(axis=0), starts.max(axis=0))
-        if np.abs(drift).max() <= _TOLERANCE_SOC:
-            continue
-        last = span[-1]
-        change = soc_change(bank, runs[last].batteries.kw, study.step_hours)
-        along = np.maximum(change * np.sign(drift)[:, None], 0)
-        spare = _spare_share(study, batteries, runs[last], without[last], checks[last])
-        needed = np.abs(drift) - along @ spare
-        for index in np.flatnonzero(needed > _TOLERANCE_SOC).tolist():
-            yield Drift(
-                batteries[index].name,
-                study.days[last].name,
-                float(starts[-1, index]),
-                float(end[index]),
-                float(needed[index]),
-                int(((along[index] > 0) & (spare < 1)).sum()),
+        trends = [(drift, span[-1:])] if len(span) < DAYS_PER_YEAR else []
+        if len(span) > 1:
+            soc = np.column_stack([starts[0], *(one.soc for one in own)])
+            trends.append((np.array([_never_regained(row) for row in soc]), span))
+        found: dict[int, Drift] = {}
+        for drift, days in trends:
+            if np.abs(drift).max() <= _TOLERANCE_SOC:
+                continue
+            first = runs[days[0]].batteries.soc_start
+            kw = np.hstack([runs[n].batteries.kw for n in days])
+            change = soc_change(bank, kw, study.step_hours) * np.sign(drift)[:, None]
+            along = np.maximum(change, 0)
+            spare = np.hstack(
+                [_spare_share(study, batteries, runs[n], without[n], checks[n]) for n in days]
             )
+            needed = np.abs(drift) - along @ spare
+            for index in np.flatnonzero(needed > _TOLERANCE_SOC).tolist():
+                socs = float(first[index]), float(end[index]), float(needed[index])
+                steps = int(((along[index] > 0) & (spare < 1)).sum())
+                day = study.days[span[-1]].name
+                found.setdefault(index, Drift(batteries[index].name, day, *socs, steps))
+        yield from found.values()
+
+
+def _never_regained(soc: Floats) -> float:
+    """The part of a battery's net change over many days that it shows no sign of undoing.
+
+    One that ends lower is judged by the top of its last charging, against its earlier tops.
+    """
+    way = np.sign(soc[-1] - soc[0])
+    level = -way * soc
+    back = np.diff(level) > _LEAST_MOVE_SOC
+    tops = level[1:][back & ~np.append(back[1:], False)]
+    if not len(tops):
+        return float(soc[-1] - soc[0])
+    earlier = tops[:-1].min(initial=level[0])
+    return float(way * np.clip(earlier - tops[-1], 0, abs(soc[-1] - soc[0])))
 
 
 def _spare_share(

@@ -31,6 +31,7 @@ _WORDS = {
     "transformer_loading": "{where} is loaded to {value:.1%}, above {bound:.1%}",
     "repeatable": "battery {where} goes from {bound:.1%} to {value:.1%} charged, and the limits"
     " hold only while it can keep doing so. Use a dispatcher that ends the day where it began",
+    "protection": "{where}",
 }
 
 
@@ -39,7 +40,9 @@ class Violation:
     """The worst moment at which one limit is broken on one day."""
 
     limit: str
-    """The key of `[limits]`, or "repeatable" for a battery that can't repeat its day."""
+    """The key of `[limits]`, "repeatable" for a battery that can't repeat its day, or "protection"
+    for a fuse, recloser or relay that operates.
+    """
     day: str
     """The day's name."""
     time: str
@@ -61,7 +64,13 @@ class Violation:
         what = _WORDS[self.limit].format(**vars(self))
         steps = f"{self.steps} step{'s' * (self.steps != 1)} outside"
         year = "" if self.year is None else f"year {self.year}, "
+        if self.limit == "protection":
+            return f'{self.limit}: {what} ({year}day "{self.day}", by {self.time})'
         return f'{self.limit}: {what} ({year}day "{self.day}", {self.time}; {steps})'
+
+
+def operated(what: str, day: str, time: str) -> Violation:
+    return Violation("protection", day, time, what, value=1.0, bound=0.0, excess=1.0, steps=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,6 +189,15 @@ class Solution:
         ]
 
     @cached_property
+    def _tripped(self) -> list[Violation]:
+        """Each device on the first day by whose end it has operated."""
+        first: dict[str, str] = {}
+        for day, run, _ in self._checked:
+            first = dict.fromkeys(run.tripped, day.name) | first
+        midnight = clock(self.study.steps, self.study.step_minutes)
+        return [operated(what, day, midnight) for what, day in first.items()]
+
+    @cached_property
     def violation(self) -> float:
         """One number for how far the limits are broken, which is zero if they all hold.
 
@@ -189,7 +207,7 @@ class Solution:
         # Energy that isn't returned counts like a flow: by its mean power, against the load.
         kwh = {battery.name: battery.kwh for battery in self.plan.batteries}
         unreturned_kwh = sum(found.excess * kwh[found.where] for found in self._unrepeatable)
-        size = unreturned_kwh / 24 / max(self.study.feeder.load_kw, 1.0)
+        size = unreturned_kwh / 24 / max(self.study.feeder.load_kw, 1.0) + len(self._tripped)
         for _, run, own in self._checked:
             for check in own:
                 if (excess := check.excess(run)).any():
@@ -214,7 +232,7 @@ class Solution:
                         steps=int((excess > 0).sum()),
                     )
                     found.append(violation)
-        found += self._unrepeatable
+        found += self._unrepeatable + self._tripped
         if self.study.growth:
             found = [replace(violation, year=self.study.year) for violation in found]
         return [*(violation for one in self.earlier for violation in one.violations), *found]

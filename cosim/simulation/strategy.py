@@ -230,6 +230,11 @@ class Dispatcher(Strategy):
 
     Its days are then shared among the workers, and not among the batch solver's lanes.
     """
+    uses_forecast: ClassVar[bool] = True
+    """Set this to False if the dispatcher acts only on what it measures or is told.
+
+    A run with a perfect forecast is then not called an upper bound.
+    """
     forecast: Forecast
     """The forecast of the day that is being run."""
 

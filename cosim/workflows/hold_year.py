@@ -27,7 +27,7 @@ from cosim.simulation.solution import Solution
 from cosim.workflows.hard_days import failing_limits
 from cosim.workflows.planning import PlannerRun, run_planner
 from cosim.workflows.reserves import Reserves
-from cosim.workflows.year_check import whole_year
+from cosim.workflows.year_check import past_protection, whole_year
 from cosim.workflows.year_choice import compare_on_year
 
 MOST_ROUNDS = 12
@@ -61,7 +61,7 @@ def hold_all_year(scenario: Scenario, search: SearchState) -> HeldPlan:
     """
     year = Year(whole_year(scenario), None, search.pool, search.progress, search.engine)
     held = _Holding(scenario, search, year).run()
-    if not held.planned:
+    if not held.planned or "tripped" in held.year.about:
         return held
     planned, replayed = compare_on_year(held.planned, year)
     return HeldPlan(
@@ -102,6 +102,10 @@ class _Holding:
             if may_plan and self._add_unsolved(now, storage.failure):
                 now = self._plan()
                 continue
+            if storage.failure.kind == "protection":
+                solving = self._search.pool, self._search.progress, self._search.engine
+                year = past_protection(self._scenario, now.plan, storage, None, *solving)
+                return self._finish(now, year.about["reason"], year)
             self._rounds[-1]["hours_outside_limits"] = hours_outside(solvable(storage))
             if not storage.violations:
                 return self._finish(now, "")
@@ -208,7 +212,7 @@ class _Holding:
             )
         }
 
-    def _finish(self, now: _Round, reason: str) -> HeldPlan:
+    def _finish(self, now: _Round, reason: str, year: ReplayedYear | None = None) -> HeldPlan:
         dates = {day.date for day in now.scenario.study.days if day.date}
         about = {
             "days_added": [date.isoformat() for date in sorted(dates.intersection(self._added))],
@@ -216,7 +220,7 @@ class _Holding:
             **now.reserves.describe(),
             "reason": reason,
         }
-        year = self._year.replay(now.plan)
+        year = year or self._year.replay(now.plan)
         return HeldPlan(now.scenario, now.planned, year._replace(about={**year.about, **about}))
 
 

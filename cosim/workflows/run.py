@@ -18,6 +18,7 @@ from cosim.model.study import Study
 from cosim.report.notebook import Result
 from cosim.report.run_page import write_report
 from cosim.results import writer
+from cosim.results.assumptions import assumptions
 from cosim.results.folder import check_target, new_folder, writing
 from cosim.results.inputs import INPUTS, inputs
 from cosim.results.result import SUMMARY
@@ -188,6 +189,8 @@ def write_run(
         add_year(summary, storage, year, folder)
     else:
         summary |= not_checked(study)
+    screened = bool(year and year.about["engine"] == "batch")
+    summary["assumptions"] = assumptions(storage, screened)
     if pool.replaced:
         summary["warnings"].append("A worker died. It was replaced, and its work done again.")
     for warning in summary["warnings"]:

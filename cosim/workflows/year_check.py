@@ -5,13 +5,15 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+from cosim.engine.written import PROTECTION
 from cosim.model.limits import Limits
 from cosim.model.plan import Plan
+from cosim.model.runs import clock
 from cosim.model.study import Study
 from cosim.results.csv_file import write_csv
 from cosim.results.curtailment import describe_curtailment
 from cosim.results.measures import describe_growth
-from cosim.results.summary import describe_money
+from cosim.results.summary import describe_money, describe_violation
 from cosim.results.year import MARGINS, day_table, describe_year, margin_table
 from cosim.scenario.days import other_dates
 from cosim.scenario.load import Scenario
@@ -19,7 +21,7 @@ from cosim.search.failures import solvable
 from cosim.search.pool import Pool
 from cosim.search.progress import Progress
 from cosim.search.year import ReplayedYear, Year
-from cosim.simulation.solution import Solution
+from cosim.simulation.solution import Solution, operated
 
 _WHOLE_YEAR = {
     "days": None,
@@ -44,8 +46,31 @@ def check_year(
     year = Year(whole_year(scenario), limits, pool, progress, engine)
     progress.say(f"Replaying the plan on {len(year.study.days)} days.")
     replayed = year.replay(plan)
+    if replayed.storage.failure.kind == "protection":
+        replayed = past_protection(scenario, plan, replayed.storage, limits, pool, progress, engine)
     solvable(replayed.storage)
     return replayed._replace(about={**replayed.about, "days_added": []})
+
+
+def past_protection(
+    scenario: Scenario,
+    plan: Plan,
+    failed: Solution,
+    limits: Limits | None,
+    pool: Pool,
+    progress: Progress,
+    engine: str,
+) -> ReplayedYear:
+    """A year in which protection cuts off supply. Its figures are those with all protection off."""
+    study, failure = scenario.study, failed.failure
+    off = [f"batchedit {kind}..* enabled=no" for kind in PROTECTION if kind in study.feeder.counts]
+    commands = [*study.scenario["circuit"].get("commands", ()), *off]
+    unprotected = scenario.variant(_WHOLE_YEAR | {"circuit.commands": commands}).study
+    year = Year(unprotected, limits, pool, progress, engine).replay(plan)
+    trip = operated(failure.opened, failure.day, clock(failure.step + 1, study.step_minutes))
+    reason = f"The plan doesn't hold all year: {failure.opened}. The figures leave that out."
+    about = {**year.about, "reason": reason, "tripped": describe_violation(trip)}
+    return year._replace(storage=solvable(year.storage), about=about)
 
 
 def add_year(summary: dict[str, Any], chosen: Solution, year: ReplayedYear, folder: Path) -> None:
@@ -54,6 +79,8 @@ def add_year(summary: dict[str, Any], chosen: Solution, year: ReplayedYear, fold
         "headline": chosen.study.hold_all_year,
         **year.about,
     }
+    if trip := found.pop("tripped", None):
+        found |= {"holds": False, "violations": [trip, *found["violations"]]}
     write_csv(day_table(year.storage), folder / "year.csv")
     write_csv(margin_table(year.without, year.storage), folder / f"{MARGINS}.csv")
     if found["headline"]:

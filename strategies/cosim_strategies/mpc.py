@@ -10,6 +10,7 @@ from pydantic import Field
 
 import cosim
 from cosim_strategies.arbitrage import TradeOptions, trade
+from cosim_strategies.common import Floats
 from cosim_strategies.peak_shave import shave
 
 
@@ -40,6 +41,10 @@ class Mpc(cosim.Dispatcher):
         self._trading = self.options.objective == "arbitrage"
         if "objective" not in self.options.model_fields_set:
             self._trading = forecast.study.tariff is not None
+        ahead = (
+            trade(forecast, self.options) if self._trading else shave(forecast, self.options.margin)
+        )
+        self._planned_kw = forecast.grid_kw - np.sum(ahead.kw, axis=0)
 
     def step(self, state: cosim.State) -> cosim.Setpoints:
         forecast, options, now = self.forecast, self.options, state.step
@@ -56,8 +61,29 @@ class Mpc(cosim.Dispatcher):
             if now:  # Losses that charging added must not license a higher peak at each step.
                 self._earlier_kw[-1] = min(self._earlier_kw[-1], state.grid_kw)
             kw = trade(updated, options, now, self._earlier_kw).kw[:, 0]
+            kw = _charging_up_to(self._billed_anyway_kw(now) - state.net_load_kw, kw)
             self._earlier_kw.append(state.net_load_kw - kw.sum())
             return cosim.Setpoints(kw)
         kw = shave(updated, options.margin, now, self._peak_kw).kw[:, 0]
+        kw = _charging_up_to(max(self._planned_kw.max(), self._peak_kw) - state.net_load_kw, kw)
         self._peak_kw = max(self._peak_kw, state.net_load_kw - kw.sum())
         return cosim.Setpoints(kw)
+
+    def _billed_anyway_kw(self, now: int) -> float:
+        """The import that sets no higher peak than has been seen, or was planned a day ahead."""
+        import_kw = self._planned_kw.copy()
+        import_kw[:now] = np.maximum(import_kw[:now], self._earlier_kw)
+        levels = [
+            max(charge.above_kw, charge.peak_kw(import_kw)) / share
+            for charge in self.forecast.peak_charges
+            for share, during in charge.parts
+            if during[now]
+        ]
+        return min(levels, default=np.inf)
+
+
+def _charging_up_to(room_kw: float, kw: Floats) -> Floats:
+    """An error that is only extrapolated must not pay for its peak with a real one."""
+    charging_kw = np.minimum(kw, 0)
+    too_much_kw = -kw.sum() - max(room_kw, 0)
+    return kw if too_much_kw <= 0 else kw + too_much_kw * charging_kw / charging_kw.sum()

@@ -36,6 +36,7 @@ class Replay(cosim.Dispatcher):
             " unit has one value for each step, with `nan` where nothing is asked.",
         )
 
+    uses_forecast = False
     options: Options
 
     def check(self, study: cosim.Study) -> None:

@@ -38,6 +38,7 @@ class FixedSchedule(cosim.DayAhead):
             {}, description="For each day by name, its own `kw`, `kvar` and `soc_start`."
         )
 
+    uses_forecast = False
     options: Options
 
     def check(self, study: cosim.Study) -> None:

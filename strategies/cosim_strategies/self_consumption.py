@@ -20,6 +20,7 @@ class SelfConsumption(cosim.Dispatcher):
             0.0, description="Discharge when the import would rise above this."
         )
 
+    uses_forecast = False
     options: Options
 
     def check(self, study: cosim.Study) -> None:

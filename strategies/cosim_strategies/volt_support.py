@@ -41,6 +41,7 @@ class VoltSupport(cosim.Dispatcher):
             " its voltage is inside the band.",
         )
 
+    uses_forecast = False
     options: Options
 
     def check(self, study: cosim.Study) -> None:

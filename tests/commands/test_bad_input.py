@@ -138,3 +138,21 @@ def test_a_misspelt_entry_of_a_list_is_one_problem():
     done = command("check", SCENARIOS / "ieee33-least-cost.toml", '--set=plan.measures=["batery"]')
     assert done.exit_code == 2
     assert '"batery" is not allowed' in done.stderr and "at least 1" not in done.stderr
+
+
+GREEN_BUTTON = '<?xml version="1.0"?>\n<feed xmlns:espi="http://naesb.org/espi"><entry/></feed>'
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "setting", "words"),
+    [
+        ("usage.xml", GREEN_BUTTON, "profiles.load=usage.xml", "this is Green Button XML"),
+        ("c.json", '{\n "Name": "c", "Bus": []}', "circuit.model=c.json", "JSON, as AltDSS writes"),
+        ("none", "", "costs.per_dollar=1e308", "costs.per_dollar"),
+    ],
+)
+def test_what_cannot_be_used_is_called_by_its_name(tmp_path, name, text, setting, words):
+    write(tmp_path, text, name)
+    file = write(tmp_path, '[circuit]\nmodel = "ieee33"\n')
+    done = command("check", file, "--workers", 0, "--set", setting)
+    assert done.exit_code == 2 and words in " ".join(done.output.split())

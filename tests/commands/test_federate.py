@@ -74,13 +74,17 @@ def test_values_go_both_ways_with_their_units_and_without_delay(file, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "value", "words"),
-    [("double", float("nan"), "NaN as source_pu"), ("string", "high", "takes one number")],
+    ("kind", "value", "unit", "words"),
+    [
+        ("double", float("nan"), "", "NaN as source_pu"),
+        ("string", "high", "", "takes one number"),
+        ("string", "103", "%", "was given a string in %"),
+    ],
 )
-def test_a_bad_setpoint_stops_the_whole_federation(file, tmp_path, kind, value, words):
+def test_a_bad_setpoint_stops_the_whole_federation(file, tmp_path, kind, value, unit, words):
     def other(address):
         with joined(address) as federate:
-            source = federate.register_publication("v", kind)
+            source = federate.register_publication("v", kind, unit)
             source.add_target("cosim/source_pu")
             federate.register_subscription("cosim/grid_kw")
             federate.enter_executing_mode()

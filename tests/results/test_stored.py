@@ -1,10 +1,13 @@
 """Files that earlier releases wrote must keep opening."""
 
+import json
+import runpy
 import shutil
 
 import pytest
 
 import cosim
+from cosim.scenario.schema import FORMAT
 from cosim.search import scoring
 from support import ROOT, command, weighted
 
@@ -31,3 +34,18 @@ def test_a_checkpoint_resumes_without_solving_its_candidates_again(stored, monke
     options = {"workers": 0, "engine": "opendss", "resume": True}
     after = weighted(cosim.run(stored / "scenario.toml", stored / "run", **options))
     assert {name: after[name] for name in before} == pytest.approx(before, rel=1e-4, abs=1e-6)
+
+
+def test_a_stored_plan_gives_its_own_figures_again(stored):
+    before = cosim.Result(stored / "run").summary["economics"]
+    after = cosim.run(stored / "run" / "plan.toml", workers=0).summary["economics"]
+    for key in ("npv", "capital_cost", "payback_years"):
+        assert after[key] == pytest.approx(before[key], rel=1e-6)
+
+
+def test_no_default_or_built_in_name_changes_within_a_format():
+    """A change that fails this needs a new format number, so that older files keep their sense."""
+    frozen = json.loads((ROOT / "tests" / "stored" / f"meaning-{FORMAT}.json").read_bytes())
+    today = runpy.run_path(str(ROOT / "tools" / "describe_meaning.py"))["describe"]()
+    assert len(frozen) > 200
+    assert {key: today.get(key) for key in frozen} == frozen

@@ -2,14 +2,11 @@
 
 import pytest
 
-import cosim
-from support import ROOT
-
-FAULTS = ROOT / "tests" / "faults" / "search"
+from support import fault
 
 
 def summary(name, workers=0, **settings):
-    return cosim.run(FAULTS / name / "scenario.toml", settings=settings, workers=workers).summary
+    return fault(f"search/{name}", workers=workers, **settings).summary
 
 
 @pytest.mark.parametrize("workers", [0, 3])

@@ -22,7 +22,7 @@ from cosim.model.arrays import Bools, Complexes, Floats, Ints
 from cosim.model.response import stack
 from cosim.model.study import Model
 
-# Protection is taken not to trip; OpenDSS has the last word on any plan that would make it.
+# Of protection, it follows only `Feeder.pickups`. OpenDSS has the last word on the rest.
 _MODELLED = frozenset(
     {"vsource", "line", "transformer", "autotrans", "reactor", "capacitor", "fault", "load"}
     | {"generator", "pvsystem", "storage", "regcontrol", "capcontrol", "monitor", "energymeter"}
@@ -102,7 +102,7 @@ class Assembly:
         injected |= {
             int(n) for control in controls for n in network.elements[control.element].nodes
         }
-        gauges = packing.list_gauges(network, feeder, loading)
+        gauges = list(packing.list_gauges(network, feeder, loading))
         names = [*devices, *(c.element for c in controls), *(gauge[0] for gauge in gauges)]
         last = _nodes(network, names if single else devices)
         factors, place = _factorised(network, tuple(devices), frozenset(injected), tuple(last))

@@ -36,7 +36,9 @@ from cosim.engine.batch.layout import (
     LINE,
     NOT_CONVERGED,
     PHASE,
+    PHASE_TRIP,
     SOURCE,
+    TRIPPED,
     Elements,
     InverterTable,
     Shared,
@@ -97,7 +99,7 @@ def run_day(
         _settle(factors, elements, shared, units, inverters, work, profiles, active, step, loosest)
         put(table[step], _CURTAILED_KW, settling.curtailed_kw(inverters, step))
         flow.complete(factors, work.volts, passive)
-        _read_flows(shared, elements, work, table[step], loadings[step])
+        _read_flows(shared, elements, work, table[step], loadings[step], step)
         drawn_kw = sqrt(get(flags, DRAWN) * get(flags, DRAWN)) / 1000.0
         loosest = least(_LOSS_ERROR * get(table[step], _LOSS_KW) / drawn_kw, enough_pu)
         loosest = most(loosest, shared.finest_pu)
@@ -172,15 +174,19 @@ def _give_up(flags: Floats, lanes: Any, reason: int, step: int) -> None:
 
 @inner
 def _read_flows(
-    shared: Shared, elements: Elements, work: Work, column: Floats, loadings: Floats
+    shared: Shared, elements: Elements, work: Work, column: Floats, loadings: Floats, step: int
 ) -> None:
     # What the sources deliver and nothing draws is lost.
     loss = 0.0 - get(work.flags, DRAWN)
     for index in range(len(shared.gauges)):
         gauge = shared.gauges[index]
-        watts = reactive = amps2 = splat(0.0)
+        watts = reactive = amps2 = earth_re = earth_im = splat(0.0)
         for conductor in range(gauge.first, gauge.first + gauge.count):
             re, im = block.current(elements, work, gauge.element, conductor)
+            if gauge.sign != 0:
+                c, d = block.current(elements, work, gauge.element, gauge.other)
+                re, im = re + gauge.sign * c, im + gauge.sign * d
+            earth_re, earth_im = earth_re + re, earth_im + im
             at = elements.table[gauge.element].first + conductor
             a, b = (
                 get(work.exact_volts, 2 * elements.node[at]),
@@ -197,10 +203,13 @@ def _read_flows(
             put(column, _GRID_KW + 1, get(column, _GRID_KW + 1) + reactive * gauge.scale)
         elif gauge.kind == SOURCE:
             loss = loss - watts
+        elif gauge.kind >= PHASE_TRIP:
+            size2 = amps2 if gauge.kind == PHASE_TRIP else earth_re * earth_re + earth_im * earth_im
+            passed = if_less(sqrt(size2) * gauge.scale, 1.0, 0.0, get(work.flags, ALIVE))
+            _give_up(work.flags, passed, TRIPPED + gauge.index, step)
         elif gauge.kind != PHASE:
             row = _LINE if gauge.kind == LINE else _TRANSFORMER
-            size2 = amps2 if gauge.kind == LINE else watts * watts + reactive * reactive
-            loading, worst = sqrt(size2) * gauge.scale, get(column, row)
+            loading, worst = sqrt(amps2) * gauge.scale, get(column, row)
             put(column, row + 1, if_less(worst, loading, gauge.index, get(column, row + 1)))
             put(column, row, most(loading, worst))
             if len(loadings):

@@ -35,11 +35,11 @@ scales it, or −1: a capacitor as a whole, a transformer on the conductors mark
 `level` is the row of `Work.level` that scales a source's voltage."""
 
 GAUGE = np.dtype(
-    [(name, np.int64) for name in ("element", "first", "count", "kind", "index")]
-    + [("scale", np.float64)]
+    [(name, np.int64) for name in ("element", "first", "count", "kind", "index", "other")]
+    + [("scale", np.float64), ("sign", np.float64)]
 )
-"""A run of an element's conductors to read at each step."""
-GRID, PHASE, SOURCE, LINE, TRANSFORMER = range(5)
+"""A run of an element's conductors to read at each step. Each is added to `sign` × `other`."""
+GRID, PHASE, SOURCE, LINE, TRANSFORMER, PHASE_TRIP, EARTH_TRIP = range(7)
 
 CONTROL = np.dtype(
     [
@@ -71,7 +71,8 @@ ANSWERED, RESIDUAL, KW, INVERTER_ROWS = range(4)
 
 CURVE_MODEL, CURVE_PER_V2, CURVE_COLUMNS = range(10, 13)
 
-NOT_CONVERGED, HUNTING = 1, 2
+NOT_CONVERGED, HUNTING, TRIPPED = 1, 2, 3
+"""The number of the pickup that was passed is added to the last."""
 
 
 class Elements(NamedTuple):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -49,31 +50,45 @@ def pack_points(points: VoltagePoints, chosen: Ints, place: Ints, real: DTypeLik
     return table[np.argsort(table["node"], kind="stable")]
 
 
-def list_gauges(
-    network: Network, feeder: Feeder, loading: bool
-) -> list[tuple[str, int, int, int, int, float]]:
-    """The fields of `layout.GAUGE`, with each element by name."""
-    gauges, elements = [], network.elements
+class Gauge(NamedTuple):
+    """The fields of `layout.GAUGE`, with the element by name."""
+
+    element: str
+    first: int
+    conductors: int
+    kind: int
+    number: int = 0
+    other: int = 0
+    scale: float = 1.0
+    sign: float = 0.0
+
+
+def list_gauges(network: Network, feeder: Feeder, loading: bool) -> Iterator[Gauge]:
+    elements = network.elements
     for kind, meters in ((layout.GRID, feeder.grid_meters), (layout.PHASE, feeder.phase_meters)):
         for name, terminal, sign in meters:
             count = elements[name].per_terminal
-            gauges.append((name, (terminal - 1) * count, count, kind, 0, sign / 1000))
+            yield Gauge(name, (terminal - 1) * count, count, kind, scale=sign / 1000)
     for name, element in elements.items():
         if element.norton is not None:
-            gauges.append((name, 0, len(element.nodes), layout.SOURCE, 0, 1.0))
-    for index, rated in enumerate(feeder.ratings.elements if loading else ()):
-        element = elements[rated.name]
+            yield Gauge(name, 0, len(element.nodes), layout.SOURCE)
+    for number, pickup in enumerate(feeder.pickups if feeder.controls else ()):
+        if watched := elements.get(pickup.element):
+            first = (pickup.terminal - 1) * watched.per_terminal
+            kind = layout.EARTH_TRIP if pickup.to_earth else layout.PHASE_TRIP
+            yield Gauge(pickup.element, first, watched.phases, kind, number, scale=1 / pickup.amps)
+    for number, rated in enumerate(feeder.ratings.elements if loading else ()):
+        name, element = rated.name, elements[rated.name]
         if rated.kva:
-            for first, count, va in spans(rated, element.per_terminal, from_admittance=True):
-                gauges.append((rated.name, first, count, layout.TRANSFORMER, index, 1 / va))
+            for first, amps, other, sign in spans(rated, element.per_terminal, True):
+                yield Gauge(name, first, 1, layout.TRANSFORMER, number, other, 1 / amps, sign)
             continue
         # The far end differs only by the charging current, which is mostly too small to count.
         by_end = element.admittance.reshape(len(rated.buses), element.per_terminal, -1)
         charging_amps = np.abs(by_end.sum(axis=0)) @ network.base_v[element.nodes]
         for end in range(len(by_end) if charging_amps.max() > TOLERANCE * rated.amps else 1):
             first = end * element.per_terminal
-            gauges.append((rated.name, first, rated.phases, layout.LINE, index, 1 / rated.amps))
-    return gauges
+            yield Gauge(name, first, rated.phases, layout.LINE, number, scale=1 / rated.amps)
 
 
 def pack_elements(

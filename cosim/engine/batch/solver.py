@@ -15,7 +15,7 @@ from cosim.engine.batch.lanes import INDEX, rows
 from cosim.engine.day_states import DayStates
 from cosim.engine.injections import LANES, Injection
 from cosim.model.arrays import Floats
-from cosim.model.failure import NO_FAILURE, Failure
+from cosim.model.failure import NO_FAILURE, Failure, tripped
 from cosim.model.loading import DayLoading
 from cosim.model.runs import Row
 
@@ -133,7 +133,7 @@ class BatchSolver:
                 np.ascontiguousarray(table[:, :, lane].T),
                 taps[:, :, lane],
                 voltages[:, :, lane] if keep else None,
-                _REASONS.get(int(work.flags[layout.FAILURE, lane]), NO_FAILURE),
+                self._failure(int(work.flags[layout.FAILURE, lane])),
                 int(work.flags[layout.FAILED_AT, lane]),
                 (work.setting[:, lane], work.tap[:, lane], work.opened_s[:, lane] - _DAY_S),
                 DayLoading.of(loadings[:, :, lane]) if self._by_element else None,
@@ -177,12 +177,18 @@ class BatchSolver:
             by_step(table).T.copy(),
             by_step(taps),
             None,
-            _REASONS.get(int(work.flags[layout.FAILURE].max()), NO_FAILURE),
+            self._failure(int(work.flags[layout.FAILURE].max())),
             0,
             (work.setting[:, -1], work.tap[:, -1], work.opened_s[:, -1]),
             DayLoading.of(by_step(loadings)),
             np.array([lowest.min(axis=1), highest.max(axis=1), summed.mean(axis=1) / steps]),
         )
+
+    def _failure(self, code: int) -> Failure:
+        if code < layout.TRIPPED:
+            return _REASONS.get(code, NO_FAILURE)
+        pickup = self._circuit.model.feeder.pickups[code - layout.TRIPPED]
+        return tripped(f"{pickup.device} opened {pickup.element}")
 
     def _inverters(
         self,

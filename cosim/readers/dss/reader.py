@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -22,6 +23,7 @@ from cosim.readers.text import read_bytes
 
 MAX_DEPTH = 32
 MAX_COMMANDS = 2_000_000
+_JSON_START = re.compile(r'\s*\{\s*"')
 
 # Commands with an `editstring`: the class it edits, and the command's parameters.
 _EDITING = {
@@ -69,7 +71,12 @@ class _Reader:
         data = read_bytes(self.master)
         self.files.record(self.master, data)
         self.open_files.append(os.path.realpath(self.master))
-        self._read(script_text(data, str(self.master)), str(self.master))
+        text = script_text(data, str(self.master))
+        if _JSON_START.match(text):
+            message = "this is JSON, as AltDSS writes a circuit, and not a DSS script"
+            fix = "Load it in AltDSS, write it out with `save circuit`, and name that Master.dss."
+            raise InputError(Problem(message, fix, str(self.master)))
+        self._read(text, str(self.master))
         self.open_files.pop()
         if self.cleared and not self.builder.has_circuit:
             self.builder, self.coordinates, place = self.cleared

@@ -23,6 +23,7 @@ MAX_UNPACKED_BYTES = 2**30
 # The workbook library allocates a sheet's whole rectangle, and aborts the process if it can't.
 _MAX_SHEET_AREA = 200_000_000
 _SHEET_CORNER = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
+_XML_HEAD = 4096
 _ZIP, _OLE, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 
 
@@ -36,6 +37,11 @@ def open_grid(path: Path, options: TableOptions, report: Report) -> Grid:
         return _parquet(data, report)
     text = decode(data, file=report.file, encoding=options.encoding)
     del data  # A long file is not held twice.
+    if "naesb.org/espi" in text[:_XML_HEAD]:
+        fix = "Download the same data as CSV, which is usually offered beside it."
+        raise report.error("this is Green Button XML, which cosim doesn't read", fix)
+    if text[:_XML_HEAD].lstrip().startswith("<?xml"):
+        raise report.error("this is XML, which cosim doesn't read", "Save it as CSV or .xlsx.")
     return split_text(text, options, report)
 
 

@@ -1,0 +1,177 @@
+"""What a run's answer takes for granted. Each line fits the console, and names a key to change."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from cosim.model.costs import Costs
+from cosim.model.feeder import SQRT3
+from cosim.model.inverter import Inverter
+from cosim.model.technology import TECHNOLOGIES
+from cosim.results.inputs import named_profiles
+from cosim.simulation.assets import assets_of
+from cosim.simulation.dispatch import uses_forecast
+from cosim.simulation.generation import all_generators, available_kw
+from cosim.simulation.solution import Solution
+
+Lines = Iterator[str]
+_BUNDLED = "builtin:"
+
+
+def assumptions(storage: Solution, screened: bool) -> list[dict[str, str]]:
+    """Those that bear on this plan, the weightiest first. `screened` is of its year."""
+    found = {
+        "foresight": _foresight(storage),
+        "night-vars": _night_vars(storage),
+        "unrated": _unrated(storage),
+        "voltage-base": _voltage_base(storage),
+        "relays": _relays(storage) if screened else (),
+        "profiles": _profiles(storage),
+        "prices": _prices(storage),
+        "ratchet": _ratchet(storage),
+        "fade": _fade(storage),
+        "years": _years(storage),
+        "step": _step(storage),
+        "pv-fleet": _pv_fleet(storage),
+    }
+    return [{"kind": kind, "text": text} for kind, lines in found.items() for text in lines]
+
+
+def _foresight(storage: Solution) -> Lines:
+    study = storage.study
+    is_perfect = all(day.forecast is day.profiles for day in study.days)
+    if is_perfect and uses_forecast(study, storage.whole_plan):
+        yield "The forecast is perfect, so this is an upper bound. Give it errors under [actual]."
+
+
+def _night_vars(storage: Solution) -> Lines:
+    study, count = storage.study, 0
+    units = [u for u in all_generators(study, storage.plan) if _works_at_night(u.inverter)]
+    if units:
+        dark = (
+            available_kw(units, day.profiles, study.steps).min(axis=1) <= 0 for day in study.days
+        )
+        count = int(max(map(sum, dark)))
+    assets, own = assets_of(storage.as_given or study), dict[str, bool]()
+    for measure in storage.plan.measures:
+        if measure.kind == "inverter" and "control" in measure.values:
+            names = (unit.name for unit in assets.pv_matching(measure.where) if unit.own)
+            own |= dict.fromkeys(names, _works_at_night(Inverter(**measure.values)))
+    if count := count + sum(own.values()):
+        who = "One inverter gives" if count == 1 else f"{count:,} inverters give"
+        yield f"{who} kvar at night, which many can't. Set vars_at_night = false to do without."
+
+
+def _works_at_night(inverter: Inverter | None) -> bool:
+    return bool(inverter and inverter.volt_var and inverter.vars_at_night)
+
+
+def _unrated(storage: Solution) -> Lines:
+    if count := len(storage.study.feeder.ratings.missing):
+        what = "One element has" if count == 1 else f"{count:,} elements have"
+        yield f"{what} no rating, so no overload there is seen. Give ratings in circuit.commands."
+
+
+def _voltage_base(storage: Solution) -> Lines:
+    if guessed_kv := storage.study.feeder.guessed_kv:
+        base_v, limits = 1000 * min(guessed_kv) / SQRT3, storage.limits
+        volts = f"{limits.v_min_pu * base_v:,.0f} to {limits.v_max_pu * base_v:,.0f} V"
+        yield (
+            f"The limits are {volts} on a guessed base of {base_v:,.0f} V."
+            " Set voltagebases in circuit.commands."
+        )
+
+
+def _relays(storage: Solution) -> Lines:
+    feeder = storage.study.feeder
+    followed = {pickup.device for pickup in feeder.pickups if pickup.device.startswith("relay.")}
+    if feeder.controls and (count := feeder.counts.get("relay", 0) - len(followed)):
+        yield f"Most days aren't checked for {count:,} of the relays. Use --engine opendss."
+
+
+def _profiles(storage: Solution) -> Lines:
+    named = named_profiles(storage.study).items()
+    bundled = [
+        name.removeprefix(_BUNDLED) for name, one in named if one.source.name.startswith(_BUNDLED)
+    ]
+    if bundled:
+        yield f"Bundled profiles stand in for your {_listed(bundled)}. Give yours under [profiles]."
+
+
+def _prices(storage: Solution) -> Lines:
+    study, keys = storage.study, []
+    if not study.economics:
+        return
+    stated = [m for m in study.scenario.get("measure", ()) if "cost" in m]
+    priced = [measure for measure in storage.plan.measures if measure.cost]
+    if len(priced) > len(stated) and _has_bundled_price(study.costs, [m.kind for m in priced]):
+        keys.append("[costs]")
+    own = study.scenario.get("technologies", {})
+    for name in dict.fromkeys(battery.technology for battery in storage.whole_plan.batteries):
+        if not {"cost_per_kw", "cost_per_kwh"} <= own.get(name, {}).keys():
+            keys.append(f"[technologies.{name}]")
+    if keys:
+        yield f"Bundled prices stand in for yours. Give them under {_listed(keys)}."
+
+
+_PRICE_KEYS = {
+    "inverter": {"inverter_setting"},
+    "curtailment": {"pv_link"},
+    "setting": {"regulator_setting", "capacitor_setting", "tap_setting"},
+    "capacitor": {"capacitors"},
+    "regulator": {"regulators"},
+    "line": {"lines", "lv_lines"},
+    "transformer": {"transformers", "one_phase_transformers"},
+}
+
+
+def _has_bundled_price(costs: Costs, kinds: Sequence[str]) -> bool:
+    return any(_PRICE_KEYS[kind].isdisjoint(costs.model_fields_set) for kind in kinds)
+
+
+def _ratchet(storage: Solution) -> Lines:
+    tariff = storage.study.tariff
+    is_open = tariff and tariff.ratchet and len(tariff.charges_on_peaks) > 1
+    if tariff and is_open and "ratchet_covers" not in storage.study.scenario["tariff"]:
+        covered = _listed([f'"{name}"' for name in tariff.ratchet_covers])
+        yield f"The ratchet is taken to cover {covered}. Choose with tariff.ratchet_covers."
+
+
+def _fade(storage: Solution) -> Lines:
+    study = storage.study
+    for name in dict.fromkeys(battery.technology for battery in storage.whole_plan.batteries):
+        kind, own = study.technologies[name], study.scenario.get("technologies", {}).get(name, {})
+        # The upkeep of `lfp` pays for keeping its capacity.
+        is_kept_up = name == "lfp" and kind.upkeep_fraction == TECHNOLOGIES[name].upkeep_fraction
+        if study.economics and "end_of_life_capacity" not in own and not is_kept_up:
+            yield f"The cells never lose capacity. Set technologies.{name}.end_of_life_capacity."
+            return
+
+
+def _years(storage: Solution) -> Lines:
+    solved, years = len(storage.earlier) + 1, storage.study.year + 1
+    if storage.study.growth and solved < years:
+        yield f"Limits are checked in {solved} of {years} years. Set growth.every_years = 1."
+
+
+def _step(storage: Solution) -> Lines:
+    study = storage.study
+    own = (
+        one for one in named_profiles(study).values() if not one.source.name.startswith(_BUNDLED)
+    )
+    if any(one.values.shape[1] > study.steps for one in own):
+        yield (
+            f"Your profiles are averaged over {study.step_minutes} minutes, which hides shorter"
+            " peaks. Lower time.step_minutes."
+        )
+
+
+def _pv_fleet(storage: Solution) -> Lines:
+    study = storage.study
+    roofs = sum(unit.name.startswith("roof-") for unit in study.pv)
+    if "pv_fleet" in study.scenario and 0 < roofs < len(study.feeder.loads):
+        yield "The rooftop PV stands on loads that were drawn at random. Try another pv_fleet.seed."
+
+
+def _listed(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
