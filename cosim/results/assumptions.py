@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from cosim.model.costs import Costs
 from cosim.model.feeder import SQRT3
 from cosim.model.inverter import Inverter
+from cosim.model.series import DAYS_PER_YEAR
 from cosim.model.technology import TECHNOLOGIES
 from cosim.results.inputs import named_profiles
 from cosim.simulation.assets import assets_of
@@ -28,7 +29,9 @@ def assumptions(storage: Solution, screened: bool) -> list[dict[str, str]]:
         "relays": _relays(storage) if screened else (),
         "profiles": _profiles(storage),
         "prices": _prices(storage),
+        "peaks": _peaks(storage),
         "ratchet": _ratchet(storage),
+        "inverter-size": _inverter_size(storage),
         "fade": _fade(storage),
         "years": _years(storage),
         "step": _step(storage),
@@ -127,6 +130,31 @@ _PRICE_KEYS = {
 
 def _has_bundled_price(costs: Costs, kinds: Sequence[str]) -> bool:
     return any(_PRICE_KEYS[kind].isdisjoint(costs.model_fields_set) for kind in kinds)
+
+
+def _peaks(storage: Solution) -> Lines:
+    study = storage.study
+    is_billed = study.tariff and study.tariff.demand and storage.plan.batteries
+    is_dated = any(day.date for day in study.days)
+    if is_billed and is_dated and not study.hold_all_year and len(study.days) < DAYS_PER_YEAR:
+        yield "The days studied stand for every month's peak. Set time.hold_all_year = true."
+
+
+def _inverter_size(storage: Solution) -> Lines:
+    given = storage.as_given or storage.study
+    unsized = {
+        unit.name
+        for unit in given.pv
+        if not (unit.inverter and "kva_per_kw" in unit.inverter.model_fields_set)
+    }
+    for measure in storage.plan.measures:
+        uses_kvar = measure.values.get("control") in ("volt-var", "volt-var-watt", "power-factor")
+        if not uses_kvar or "kva_per_kw" in measure.values:
+            continue
+        if any(unit.name in unsized for unit in assets_of(given).pv_matching(measure.where)):
+            size = f"{Inverter().kva_per_kw:g} kVA"
+            yield f"The PV is taken to have {size} for each kW. Set inverters.kva_per_kw."
+            return
 
 
 def _ratchet(storage: Solution) -> Lines:

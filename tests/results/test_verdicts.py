@@ -193,6 +193,17 @@ BATTERY = '[economics]\n[[battery]]\nbus = "b"\nkw = 9\nkwh = 9\n'
 OWN = "[profiles]\nload = 1\nprice = 0.1\n"
 PRICED = "[technologies.li-ion]\ncost_per_kw = 1\ncost_per_kwh = 1\n"
 BANK = '[economics]\n[[measure]]\nkind = "capacitor"\nwhere = "b"\nkvar = 50\n'
+ABSORBING = """pv = 1
+[[pv]]
+bus = "b"
+kw = 9
+[[measure]]
+kind = "inverter"
+where = "*"
+control = "power-factor"
+power_factor = -0.9
+"""
+BILLED = "[[days]]\ndate = 2021-03-01\n[tariff]\nenergy_per_kwh = 0.1\ndemand_per_kw = 9\n"
 SECOND = "new load.two bus1=a kv=12.47 kw=100\n"
 
 
@@ -208,6 +219,9 @@ SECOND = "new load.two bus1=a kv=12.47 kw=100\n"
         (OWN + "[economics]\nyears = 4\n[growth]\nevery_years = 1\n", []),
         (f"[profiles]\nload = {[0.5, 1] * 24}\n", ["step"]),
         (OWN + "pv = 0.5\n[pv_fleet]\ncount = 1\nkw = [5, 5]\n", ["pv-fleet"]),
+        (OWN + ABSORBING, ["inverter-size"]),
+        (OWN + ABSORBING + "[inverters]\nkva_per_kw = 1.1\n", []),
+        ("[profiles]\nload = 1\n" + BILLED + BATTERY + PRICED, ["foresight", "peaks", "fade"]),
     ],
 )
 def test_only_the_assumptions_that_bear_on_a_run_are_given(tmp_path, toml, kinds):
