@@ -44,7 +44,7 @@ class PeakCharge(NamedTuple):
 
     @property
     def prices_per_kw(self) -> Floats:
-        return self.price_per_kw * np.array([share for _, share in self.tiers])
+        return np.array([self.price_per_kw * share for _, share in self.tiers])
 
     def peak_kw(self, grid_kw: Floats) -> float:
         """The peak that is billed, from the import in kW at each step. It is never negative."""

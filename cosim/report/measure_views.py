@@ -33,8 +33,7 @@ _LONGEST_HEADLINE = 110
 _MOST_IN_TIMELINE = 25
 _LONGEST_TEXT = 170
 _DETAIL = re.compile(r" \([^()]{37,}\)")
-"""In brackets, and longer than a regulator's settings."""
-"""What a measure's wording has in brackets, such as the points of a curve."""
+"""What a measure's wording has in brackets, if that is longer than a regulator's settings."""
 
 
 def measures_of(summary: Summary) -> list[dict[str, Any]]:
