@@ -35,7 +35,7 @@ _INTERNAL_MEMBERS = {
     "Solution.economics": "battery_costs_by_year",
     "Study": "day_series in_sequence ungrown",
     "Study.feeder": "clocked controls from_first_day guessed_kv pickups setup shaped shapes"
-    " signals uneven_kw",
+    " signals",
     "Technology": "converter_life_years",
     "Value": "basis by_phase",
 }

@@ -61,16 +61,14 @@ class Value:
         days = (
             tuple(replace(d, profiles=d.forecast) for d in study.days) if forecast else study.days
         )
-        grid_kvar = np.concatenate([run.grid_kvar for run in idle])
-        feeder, phase_kw = study.feeder, np.hstack([run.phase_kw for run in idle])
         basis = Basis(
             study,
             study.economics or Economics(),
             days,
             grid_kw=np.concatenate([run.grid_kw for run in idle]),
-            phase_kw=phase_kw,
+            phase_kw=np.hstack([run.phase_kw for run in idle]),
             loss_kw=np.concatenate([run.loss_kw for run in idle]),
-            ceiling_kw=limits.ceiling_kw(feeder.head_kva, grid_kvar, feeder.uneven_kw(phase_kw)),
+            ceiling_kw=np.concatenate([limits.most_import_kw(study.feeder, run) for run in idle]),
             curtailed_kw=np.concatenate([run.curtailed_kw for run in idle]),
             load_kw=np.concatenate([run.table[Row.LOAD_KW] for run in idle]),
         )

@@ -236,11 +236,6 @@ class Feeder:
             found.setdefault(name.partition(".")[0], []).append(index)
         return found
 
-    def uneven_kw(self, phase_kw: Floats) -> Floats:
-        """How much more the head would import if each of its phases carried what the worst does."""
-        own = phase_kw[[phase - 1 for phase in self.buses[self.head_bus].phases if phase <= 3]]
-        return np.asarray(len(own) * own.max(axis=0, initial=-1e300) - own.sum(axis=0))
-
     def legs(self, spec: str) -> tuple[Leg, ...]:
         """How a unit at `spec` connects."""
         return _legs(self.bus(spec), spec)

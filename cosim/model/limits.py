@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from cosim.model.arrays import Floats
+from cosim.model.feeder import Feeder
 from cosim.model.loading import LOADING_KEYS, Ratings
 from cosim.model.runs import DayRun, Row
 from cosim.model.settings import Options
@@ -159,13 +160,11 @@ class Limits:
         }
         return replace(self, already_over=over)
 
-    def ceiling_kw(
-        self, head_kva: float, grid_kvar: Floats, uneven_kw: Floats | float = 0.0
-    ) -> Floats:
+    def ceiling_kw(self, head_kva: float, grid_kvar: Floats) -> Floats:
         """Find the highest import that the import and transformer limits allow.
 
-        It is the lower of `import_kw` and √((`transformer_loading` × head_kva)² − grid_kvar²) −
-        uneven_kw.
+        It is the lower of `import_kw` and √((`transformer_loading` × head_kva)² − grid_kvar²).
+        That takes the phases to be even and at their rated voltage, which `most_import_kw` doesn't.
 
         Parameters
         ----------
@@ -173,8 +172,6 @@ class Limits:
             The nameplate of the substation transformer, or 0 if there is none. [kVA]
         grid_kvar : array
             The reactive import at each step. [kvar]
-        uneven_kw : array, optional
-            How much higher the import would be if every phase carried what the worst does. [kW]
 
         Returns
         -------
@@ -182,8 +179,38 @@ class Limits:
             One value for each step, which is infinite if neither limit applies. [kW]
         """
         most_kva = self.transformer_loading * head_kva if head_kva else math.inf
-        most_kw = np.sqrt(np.maximum(most_kva**2 - grid_kvar**2, 0))
-        return np.minimum(self.import_kw, most_kw - uneven_kw)
+        return np.minimum(self.import_kw, _active_kw(most_kva, grid_kvar))
+
+    def most_import_kw(self, feeder: Feeder, run: DayRun) -> Floats:
+        """Find the import at which a solved day would reach the import or transformer limit.
+
+        The change is taken to be spread evenly over the phases, so the worst phase decides.
+
+        Parameters
+        ----------
+        feeder : Feeder
+            The study's `feeder`.
+        run : DayRun
+            The day, solved without that change.
+
+        Returns
+        -------
+        array
+            One value for each step, which is infinite if neither limit applies. [kW]
+        """
+        most_kva = self.transformer_loading * feeder.head_kva if feeder.head_kva else math.inf
+        own_kw = run.phase_kw[[n - 1 for n in feeder.buses[feeder.head_bus].phases if n <= 3]]
+        uneven_kw = len(own_kw) * own_kw.max(axis=0, initial=-1e300) - own_kw.sum(axis=0)
+        # Where the head is the most loaded transformer, its current shows voltage and kvar too.
+        loading, head = run.table[Row.TRANSFORMER_LOADING], feeder.phase_meters[0].element
+        is_head = run.table[Row.TRANSFORMER_AT] == feeder.ratings.index.get(head, -1)
+        shown_kw = _active_kw(loading * feeder.head_kva, run.grid_kvar) - run.grid_kw
+        uneven_kw = np.where(is_head & (loading > 0) & (run.grid_kw > 0), shown_kw, uneven_kw)
+        return np.minimum(self.import_kw, _active_kw(most_kva, run.grid_kvar) - uneven_kw)
+
+
+def _active_kw(kva: Floats | float, kvar: Floats) -> Floats:
+    return np.sqrt(np.maximum(kva**2 - kvar**2, 0))
 
 
 def resolve_limits(

@@ -130,9 +130,7 @@ class Baseline:
                 -1, 3
             ),
             limits=self.expected_limits,
-            ceiling_kw=self.limits.ceiling_kw(
-                feeder.head_kva, idle.grid_kvar, feeder.uneven_kw(phase_kw)
-            ),
+            ceiling_kw=self.limits.most_import_kw(feeder, idle),
             soc_start=soc_start.copy(),
             free_start=study.free_start,
             linearise=partial(self._linearise, index, plan, soc_start, trials),

@@ -88,6 +88,8 @@ def _never_regained(soc: Floats) -> float:
     tops = level[1:][back & ~np.append(back[1:], False)]
     if not len(tops):
         return float(soc[-1] - soc[0])
+    if back[-1]:  # The last charging is cut short, so the one before it may stand in.
+        tops = np.append(tops[:-2], tops[-2:].max())
     earlier = tops[:-1].min(initial=level[0])
     return float(way * np.clip(earlier - tops[-1], 0, abs(soc[-1] - soc[0])))
 

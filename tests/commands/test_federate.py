@@ -74,18 +74,20 @@ def test_values_go_both_ways_with_their_units_and_without_delay(file, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "value", "unit", "words"),
+    ("target", "kind", "value", "unit", "words"),
     [
-        ("double", float("nan"), "", "NaN as source_pu"),
-        ("string", "high", "", "takes one number"),
-        ("string", "103", "%", "was given a string in %"),
+        ("source_pu", "double", float("nan"), "", "NaN as source_pu"),
+        ("source_pu", "string", "high", "", "takes one number"),
+        ("battery/b1/set_kw", "string", "0.1", "MW", "was given a string in MW"),
     ],
 )
-def test_a_bad_setpoint_stops_the_whole_federation(file, tmp_path, kind, value, unit, words):
+def test_a_bad_setpoint_stops_the_federation(
+    file, tmp_path, target, kind, value, unit, words
+):
     def other(address):
         with joined(address) as federate:
             source = federate.register_publication("v", kind, unit)
-            source.add_target("cosim/source_pu")
+            source.add_target(f"cosim/{target}")
             federate.register_subscription("cosim/grid_kw")
             federate.enter_executing_mode()
             source.publish(value)

@@ -203,8 +203,8 @@ def test_auto_uses_the_batch_solver_and_reports_only_opendss(tmp_path):
         (INVERTER + "~ hysteresis_offset=-0.01", "", "InvControl"),
         (REGULATOR + "~ reversible=yes", "", "reversible regulator"),
         ("", '[dispatch]\nstrategy = "self-consumption"', "closed-loop"),
-        # It takes protection not to trip, so only the check can find this.
-        (FUSED_CAPACITOR, "", "off OpenDSS's"),
+        # It can't go on once a fuse has blown, and only the check can find that one does.
+        (FUSED_CAPACITOR, "", "fails where OpenDSS solves"),
     ],
 )
 def test_auto_falls_back_to_opendss_and_says_why(tmp_path, dss, toml, words):
@@ -214,7 +214,7 @@ def test_auto_falls_back_to_opendss_and_says_why(tmp_path, dss, toml, words):
     assert search["engine"] == "opendss"
     assert words in search["engine_reason"]
     assert words in done.stderr
-    if "off" not in words:
+    if dss != FUSED_CAPACITOR:
         forced = command(
             "run", file, "--out", tmp_path / "other", "--workers", 0, "--engine", "batch"
         )

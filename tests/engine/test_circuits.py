@@ -262,10 +262,11 @@ def test_loading_is_current_over_rating(tmp_path):
     engine.Circuit.SetActiveElement("line.l1")
     amps = max(engine.CktElement.CurrentsMagAng()[:6:2])
     engine.Circuit.SetActiveElement("transformer.d")
-    kva = abs(np.array(engine.CktElement.Powers()[:8]).view(complex).sum())
+    # The load is even, so each line of the winding carries the same share of its rated current.
+    low_amps = max(engine.CktElement.CurrentsMagAng()[8:14:2])
     figures = weighted(run_on(tmp_path, LOAD + DELTA))
     assert figures["line_loading"] == pytest.approx(amps / 200, rel=1e-4)
-    assert figures["transformer_loading"] == pytest.approx(kva / 500, rel=1e-4)
+    assert figures["transformer_loading"] == pytest.approx(low_amps * 3**0.5 * 0.48 / 500, rel=1e-4)
 
 
 def test_one_phase_s_export_is_not_hidden_by_the_others(tmp_path):

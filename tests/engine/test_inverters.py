@@ -6,6 +6,7 @@ import pytest
 import cosim
 from circuits import LOAD, REGULATOR, plain, scenario_for
 from cosim.engine.inverter_commands import own_pv_commands
+from cosim.model.equipment import PvUnit
 from cosim.simulation.loop import Detail, solve_day
 from support import study
 
@@ -115,7 +116,8 @@ def test_a_fixed_power_factor_agrees_with_pvsystem(feeder, factor, priority):
 )
 def test_a_model_s_own_pv_can_be_given_the_same_control(feeder, settings):
     inverter, run = solved(feeder, **settings)
-    commands = own_pv_commands(inverter, ["pvsystem.farm"], "given")
+    farm = PvUnit("pvsystem.farm", "c", KW, KW, own=True)
+    commands = own_pv_commands([(farm, inverter)], feeder.feeder, "given")
     assert_as_in_opendss(feeder, run, "\n".join(commands))
 
 

@@ -116,9 +116,13 @@ def test_every_winding_and_both_ends_count(baseline):
         engine.Circuit.SetActiveElement(name)
         return max(engine.CktElement.CurrentsMagAng()[::2])
 
+    def pu(bus):
+        engine.Circuit.SetActiveBus(bus)
+        return min(engine.Bus.puVmagAngle()[::2])
+
     expected = {
-        "transformer.three": 330 / 0.95 / 300,
-        "autotrans.auto": 700 / 900,
+        "transformer.three": 330 / 0.95 / 300 / pu("t"),
+        "autotrans.auto": 700 / 900 / pu("u"),
         "reactor.choke": amps("reactor.choke") / 20,
         "line.cable": amps("line.cable") / 50,
     }
@@ -143,3 +147,19 @@ def test_the_two_slopes_foresee_a_loading_whichever_way_the_flow_turns(baseline,
     loading = np.hypot(*(r.value + r.per_kw[:, 0] * kw + r.per_kvar[:, 0] * kvar for r in both))
     foreseen = loading[np.array(both[0].where) == "autotrans.auto"].max()
     assert foreseen == pytest.approx(peak[found.feeder.ratings.index["autotrans.auto"]], abs=0.03)
+
+
+def test_a_dispatcher_s_ceiling_allows_for_a_low_voltage_at_the_head(tmp_path):
+    model = """
+new circuit.c bus1=mv basekv=10 pu=0.95 r1=0 x1=1e-6 r0=0 x0=1e-6
+new transformer.t buses=[mv lv] kvs=[10 0.4] kvas=[100 100] xhl=0.001 %loadloss=0.0001
+new load.town bus1=lv kv=0.4 kw=98 pf=1 vminpu=0.5
+set voltagebases=[10 0.4]
+calcvoltagebases
+"""
+    write(tmp_path, model, "m.dss")
+    text = '[circuit]\nmodel = "m.dss"\n[limits]\ntransformer_loading = 1\n'
+    baseline = Cases(study(tmp_path, text), Pool(0), Progress()).baseline
+    most_kw = baseline.limits.most_import_kw(baseline.study.feeder, baseline.without[0])
+    # The rated current at 0.95 pu passes 95 kW. What is added counts at the rated voltage.
+    assert most_kw == pytest.approx(95, abs=0.2)

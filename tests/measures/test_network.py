@@ -93,7 +93,9 @@ def test_a_measure_raises_the_rating_that_loading_is_read_against(evaluator):
     after = evaluator.solve([cosim.Plan(measures=built)])[0].figures
     assert after["line_loading"] == pytest.approx(before["line_loading"] / 2, rel=0.03)
     ratio = after["transformer_loading"] / before["transformer_loading"]
-    assert ratio == pytest.approx(250 / 630, rel=0.03)
+    # The street's load draws less current at the voltage that the measures give it.
+    lower = before["v_min_pu"] / after["v_min_pu"]
+    assert ratio == pytest.approx(250 / 630 * lower, rel=0.03)
 
 
 def test_the_batch_solver_and_the_linearisation_see_the_measures(tmp_path, evaluator):

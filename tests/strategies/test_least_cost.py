@@ -278,7 +278,8 @@ def test_designs_are_compared_on_what_can_be_mended(tmp_path):
     assert not any(row["feasible"] for row in found.values())
     assert [row["holds_elsewhere"] for row in found.values()] == [False, True, True, True]
     assert "wins: it holds every other limit" in choice["reason"]
-    assert npv(result) == pytest.approx(-STORING, rel=0.01)
+    # At its rated current, the winding passes 100 kW times its voltage.
+    assert npv(result) == pytest.approx(-STORING * (120 - 100 * 1.06 * 0.95) / 20, rel=0.01)
 
 
 def test_nothing_is_bought_for_a_trace_of_a_limit_that_stays_out_of_reach(tmp_path):

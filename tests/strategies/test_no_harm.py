@@ -14,10 +14,12 @@ from cosim_strategies.network_lp import NetworkDispatch
 from support import ROOT, command, run, third_party, weighted, write
 
 FAULTS = ROOT / "tests" / "faults" / "planning"
+# On a stiff bus, so that neither transformer's load changes the other's voltage and current.
 TWO = """
-new transformer.old buses=[b x] kvs=[12.47 .48] kvas=[100 100] xhl=2
+edit vsource.source mvasc3=1e7 mvasc1=1e7
+new transformer.old buses=[src x] kvs=[12.47 .48] kvas=[100 100] xhl=2
 new load.x bus1=x kv=.48 kw=130 pf=1 vminpu=.7
-new transformer.new buses=[b y] kvs=[12.47 .48] kvas=[100 100] xhl=2
+new transformer.new buses=[src y] kvs=[12.47 .48] kvas=[100 100] xhl=2
 new load.y bus1=y kv=.48 kw=60 pf=1 vminpu=.7
 """
 RATED = '[limits]\nv_min_pu = 0.8\ntransformer_loading = "rating"\n'

@@ -16,7 +16,7 @@ from cosim_strategies.least_cost.judge import Judge, Verdict
 from cosim_strategies.least_cost.mixes import Mixed, MixSearch
 from cosim_strategies.least_cost.moves import Catalogue
 from cosim_strategies.least_cost.options import OWN_PV_SLOWER, LeastCostOptions, Tuning
-from cosim_strategies.least_cost.search import DesignSearch, Found
+from cosim_strategies.least_cost.search import SETTINGS, DesignSearch, Found
 from cosim_strategies.least_cost.storage import Batteries, Sized
 from cosim_strategies.least_cost.timing import Timing
 from cosim_strategies.network_lp import NetworkLp
@@ -75,6 +75,8 @@ class _Planning:
     def outcome(self) -> cosim.Outcome:
         judge, first_waived = self._judge, self._judge.waived
         wires, nearest = self._without_batteries()
+        if self._search.settings_may_win(wires):
+            wires = self._or_settings_alone(wires)
         timed = judge.best([wires.verdict, *self._timing.of_measures(wires.design)])
         timed = judge.verdict(timed.plan, confirm=True)
         mixed, self._gave_up = None, self._search.is_spent and bool(judge.violation(timed))
@@ -124,6 +126,14 @@ class _Planning:
             else:
                 judge.waived = judge.waived | broken
         return Found((), judge.nothing), nearest
+
+    def _or_settings_alone(self, wires: Found) -> Found:
+        """Settings are searched as if nothing else were allowed, so equipment can only gain."""
+        judge, kinds = self._judge, tuple(k for k in self._options.measures if k in SETTINGS)
+        alone = _Planning(self._options.model_copy(update={"measures": kinds}), judge.evaluator)
+        design = alone._without_batteries()[0].design
+        verdict = judge.verdict(plan_of(design), confirm=True)
+        return Found(design, verdict) if judge.best([wires.verdict, verdict]) is verdict else wires
 
     def _with_batteries(
         self, batteries: Batteries, wires: Found, timed: Verdict, others: list[Design]

@@ -25,7 +25,7 @@ from cosim_strategies.least_cost.moves import Catalogue, cutbacks, is_switched, 
 from cosim_strategies.least_cost.options import Tuning
 from cosim_strategies.least_cost.rounds import BRISK_REPAIR, Rounds, Terms
 
-_SETTINGS = ("setting", "inverter", "curtailment")
+SETTINGS = ("setting", "inverter", "curtailment")
 _FAIR_REPAIR, _LEAST_REPAIR = 0.25, 0.03
 """Shares of the violation that one round takes away."""
 _NEXT_WORTH = (1 - BRISK_REPAIR, 2.0), (0.15, 1.0), (0.0, 0.25)
@@ -33,6 +33,8 @@ _NEXT_WORTH = (1 - BRISK_REPAIR, 2.0), (0.15, 1.0), (0.0, 0.25)
 _LEAST_SAVING, _LARGE_SAVING = 3e-3, 0.05
 """Shares of the money at stake. A large saving earns another round, even if none is left."""
 _LARGE_PER_FAIR = 5
+_WITHIN_REACH = 0.25
+"""Two searches from different starts end up to about this share of the NPV apart."""
 _MOST_ROUNDS_IN_A_ROW, _OVERTIME = 20, 1.4
 _MOST_MISSES, _KEPT_FOR_MISSES = 8, 0.6
 _UNSTEADY_FROM = 6.0
@@ -53,7 +55,7 @@ class DesignSearch:
     def __init__(self, judge: Judge, catalogue: Catalogue, tuning: Tuning) -> None:
         self._judge, self._catalogue, self._tuning = judge, catalogue, tuning
         self._kinds = set(catalogue.kinds) - {"battery"}
-        self._settings = self._kinds.intersection(_SETTINGS)
+        self._settings = self._kinds.intersection(SETTINGS)
         self._rounds = Rounds(judge, catalogue, tuning.moves)
         self._replays_left = tuning.replays
         self._found = [Found((), judge.nothing)]
@@ -77,14 +79,13 @@ class DesignSearch:
     def settle(self, trial: Trial) -> Found:
         """From `nearest` to the best design that is confirmed to hold, or else the least bad."""
         judge = self._judge
-        if self._kinds != self._settings and not (trial.violation or _bought(trial)):
-            # Settings are searched as if nothing else were allowed, so equipment can only gain.
-            kinds, self._kinds, count = self._kinds, self._settings, self._rounds.count
-            self._cheapen(trial)
-            self._kinds, self._rounds.count = kinds, count
-            self._replays_left = self._tuning.replays
-            trial = trial if judge.violation(self._best.verdict) else self._best_trial()
-        self._cheapen(trial)
+        self._hold(self._improve(trial))
+        if not judge.violation(self._best.verdict):
+            self._say("Looking for a cheaper plan")
+            self._with_settings_alone()
+            self._tighten()
+            self._detours()
+            self._cut_back()
         self._say("Confirming in OpenDSS")
         holding = [one for one in self._found if not judge.violation(one.verdict)]
         for design, verdict in sorted(holding, key=lambda one: -one.verdict.npv):
@@ -94,6 +95,14 @@ class DesignSearch:
             best, self._found = self._best, []
             self._hold(judge.trial(best.design), confirm=True)
         return self._best
+
+    def settings_may_win(self, found: Found) -> bool:
+        """Whether equipment was allowed, and a design without any came near the one found."""
+        if self._kinds == self._settings or self._judge.violation(found.verdict):
+            return False
+        most = -found.verdict.npv + _WITHIN_REACH * abs(found.verdict.npv)
+        near = [t.design for t in self._judge.tried.values() if t.cost < most and not t.violation]
+        return any(design and not _bought(design) for design in [found.design, *near])
 
     def lean(self, trial: Trial) -> Trial:
         """A design that breaks limits, without what takes away only a trace of that."""
@@ -125,15 +134,6 @@ class DesignSearch:
     def _may_finish(self) -> bool:
         """A way to a cheaper plan that has been begun gets a few more rounds."""
         return self._rounds.count < _OVERTIME * self._tuning.rounds and self.has_room
-
-    def _cheapen(self, trial: Trial) -> None:
-        self._hold(self._improve(trial))
-        if not self._judge.violation(self._best.verdict):
-            self._say("Looking for a cheaper plan")
-            self._with_settings_alone()
-            self._tighten()
-            self._detours()
-            self._cut_back()
 
     def _waive_above_head(self) -> None:
         """There, no equipment lowers a voltage that no setting has brought within its limit."""
@@ -225,7 +225,7 @@ class DesignSearch:
             before, trial = trial, self._rounds.next(trial, Terms(self._kinds))
             near = self._rounds.near_miss
             promising = near and trial.cost - near.cost > _large(trial) and self._may_finish
-            if near and promising and (bought := _bought(near)) not in missed:
+            if near and promising and (bought := _bought(near.design)) not in missed:
                 missed.add(bought)
                 worth = (trial.cost - near.cost) / 2
                 trial = best_of([trial, self._mend(near, Terms(self._kinds, worth, trial.cost))])
@@ -267,7 +267,7 @@ class DesignSearch:
     def _with_settings_alone(self) -> None:
         """They may hold too, though by steps so slow that equipment was bought first."""
         best = self._best_trial()
-        if not (self._has_rounds and _bought(best) and best.cost > 0):
+        if not (self._has_rounds and _bought(best.design) and best.cost > 0):
             return
         self._judge.count_on(None)
         rounds, terms = self._rounds, Terms(self._settings, self._catalogue.first_worth)
@@ -310,7 +310,7 @@ class DesignSearch:
         ways = []
         for kind in dict.fromkeys(change.kind for change in best.design):
             own = of_kind(best.design, kind)
-            singly = [] if kind in _SETTINGS else dearest_first(own)[:_SINGLY]
+            singly = [] if kind in SETTINGS else dearest_first(own)[:_SINGLY]
             ways += [*((one,) for one in singly), own]
         trials = self._judge.trials([without(best.design, gone) for gone in ways])
         savings = {
@@ -376,6 +376,6 @@ def _large(trial: Trial) -> float:
     return _LARGE_SAVING * abs(trial.cost) + 1
 
 
-def _bought(trial: Trial) -> float:
+def _bought(design: Design) -> float:
     """The price of the equipment, by which designs that differ only in settings are alike."""
-    return round(price_of(change for change in trial.design if change.kind not in _SETTINGS))
+    return round(price_of(change for change in design if change.kind not in SETTINGS))

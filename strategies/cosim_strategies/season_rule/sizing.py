@@ -41,7 +41,7 @@ class SizingOptions(duty.DutyOptions):
 
 
 def ceiling_kw(evaluator: cosim.Evaluator, run: cosim.DayRun) -> Floats:
-    return evaluator.limits.ceiling_kw(evaluator.study.feeder.head_kva, run.grid_kvar)
+    return evaluator.limits.most_import_kw(evaluator.study.feeder, run)
 
 
 def deficits_kwh(evaluator: cosim.Evaluator) -> list[float]:
