@@ -34,8 +34,8 @@ _INTERNAL_MEMBERS = {
     "Solution": "as_given duties grown_ages idle other_ages whole_plan",
     "Solution.economics": "battery_costs_by_year",
     "Study": "day_series in_sequence ungrown",
-    "Study.feeder": "clocked controls from_first_day guessed_kv pickups setup shaped shapes"
-    " signals",
+    "Study.feeder": "clocked controls from_first_day guessed_kv pickups protection_off"
+    " setup shaped shapes signals",
     "Technology": "converter_life_years",
     "Value": "basis by_phase",
 }

@@ -88,7 +88,9 @@ def holding_sentence(summary: Summary) -> str:
     """Empty if a limit is broken."""
     if not summary["feasible"]:
         return ""
-    when = f", on all {summary['year_check']['days']} days" if from_year(summary) else ""
+    when = ", on the days studied" if "year_check" in summary else ""
+    if from_year(summary):
+        when = f", on all {summary['year_check']['days']} days"
     text = f"Every limit holds in the storage case{when}."
     if count := len(summary.get("overloads", ())):
         text += f" {count:,} {'elements are' if count > 1 else 'element is'} overloaded."

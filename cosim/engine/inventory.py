@@ -108,6 +108,7 @@ def _lines(dss: Any, feeder: Feeder, script: Script) -> Iterator[Line]:
             far_terminal=far + 1,
             far_nodes=ends[far].nodes,
             base_hz=base_hz,
+            hz=dss.Solution.Frequency(),
         )
 
 
@@ -188,13 +189,15 @@ def _capacitors(dss: Any, feeder: Feeder) -> dict[str, Capacitor]:
 
 def _pv(dss: Any, feeder: Feeder) -> Iterator[PvUnit]:
     order = node_order(node_index(dss)) if feeder.counts.get("pvsystem") else {}
+    on_volt_var = {name for _, units in _pv_controls(dss, of_kvar=True) for name in units}
     for name in members(dss, "pvsystem"):
         if (bus := active_terminals(dss)[0].bus) in feeder.buses:
             keys = "pmpp", "kva", "%pmpp", "kvarmaxabs", "kvarmax"
             kw, kva, percent, absorbed, given = (float(text(dss, key)) for key in keys)
             kvar_range = (-absorbed / kva, given / kva) if kva else (0.0, 0.0)
             sensing = _sensing(dss, feeder, order[bus])
-            yield PvUnit(name, bus, kw, kva, True, percent / 100, kvar_range, sensing)
+            at_night = name in on_volt_var and text(dss, "varfollowinverter")[0] in "nf"
+            yield PvUnit(name, bus, kw, kva, True, percent / 100, kvar_range, sensing, at_night)
 
 
 def _sensing(dss: Any, feeder: Feeder, order: list[int]) -> Sensing:
@@ -216,12 +219,20 @@ def _sensing(dss: Any, feeder: Feeder, order: list[int]) -> Sensing:
     return Sensing(stretch=round(abs(legs[0].phasor_v) / own_v, _STRETCH_DIGITS))
 
 
-def _pv_controls(dss: Any) -> Iterator[tuple[str, tuple[str, ...]]]:
+def _pv_controls(dss: Any, of_kvar: bool = False) -> Iterator[tuple[str, tuple[str, ...]]]:
+    """Each control with its units. `of_kvar` leaves out those that give none without kW."""
     every_pv, stores = tuple(members(dss, "pvsystem")), tuple(members(dss, "storage"))
     for kind, by_default in (("invcontrol", every_pv + stores), ("expcontrol", every_pv)):
         for name in members(dss, kind):
+            if of_kvar and kind == "invcontrol" and _follows_kw(dss):
+                continue
             listed = text(dss, "derlist").strip("[]() ").replace(",", " ").split()
             yield name, tuple(n if "." in n else f"pvsystem.{n}" for n in listed) or by_default
+
+
+def _follows_kw(dss: Any) -> bool:
+    mode = text(dss, "mode")
+    return mode in ("voltwatt", "wattpf", "wattvar") and not text(dss, "combimode").startswith("vv")
 
 
 def _sizes(dss: Any, feeder: Feeder) -> Iterator[tuple[str, dict[str, float]]]:

@@ -32,6 +32,8 @@ def own_pv_commands(
         if inverter.control == "power-factor":
             settings += f" pfpriority={_yes(not watt_first)} pf={inverter.power_factor!r}"
         settings += f" varfollowinverter={_yes(not inverter.vars_at_night)}"
+        # Outside its band of voltage, a PVSystem is an impedance and follows no curve.
+        settings += f" model=1 vminpu={UNIT_V_MIN_PU} vmaxpu={UNIT_V_MAX_PU}"
         yield f"edit {quoted(unit.name)} {settings}"
         volt_var, volt_watt = curves_on(inverter, feeder.buses[unit.bus].kv, unit.sensing.stretch)
         if volt_var or volt_watt:

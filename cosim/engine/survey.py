@@ -103,8 +103,8 @@ def _survey(
         ),
     )
     _make(made, *repairs.rest_controls(dss, wiring, buses))
+    protection = [name for name in wiring.others if name.startswith(written.PROTECTION)]
     if controls and control_mode == _OFF:
-        protection = [name for name in wiring.others if name.startswith(written.PROTECTION)]
         _make(made, leave_out(protection, "protection, which the model turns off"))
     isolating, isolation_warnings = isolate(dss)
     _make(made, *repairs.one_by_one(isolating))
@@ -169,6 +169,7 @@ def _survey(
         from_first_day=frozenset(followers.from_first_day),
         clocked=reads_the_clock(dss),
         pickups=tuple(read_pickups(dss)),
+        protection_off=bool(protection) and (controls is False or control_mode == _OFF),
         guessed_kv=frozenset(buses[name].kv for name in rebased),
     )
 

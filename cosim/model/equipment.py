@@ -36,7 +36,9 @@ class Line:
     far_terminal: int = field(repr=False)
     far_nodes: tuple[int, ...] = field(repr=False)
     base_hz: float = field(repr=False)
-    """The frequency at which the reactances hold."""
+    """The frequency at which the reactances of `impedance_ohm` hold."""
+    hz: float = field(repr=False)
+    """That of the circuit."""
 
     @property
     def own_ohm(self) -> Complexes:
@@ -54,7 +56,7 @@ class Line:
 
     @property
     def x_ohm(self) -> float:
-        return float(self.own_ohm[self.is_phase].imag.mean())
+        return float(self.own_ohm[self.is_phase].imag.mean()) * self.hz / self.base_hz
 
     def reconductored_ohm(self, r_ohm_per_km: float, x_ohm_per_km: float | None) -> Complexes:
         """The mutual impedances stay. A neutral is replaced too, unless it is better as it is."""
@@ -65,6 +67,7 @@ class Line:
             return np.where(self.is_phase, asked, np.minimum(old, asked))
 
         own = self.own_ohm
+        x_ohm_per_km = x_ohm_per_km and x_ohm_per_km * self.base_hz / self.hz
         change = new(own.real, r_ohm_per_km) + 1j * new(own.imag, x_ohm_per_km) - own
         return np.asarray(self.impedance_ohm + np.diag(change))
 
@@ -148,6 +151,8 @@ class PvUnit:
     kvar_range: tuple[float, float] = field(default=(-1.0, 1.0), repr=False)
     """Of a PVSystem, as shares of its kVA."""
     sensing: Sensing = field(default=Sensing(), repr=False)
+    vars_at_night: bool = field(default=False, repr=False)
+    """Of a PVSystem, whether one of the model's controls has it give kvar in the dark."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -163,6 +163,8 @@ class Feeder:
     clocked: bool = False
     """Whether something in the circuit acts at a time of day."""
     pickups: tuple[Pickup, ...] = ()
+    protection_off: bool = False
+    """Whether it has fuses, reclosers or relays that don't act, since its controls are off."""
     guessed_kv: frozenset[float] = frozenset()
     """The `kv` of the buses for which the model gives no voltage base that fits."""
 

@@ -206,7 +206,10 @@ class Limits:
         is_head = run.table[Row.TRANSFORMER_AT] == feeder.ratings.index.get(head, -1)
         shown_kw = _active_kw(loading * feeder.head_kva, run.grid_kvar) - run.grid_kw
         uneven_kw = np.where(is_head & (loading > 0) & (run.grid_kw > 0), shown_kw, uneven_kw)
-        return np.minimum(self.import_kw, _active_kw(most_kva, run.grid_kvar) - uneven_kw)
+        room_kw = _active_kw(most_kva, run.grid_kvar) - uneven_kw - run.grid_kw
+        # A current passes less power at a low voltage, and the head's is at most the highest.
+        most_kw = run.grid_kw + room_kw * np.where(run.v_max_pu > 0, run.v_max_pu, 1).clip(max=1)
+        return np.minimum(self.import_kw, most_kw)
 
 
 def _active_kw(kva: Floats | float, kvar: Floats) -> Floats:

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
+from cosim.engine.own_curtailment import CONTROLS
 from cosim.model.costs import Costs
 from cosim.model.feeder import SQRT3
 from cosim.model.inverter import Inverter
+from cosim.model.loading import LOADING_KEYS, TOLERANCE
+from cosim.model.measure import Measure
 from cosim.model.series import DAYS_PER_YEAR
 from cosim.model.technology import TECHNOLOGIES
 from cosim.results.inputs import named_profiles
@@ -25,6 +31,8 @@ def assumptions(storage: Solution, screened: bool) -> list[dict[str, str]]:
         "foresight": _foresight(storage),
         "night-vars": _night_vars(storage),
         "unrated": _unrated(storage),
+        "overloads": _overloads(storage),
+        "protection": _protection(storage),
         "voltage-base": _voltage_base(storage),
         "relays": _relays(storage) if screened else (),
         "profiles": _profiles(storage),
@@ -42,9 +50,22 @@ def assumptions(storage: Solution, screened: bool) -> list[dict[str, str]]:
 
 def _foresight(storage: Solution) -> Lines:
     study = storage.study
-    is_perfect = all(day.forecast is day.profiles for day in study.days)
+    unused = _unused_profiles(storage)
+    is_perfect = all(
+        np.array_equal(day.forecast.get(name, values), values)
+        for day in study.days
+        for name, values in day.profiles.items()
+        if name not in unused
+    )
     if is_perfect and uses_forecast(study, storage.whole_plan):
         yield "The forecast is perfect, so this is an upper bound. Give it errors under [actual]."
+
+
+def _unused_profiles(storage: Solution) -> set[str]:
+    """Of the profiles of generation, those that no unit follows."""
+    study = storage.study
+    followed = {unit.profile for unit in all_generators(study, storage.plan)}
+    return {"pv", "wind"} - followed - {drive.kw_profile for drive in study.model.drives}
 
 
 def _night_vars(storage: Solution) -> Lines:
@@ -56,13 +77,17 @@ def _night_vars(storage: Solution) -> Lines:
         )
         count = int(max(map(sum, dark)))
     assets, own = assets_of(storage.as_given or study), dict[str, bool]()
+    if study.model.controls and not CONTROLS.keys().isdisjoint(study.feeder.counts):
+        own = {name: unit.vars_at_night for name, unit in assets.pv.items()}
+    as_modelled = any(own.values())
     for measure in storage.plan.measures:
         if measure.kind == "inverter" and "control" in measure.values:
             names = (unit.name for unit in assets.pv_matching(measure.where) if unit.own)
             own |= dict.fromkeys(names, _works_at_night(Inverter(**measure.values)))
     if count := count + sum(own.values()):
         who = "One inverter gives" if count == 1 else f"{count:,} inverters give"
-        yield f"{who} kvar at night, which many can't. Set vars_at_night = false to do without."
+        key = "the model's varfollowinverter=yes" if as_modelled else "vars_at_night = false"
+        yield f"{who} kvar at night, which many can't. Set {key} to do without."
 
 
 def _works_at_night(inverter: Inverter | None) -> bool:
@@ -75,9 +100,25 @@ def _unrated(storage: Solution) -> Lines:
         yield f"{what} no rating, so no overload there is seen. Give ratings in circuit.commands."
 
 
+def _overloads(storage: Solution) -> Lines:
+    limits = storage.limits
+    for key in LOADING_KEYS:
+        is_free = key not in limits.rated and getattr(limits, key) == math.inf
+        if is_free and storage.figures[key] > 1 + TOLERANCE:
+            yield f"An overloaded {key.partition('_')[0]} breaks no limit. Set limits.{key} = 1."
+
+
+def _protection(storage: Solution) -> Lines:
+    if storage.study.feeder.protection_off:
+        yield "No fuse or relay acts, since controls are off. See circuit.controls and controlmode."
+
+
 def _voltage_base(storage: Solution) -> Lines:
-    if guessed_kv := storage.study.feeder.guessed_kv:
-        base_v, limits = 1000 * min(guessed_kv) / SQRT3, storage.limits
+    feeder, limits = storage.study.feeder, storage.limits
+    if feeder.guessed_kv:
+        kv = min(feeder.guessed_kv)
+        three_wire = all(bus.three_wire for bus in feeder.buses.values() if bus.kv == kv)
+        base_v = 1000 * kv / (1 if three_wire else SQRT3)
         volts = f"{limits.v_min_pu * base_v:,.0f} to {limits.v_max_pu * base_v:,.0f} V"
         yield (
             f"The limits are {volts} on a guessed base of {base_v:,.0f} V."
@@ -93,12 +134,10 @@ def _relays(storage: Solution) -> Lines:
 
 
 def _profiles(storage: Solution) -> Lines:
-    named = named_profiles(storage.study).items()
-    bundled = [
-        name.removeprefix(_BUNDLED) for name, one in named if one.source.name.startswith(_BUNDLED)
-    ]
-    if bundled:
-        yield f"Bundled profiles stand in for your {_listed(bundled)}. Give yours under [profiles]."
+    named, unused = named_profiles(storage.study), _unused_profiles(storage)
+    bundled = [n.removeprefix(_BUNDLED) for n in named if named[n].source.name.startswith(_BUNDLED)]
+    if used := [name for name in bundled if name not in unused]:
+        yield f"Bundled profiles stand in for yours: {_listed(used)}. Give them under [profiles]."
 
 
 def _prices(storage: Solution) -> Lines:
@@ -107,8 +146,11 @@ def _prices(storage: Solution) -> Lines:
         return
     stated = [m for m in study.scenario.get("measure", ()) if "cost" in m]
     priced = [measure for measure in storage.plan.measures if measure.cost]
-    if len(priced) > len(stated) and _has_bundled_price(study.costs, [m.kind for m in priced]):
+    if len(priced) > len(stated) and _has_bundled_price(study.costs, priced):
         keys.append("[costs]")
+    planned = {"pv_cost_per_kw": storage.plan.pv, "wind_cost_per_kw": storage.plan.wind}
+    if any(units and key not in study.economics.model_fields_set for key, units in planned.items()):
+        keys.append("[economics]")
     own = study.scenario.get("technologies", {})
     for name in dict.fromkeys(battery.technology for battery in storage.whole_plan.batteries):
         if not {"cost_per_kw", "cost_per_kwh"} <= own.get(name, {}).keys():
@@ -128,8 +170,10 @@ _PRICE_KEYS = {
 }
 
 
-def _has_bundled_price(costs: Costs, kinds: Sequence[str]) -> bool:
-    return any(_PRICE_KEYS[kind].isdisjoint(costs.model_fields_set) for kind in kinds)
+def _has_bundled_price(costs: Costs, measures: Sequence[Measure]) -> bool:
+    needed = [_PRICE_KEYS[measure.kind] for measure in measures]
+    needed += [{"capacitor_control"} for measure in measures if "on_pu" in measure.values]
+    return any(keys.isdisjoint(costs.model_fields_set) for keys in needed)
 
 
 def _peaks(storage: Solution) -> Lines:

@@ -15,6 +15,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, mod
 
 from cosim.economics.bill import BillingMeter
 from cosim.economics.months import billing_months
+from cosim.errors import InputError, Problem, suggest
 from cosim.model.series import MINUTES_PER_DAY
 from cosim.model.settings import Options
 from cosim.model.study import Day
@@ -42,7 +43,7 @@ PRICES = ("price", "sell_price")
 _WITH_A_FILE = {"file", "label", "export_per_kwh", "netting", "carry_forward", "ratchet_covers"}
 _OF_100_CENTS = ("$", "€", "£", "USD", "US$", "EUR", "GBP", "AUD", "A$", "CAD", "NZD", "CHF")
 _DEAR_PER_KWH = 2.0
-"""In those currencies, no tariff's usual price is as high."""
+"""In those currencies, hardly any tariff has a price as high."""
 
 
 class TierTable(Options):
@@ -218,18 +219,21 @@ def _as_chosen(tariff: Tariff, table: TariffTable) -> Tariff:
     present = tariff.charges_on_peaks
     usual = present if len(present) == 1 else ("flat", "blocks")
     asked = usual if table.ratchet_covers is None else table.ratchet_covers
+    if table.ratchet_covers and set(asked).isdisjoint(present):
+        fix = f"{suggest('', present)} An empty list turns the ratchet off."
+        raise InputError(Problem("the tariff has no such charge", fix, key="ratchet_covers"))
     return replace(tariff, ratchet_covers=tuple(kind for kind in present if kind in asked))
 
 
 def cents_warnings(tariff: Tariff, currency: str) -> list[str]:
-    price = float(
-        np.median([tariff.energy[period][0].price for period in tariff.energy_periods.flat])
-    )
+    tiers = [tier for period in set(tariff.energy_periods.flat) for tier in tariff.energy[period]]
+    price = max(max(tier.price, tier.sell) for tier in tiers)
     if currency not in _OF_100_CENTS or price < _DEAR_PER_KWH:
         return []
+    other = ", or name your currency in economics.currency" if currency == "$" else ""
     return [
-        f"The tariff's energy costs {price:,.4g} {currency} for each kWh, which looks like cents."
-        " Divide its prices by 100, or name your currency in economics.currency."
+        f"The tariff has a price of {price:,.4g} {currency} for each kWh, which looks like cents."
+        f" If so, divide it by 100{other}."
     ]
 
 

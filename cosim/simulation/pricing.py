@@ -177,7 +177,7 @@ def _regulator(assets: Assets, measure: Measure) -> Quote:
         or far.neutral
         or not set(line.far_nodes) <= set(far.phases)
     ):
-        message = f'a new regulator needs an earthed neutral, which bus "{far.name}" lacks'
+        message = f'a new regulator is wired to node 0, which is not the neutral of "{far.name}"'
         raise _refuse(message, "Write the regulator into the model.", "where")
     beside = (o for o in assets.lines.values() if o is not line and {o.near, o.far} == ends)
     if far.parent != line.near or any(set(o.far_nodes) & set(line.far_nodes) for o in beside):

@@ -17,7 +17,7 @@ from cosim.model.study import Study
 
 # As a share of capacity. A schedule that is rounded, or a limit that is met exactly, leaves less.
 _TOLERANCE_SOC = 1e-4
-_LEAST_MOVE_SOC = 1e-9
+_DAYS_PER_WEEK = 7
 
 
 class Drift(NamedTuple):
@@ -56,7 +56,7 @@ def needed_drifts(
         trends = [(drift, span[-1:])] if len(span) < DAYS_PER_YEAR else []
         if len(span) > 1:
             soc = np.column_stack([starts[0], *(one.soc for one in own)])
-            trends.append((np.array([_never_regained(row) for row in soc]), span))
+            trends.append((np.array([_never_regained(row, study.steps) for row in soc]), span))
         found: dict[int, Drift] = {}
         for drift, days in trends:
             if np.abs(drift).max() <= _TOLERANCE_SOC:
@@ -77,21 +77,21 @@ def needed_drifts(
         yield from found.values()
 
 
-def _never_regained(soc: Floats) -> float:
+def _never_regained(soc: Floats, steps: int) -> float:
     """The part of a battery's net change over many days that it shows no sign of undoing.
 
-    One that ends lower is judged by the top of its last charging, against its earlier tops.
+    One that ends lower is judged by its fullest moment in the last week, against that of the first
+    week. If the first may have been spent settling, the second counts in its place.
     """
-    way = np.sign(soc[-1] - soc[0])
-    level = -way * soc
-    back = np.diff(level) > _LEAST_MOVE_SOC
-    tops = level[1:][back & ~np.append(back[1:], False)]
-    if not len(tops):
-        return float(soc[-1] - soc[0])
-    if back[-1]:  # The last charging is cut short, so the one before it may stand in.
-        tops = np.append(tops[:-2], tops[-2:].max())
-    earlier = tops[:-1].min(initial=level[0])
-    return float(way * np.clip(earlier - tops[-1], 0, abs(soc[-1] - soc[0])))
+    net = float(soc[-1] - soc[0])
+    level = -np.sign(net) * soc
+    if np.diff(level).clip(0).sum() < abs(net):  # Less than half of what was taken is put back.
+        return net
+    days = len(soc) // steps
+    week = steps * min(_DAYS_PER_WEEK, days // 2)
+    first, second = level[: week + 1].max(), level[week : 2 * week + 1].max()
+    early = min(first, second) if days * steps > 2 * week + steps else first
+    return float(np.sign(net) * np.clip(early - level[-week - 1 :].max(), 0, abs(net)))
 
 
 def _spare_share(

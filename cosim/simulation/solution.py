@@ -30,7 +30,8 @@ _WORDS = {
     "line_loading": "{where} is loaded to {value:.1%}, above {bound:.1%}",
     "transformer_loading": "{where} is loaded to {value:.1%}, above {bound:.1%}",
     "repeatable": "battery {where} goes from {bound:.1%} to {value:.1%} charged, and the limits"
-    " hold only while it can keep doing so. Use a dispatcher that ends the day where it began",
+    " hold only while it can keep doing so. Use a dispatcher that ends the day where it began,"
+    " or set soc_initial to where the charge settles",
     "protection": "{where}",
 }
 

@@ -68,7 +68,10 @@ def past_protection(
     unprotected = scenario.variant(_WHOLE_YEAR | {"circuit.commands": commands}).study
     year = Year(unprotected, limits, pool, progress, engine).replay(plan)
     trip = operated(failure.opened, failure.day, clock(failure.step + 1, study.step_minutes))
-    reason = f"The plan doesn't hold all year: {failure.opened}. The figures leave that out."
+    reason = (
+        f"The plan doesn't hold all year: {failure.opened}. The figures are those of the year with"
+        " all protection turned off."
+    )
     about = {**year.about, "reason": reason, "tripped": describe_violation(trip)}
     return year._replace(storage=solvable(year.storage), about=about)
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 import cosim
@@ -36,9 +39,36 @@ def import_hinges(
     """Charge for import above the ceiling, if there is one."""
     if not np.isfinite(forecast.ceiling_kw).all():
         return []
-    excess_kw = forecast.grid_kw - forecast.ceiling_kw
-    needed_kw = excess_kw + margin * np.abs(excess_kw) + 0.02 * margin * forecast.ceiling_kw
+    needed_kw = _needed_kw(forecast.grid_kw, forecast.ceiling_kw, margin)
     return [cosim.Hinge(price, below_kw=needed_kw[first_step:])]
+
+
+def phase_hinges(
+    forecast: cosim.Forecast, price: float, margin: float, first_step: int = 0
+) -> list[cosim.Hinge]:
+    """Charge for overloading any one phase of the head's transformer, in either direction."""
+    feeder, limits = forecast.study.feeder, replace(forecast.limits, import_kw=np.inf)
+    even_kw = limits.ceiling_kw(feeder.head_kva, forecast.grid_kvar)
+    if not np.isfinite(even_kw).all():
+        return []
+    phases = [n - 1 for n in feeder.buses[feeder.head_bus].phases if n <= len(forecast.phase_kw)]
+    flows_kw, count = forecast.phase_kw[phases], len(phases)
+    # Where the transformer sets the ceiling, that shows what its worst phase can really carry.
+    shown_kw = flows_kw.max(axis=0) + (forecast.ceiling_kw - forecast.grid_kw) / count
+    most_kw = np.where(forecast.ceiling_kw < forecast.limits.import_kw, shown_kw, even_kw / count)
+    hinges = []
+    for flow_kw, shares in zip(flows_kw, forecast.phase_shares.T[phases], strict=True):
+        on_phase = partial(cosim.Hinge, price, shares=shares.tolist())
+        hinges.append(on_phase(above_kw=-_needed_kw(-flow_kw, most_kw, margin)[first_step:]))
+        if np.ptp(forecast.phase_shares[:, phases], axis=1).any():  # Or the ceiling covers it.
+            hinges.append(on_phase(below_kw=_needed_kw(flow_kw, most_kw, margin)[first_step:]))
+    return hinges
+
+
+def _needed_kw(flow_kw: Floats, most_kw: Floats, margin: float) -> Floats:
+    """How far the batteries must lower a flow; negative where they may raise it."""
+    excess_kw = flow_kw - most_kw
+    return excess_kw + margin * np.abs(excess_kw) + 0.02 * margin * most_kw
 
 
 def limit_hinges(
@@ -46,6 +76,7 @@ def limit_hinges(
 ) -> list[cosim.Hinge]:
     """Charge for whatever the limits forbid."""
     hinges = import_hinges(forecast, price, margin, first_step)
+    hinges += phase_hinges(forecast, price, margin, first_step)
     if forecast.limits.reverse_flow != "allowed":
         hinges += export_hinges(forecast, price, margin, first_step)
     return hinges

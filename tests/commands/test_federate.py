@@ -81,9 +81,7 @@ def test_values_go_both_ways_with_their_units_and_without_delay(file, tmp_path):
         ("battery/b1/set_kw", "string", "0.1", "MW", "was given a string in MW"),
     ],
 )
-def test_a_bad_setpoint_stops_the_federation(
-    file, tmp_path, target, kind, value, unit, words
-):
+def test_a_bad_setpoint_stops_the_federation(file, tmp_path, target, kind, value, unit, words):
     def other(address):
         with joined(address) as federate:
             source = federate.register_publication("v", kind, unit)

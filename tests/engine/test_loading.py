@@ -161,5 +161,5 @@ calcvoltagebases
     text = '[circuit]\nmodel = "m.dss"\n[limits]\ntransformer_loading = 1\n'
     baseline = Cases(study(tmp_path, text), Pool(0), Progress()).baseline
     most_kw = baseline.limits.most_import_kw(baseline.study.feeder, baseline.without[0])
-    # The rated current at 0.95 pu passes 95 kW. What is added counts at the rated voltage.
-    assert most_kw == pytest.approx(95, abs=0.2)
+    # The rated current at 0.95 pu passes 95 kW.
+    assert most_kw == pytest.approx(95, abs=0.01)

@@ -260,3 +260,31 @@ def test_a_curve_replaces_the_control_of_one_of_the_models_own_pv_systems(tmp_pa
     last = steps[steps.case == "storage"].iloc[-1]
     expected = plain_steps(by_hand + BASES, steps=1)[0]
     assert [last.grid_kw, last.grid_kvar, last.loss_kw] == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_new_conductor_s_reactance_is_at_the_frequency_of_the_circuit(tmp_path):
+    model = """
+set defaultbasefrequency=50
+new circuit.c basekv=11 bus1=s r1=0 x1=1e-6 r0=0 x0=1e-6
+new linecode.k r1=.6 x1=.4 r0=.9 x0=1.4 c1=0 c0=0 units=km basefreq=60
+new line.l bus1=s bus2=b linecode=k length=5 units=km
+new load.a bus1=b kv=11 kw=2000 kvar=0
+set voltagebases=[11]
+calcv"""
+    write(tmp_path, model, "m.dss")
+    text = '[circuit]\nmodel = "m.dss"\n[[measure]]\nkind = "line"\nwhere = "line.l"\n'
+    step = run(tmp_path, text + "amps = 400\nr_ohm_per_km = 0.2\nx_ohm_per_km = 0.3").steps.iloc[-1]
+    assert step.grid_kvar / step.loss_kw == pytest.approx(0.3 / 0.2, rel=1e-3)
+
+
+def test_own_pv_follows_its_curve_beyond_the_band_of_its_own_rated_voltage(tmp_path):
+    model = """
+new circuit.c basekv=0.416 pu=1.08 bus1=s r1=0 x1=1e-6 r0=0 x0=1e-6
+new line.l bus1=s bus2=b r1=1e-5 x1=1e-5 r0=1e-5 x0=1e-5
+new pvsystem.p phases=1 bus1=b.1 kv=0.22 kva=24 pmpp=20
+set voltagebases=[0.416]
+calcv"""
+    write(tmp_path, model, "m.dss")
+    text = '[circuit]\nmodel = "m.dss"\n[[measure]]\nkind = "inverter"\nwhere = "pvsystem.p"\n'
+    step = run(tmp_path, text + 'control = "volt-watt"\n[profiles]\npv = 1').steps.iloc[-1]
+    assert step.generation_kw == pytest.approx(10, rel=0.01)  # Half way from 1.06 to 1.10 pu.

@@ -86,7 +86,13 @@ def test_mpc_does_not_charge_into_a_peak_that_comes_early(objective):
 
 
 @pytest.mark.parametrize(
-    ("price", "currency", "warns"), [(12, "$", 1), (12, "¥", 0), (0.5, "$", 0)]
+    ("price", "currency", "warns"),
+    [
+        (12, "$", 1),
+        (12, "¥", 0),
+        (0.5, "$", 0),
+        ([{"price": 0.1, "up_to": 100}, {"price": 14}], "$", 1),
+    ],
 )
 def test_a_tariff_that_looks_like_cents_is_named(price, currency, warns):
     settings = {"tariff.energy_per_kwh": price, "economics.currency": currency}
@@ -105,3 +111,8 @@ def test_a_tariff_that_looks_like_cents_is_named(price, currency, warns):
 def test_a_rate_has_a_limit_to_its_size(tmp_path, structure, words):
     with pytest.raises(cosim.InputError, match=words):
         fault(f"bills/{NETTED}", **rate(NETTED, tmp_path, energyratestructure=structure))
+
+
+def test_a_ratchet_on_a_charge_that_the_tariff_lacks_is_refused():
+    with pytest.raises(cosim.InputError, match="ratchet_covers: the tariff has no such charge"):
+        fault(f"bills/{RATCHET}", **{"tariff.ratchet_covers": ["time-of-use"]})

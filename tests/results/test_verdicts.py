@@ -136,15 +136,85 @@ def test_a_year_does_not_hold_on_charge_that_is_never_put_back():
 @pytest.mark.parametrize(
     ("soc", "lost"),
     [
-        ([1, 0.8, 0.8, 0.5], -0.5),
-        ([1, 0.6, 1, 0.6, 1, 0.4], 0),  # The last evening is still to be made up for.
-        ([1, 0.6, 0.9, 0.6, 0.9, 0.6], 0),  # It has settled.
-        ([1, 0.6, 0.9, 0.5, 0.8, 0.4], -0.1),
-        ([0, 0.3, 0.3, 0.7], 0.7),
+        ([1, 0.8, 0.8, 0.5, 0.5], -0.5),
+        ([1, *[0.6, 1] * 29, 0.6, 0.4], 0),  # The last evening is still to be made up for.
+        ([1, *[0.6, 0.9] * 29, 0.6, 0.6], 0),  # It has settled.
+        ([*np.linspace(1, 0.3, 57), 0.31, 0.3, 0.31, 0.3], -0.7),  # Two trickles make up for none.
+        # A daily cycle whose top sinks by 0.01 a day, from day 7 to day 23.
+        ([1, *(x - 0.01 * day for day in range(1, 31) for x in (0.5, 1))], -0.16),
+        ([0, 0.3, 0.3, 0.7, 0.7], 0.7),
     ],
 )
 def test_only_a_change_of_charge_that_keeps_on_counts(soc, lost):
-    assert _never_regained(np.array(soc)) == pytest.approx(lost)
+    assert _never_regained(np.array(soc), steps=2) == pytest.approx(lost)
+
+
+OWN_VOLT_VAR = """
+new pvsystem.p bus1=b kv=12.47 kva=600 pmpp=500
+new xycurve.v npts=2 xarray=[0.9 1.1] yarray=[0.4 -0.4]
+new xycurve.w npts=2 xarray=[0.9 1.1] yarray=[1 0.5]
+new invcontrol.i vvc_curve1=v voltwatt_curve=w deltaq_factor=0.2 """
+
+
+@pytest.mark.parametrize(
+    ("rest", "said"),
+    [
+        ("mode=voltvar", True),
+        ("mode=voltvar\nedit pvsystem.p varfollowinverter=yes", False),
+        ("mode=voltwatt", False),
+    ],
+)
+def test_kvar_at_night_from_the_model_s_own_control_is_said(tmp_path, rest, said):
+    result = run_on(tmp_path, LOAD + OWN_VOLT_VAR + rest, "[profiles]\npv = [0]")
+    assert ("night-vars" in assumed(result)) == said
+
+
+@pytest.mark.parametrize(
+    ("dss", "circuit", "said"),
+    [
+        ("", "", False),
+        ("", "controls = false", True),
+        ("set controlmode=off", "controls = true", True),
+        ("set controlmode=off", 'commands = ["set controlmode=static"]', False),
+    ],
+)
+def test_protection_that_cannot_act_is_said(tmp_path, dss, circuit, said):
+    fuse = "new fuse.f monitoredobj=line.l2 ratedcurrent=100\n"
+    assert ("protection" in assumed(run_on(tmp_path, LOAD + fuse + dss, circuit=circuit))) == said
+
+
+def test_an_error_in_a_profile_that_nothing_follows_leaves_the_forecast_perfect(tmp_path):
+    battery = '[profiles]\nload = [0.5, 1]\npv = 1\n[[battery]]\nbus = "b"\nkw = 50\nkwh = 200\n'
+    for name, perfect in (("pv", True), ("load", False)):
+        result = run_on(tmp_path, LOAD, f"{battery}[actual]\n{name} = {{ factor = 0.8 }}")
+        assert ("foresight" in assumed(result)) == perfect
+
+
+@pytest.mark.parametrize("bus", ["x", "x.1"])
+def test_arbitrage_keeps_each_phase_of_the_head_within_its_limit_both_ways(tmp_path, bus):
+    model = """
+new circuit.c basekv=12.47 pu=0.95 bus1=s mvasc3=2000 mvasc1=2100
+new transformer.t buses=[s x] conns=[delta wye] kvs=[12.47 .48] kvas=[300 300] xhl=2
+new load.all bus1=x kv=.48 kw=90 pf=1 vminpu=.7
+set voltagebases=[12.47 0.48]
+calcv"""
+    write(tmp_path, model, "m.dss")
+    text = f"""
+[circuit]
+model = "m.dss"
+[profiles]
+price = [0.02, 0.1, 0.1, 0.3]
+[limits]
+v_min_pu = 0.9
+transformer_loading = 1
+[[battery]]
+bus = "{bus}"
+kw = 600
+kwh = 6000
+[dispatch]
+strategy = "arbitrage"
+"""
+    assert 0.9 < weighted(cosim.run(write(tmp_path, text), workers=0))["transformer_loading"] <= 1
 
 
 def test_kvar_at_night_is_counted_on_only_if_allowed_and_then_said():
