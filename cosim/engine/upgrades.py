@@ -22,7 +22,7 @@ from cosim.engine.line_commands import array, impedance_properties
 from cosim.engine.session import LOCK, session
 from cosim.engine.wiring import node_index
 from cosim.model.equipment import Equipment
-from cosim.model.feeder import SQRT3, Feeder
+from cosim.model.feeder import Feeder
 from cosim.model.loading import Rating, Ratings
 from cosim.model.measure import Measure
 from cosim.model.study import Built, Model
@@ -34,6 +34,7 @@ _REGULATOR_AMPS = 668.0
 _REGULATOR_IMPEDANCE = "xhl=0.1 %loadloss=0.01"
 """On the power that passes through, which is ten times what the windings of a real one carry."""
 _EMERGENCY_SHARE = 1.25
+_KV_DIGITS = 9
 _PROPERTIES = {"on": "onsetting", "off": "offsetting", "v_min": "vmin", "v_max": "vmax"}
 _MOST_KEPT = 32
 _numberings: dict[tuple[str, ...], Mapping[tuple[str, int], int]] = {}
@@ -194,7 +195,7 @@ class _Works:
         nodes = ".".join(map(str, line.far_nodes))
         self._edit(where, f"bus{line.far_terminal}={inlet}.{nodes}")
         rating = self._ratings.get(where)
-        kv = far.kv / SQRT3
+        kv = round(abs(far.phasors_v[0]) / 1000, _KV_DIGITS)  # `far.kv` has too few digits.
         kva = kv * max(_REGULATOR_AMPS, rating.amps if rating else 0.0)
         for node in line.far_nodes:
             unit = self._new(

@@ -179,7 +179,7 @@ def test_a_regulator_holds_every_phase_or_is_refused_by_name(site):
     if site.wiring.takes_regulator:
         assert at_b_pu(site.solved(regulator)) == pytest.approx(v_pu, abs=0.0051)
     else:
-        with pytest.raises(cosim.InputError, match='bus "b" lacks'):
+        with pytest.raises(cosim.InputError, match='not the neutral of "b"'):
             site.solved(regulator)
 
 
