@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from cosim.model.inverter import Inverter
     from cosim.model.limits import Limits
     from cosim.model.linearisation import Linearisation
-    from cosim.model.measure import Measure
+    from cosim.model.measures import Measure
     from cosim.model.plan import Battery, Dispatch, Generator, Plan
     from cosim.model.runs import DayRun
     from cosim.model.schedule import Schedule, Setpoints

@@ -25,6 +25,7 @@ Entries = Iterator[tuple[str, Any]]
 REACHED = {"Study": "feeder", "DayRun": "batteries", "Solution": "economics"}
 # Members that only cosim's own packages use. They are left out of docs/api.md, and may change.
 _INTERNAL_MEMBERS = {
+    "Assets": "site",
     "DayRun": "ending lane_ending metered_kw moves tripped",
     "DayRun.batteries": "generator_orders",
     "Forecast": "peak_charges",

@@ -13,8 +13,8 @@ from typing import Any
 from pydantic_core import to_jsonable_python
 
 import cosim.scenario.load  # noqa: F401  It defines the tables.
-from cosim.model.costs import Costs
 from cosim.model.inverter import STANDARD_CURVES
+from cosim.model.measures import Costs
 from cosim.model.settings import Options
 from cosim.model.technology import TECHNOLOGIES
 from cosim.scenario import bundled

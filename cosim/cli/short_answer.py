@@ -146,8 +146,9 @@ def _plan(summary: Summary, room: int) -> list[str]:
 
 
 def _plan_by_kind(summary: Summary) -> list[str]:
+    from cosim.model.measures import KINDS
     from cosim.report.answer import planned_units
-    from cosim.report.measure_views import NOUNS, measures_of
+    from cosim.report.measure_views import measures_of
 
     kinds, units = [], planned_units(summary)
     for kind in dict.fromkeys(unit["kind"] for unit in units):
@@ -163,7 +164,7 @@ def _plan_by_kind(summary: Summary) -> list[str]:
     for kind in dict.fromkeys(measure["kind"] for measure in measures):
         own = [measure for measure in measures if measure["kind"] == kind]
         price = run_words.price(summary, sum(measure["cost"] for measure in own))
-        kinds.append(f"{len(own):,} x {NOUNS[kind]}{_years(own)}, {price}")
+        kinds.append(f"{len(own):,} x {KINDS[kind].noun}{_years(own)}, {price}")
     return kinds
 
 

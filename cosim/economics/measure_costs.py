@@ -9,9 +9,8 @@ import numpy as np
 
 from cosim.economics.replacement import renewal
 from cosim.model.arrays import Floats
-from cosim.model.costs import Costs
 from cosim.model.economics import Economics
-from cosim.model.measure import Measure
+from cosim.model.measures import Costs, Measure
 
 
 class MeasureCosts(NamedTuple):

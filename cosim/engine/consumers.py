@@ -11,6 +11,7 @@ from cosim.engine.elements import Terminal, active_terminals
 from cosim.engine.session import ADMITTANCE_LOADS, each, text
 from cosim.engine.shapes import growth_factor
 from cosim.engine.wiring import open_poles
+from cosim.model.dss_text import quoted
 from cosim.model.feeder import SQRT3, Bus, Load, Shaped
 
 if TYPE_CHECKING:
@@ -165,8 +166,3 @@ class Consumers:
             self._wrong_kv.append(element)
         elif has_base and abs(across_v / rated_v - 1) > _USUAL_KV_GAP:
             self._off_base[round(rated_v), round(across_v)] += 1
-
-
-def quoted(name: str) -> str:
-    """A name from the circuit, safe to write into a command."""
-    return f"'{name}'" if '"' in name else f'"{name}"'

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from cosim.engine.session import each, text
+from cosim.model.arrays import Complexes, Floats
 
 # OpenDSS's length units in order: none (taken as km), mi, kft, km, m, ft, in, cm, mm.
 _KM_PER_UNIT = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 25.4e-6, 1e-5, 1e-6)
@@ -99,3 +102,14 @@ def _auto_windings(dss: Any, terminals: tuple[Terminal, ...]) -> tuple[Winding, 
 def numbers(array: str) -> list[float]:
     """The values of an array property, such as "[12.47, 4.16, ]"."""
     return [float(part) for part in array.strip("[]() ").replace(",", " ").split()]
+
+
+def read_impedance(dss: Any) -> tuple[Complexes, Floats, float]:
+    """The active line's matrices in ohms and nanofarads, and the frequency that they are for."""
+    line, shape = dss.Lines, (dss.CktElement.NumConductors(),) * 2
+    from_wires = line.Geometry() or line.Spacing()
+    return (
+        line.Length() * (line.RMatrix() + 1j * line.XMatrix()).reshape(shape),
+        line.Length() * np.array(line.CMatrix()).reshape(shape),
+        dss.Solution.Frequency() if from_wires else float(text(dss, "basefreq")),
+    )

@@ -10,12 +10,10 @@ from typing import Any
 import numpy as np
 
 from cosim.engine.circuit import open_circuit
-from cosim.engine.elements import active_terminals, numbers
+from cosim.engine.elements import active_terminals, numbers, read_impedance
 from cosim.engine.inverter_commands import node_order, watching
-from cosim.engine.line_commands import read_impedance
 from cosim.engine.session import each, members, text
 from cosim.engine.wiring import node_index
-from cosim.model.costs import KM_PER_UNIT
 from cosim.model.equipment import (
     Capacitor,
     Equipment,
@@ -26,6 +24,7 @@ from cosim.model.equipment import (
     Transformer,
 )
 from cosim.model.feeder import SQRT3, Feeder, Leg
+from cosim.model.measures import KM_PER_UNIT
 from cosim.model.script import Script
 from cosim.model.study import Model
 

@@ -13,7 +13,7 @@ from cosim.engine.circuit import Circuit
 from cosim.engine.elements import active_terminals, numbers
 from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU, Injection
 from cosim.engine.session import each, text
-from cosim.engine.survey import node_index
+from cosim.engine.wiring import node_index
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.feeder import SQRT3, Leg
 

@@ -14,9 +14,9 @@ from typing import Any
 
 from cosim.engine.elements import active_terminals, numbers
 from cosim.engine.session import each, text
+from cosim.model.dss_text import split
 from cosim.model.feeder import Feeder
 from cosim.model.loading import Rating, Ratings
-from cosim.model.parameters import split
 from cosim.model.script import Script
 
 _DEFAULT_AMPS, _DEFAULT_KVA = 400.0, 1000.0

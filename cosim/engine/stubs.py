@@ -17,12 +17,19 @@ import numpy as np
 
 from cosim.engine import topology
 from cosim.engine.consumers import quoted, some
-from cosim.engine.elements import Branch, Winding, numbers, read_branches, read_sources
-from cosim.engine.line_commands import array, impedance_properties, lower_triangle, read_impedance
+from cosim.engine.elements import (
+    Branch,
+    Winding,
+    numbers,
+    read_branches,
+    read_impedance,
+    read_sources,
+)
 from cosim.engine.repairs import Repair
 from cosim.engine.session import each, text
 from cosim.engine.wiring import reach
 from cosim.model.arrays import Complexes
+from cosim.model.dss_text import array, impedance_properties, lower_triangle
 from cosim.model.feeder import SQRT3
 
 _MOST_TIMES_LOAD = 1e8

@@ -10,6 +10,8 @@ import numpy as np
 
 from cosim.model.arrays import Bools, Complexes, Floats
 
+KM_PER_UNIT = {"mi": 1.609344, "kft": 0.3048, "km": 1.0, "m": 1e-3, "ft": 0.3048e-3}
+
 
 @dataclass(frozen=True, eq=False)
 class Line:

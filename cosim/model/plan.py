@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from cosim.model.inverter import Inverter
-from cosim.model.measure import Measure
+from cosim.model.measures import Measure
 
 _SOC_DIGITS = 12
 """Rounding to these makes a change of health exactly reversible, so that a written plan repeats."""

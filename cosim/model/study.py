@@ -11,12 +11,12 @@ import numpy as np
 
 from cosim.errors import InputError, Problem, suggest
 from cosim.model.arrays import Floats
-from cosim.model.costs import Costs
 from cosim.model.economics import Economics
 from cosim.model.feeder import Feeder
 from cosim.model.growth import Growth
 from cosim.model.inverter import Inverter
 from cosim.model.limits import LimitSettings
+from cosim.model.measures import Costs
 from cosim.model.plan import Battery, Generator, Plan, with_health
 from cosim.model.script import Script
 from cosim.model.series import MINUTES_PER_DAY, Series, resample

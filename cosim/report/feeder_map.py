@@ -8,24 +8,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.model.arrays import Floats
+from cosim.model.measures import KINDS, ON_PV
 from cosim.report import figure
 from cosim.report.feeder_views import positions
 from cosim.report.figure import CASE_NAMES, Figure, Trace, numbers, text
-from cosim.report.measure_views import NOUNS, measures_of, place
+from cosim.report.measure_views import measures_of, place
 
+_MEASURE_COLOUR, _PV_MEASURE_COLOUR = "#7B3294", "#CC79A7"
 _LOOKS = {
     "source": ("source", "star", "#222222"),
     "pv": ("PV", "triangle-up", "#F0C400"),
     "wind": ("wind", "diamond", "#56B4E9"),
     "batteries": ("battery", "square", "#009E73"),
-    "transformer": (NOUNS["transformer"], "hexagon", "#7B3294"),
-    "regulator": (NOUNS["regulator"], "hourglass", "#7B3294"),
-    "capacitor": (NOUNS["capacitor"], "bowtie", "#7B3294"),
-    "setting": (NOUNS["setting"], "cross", "#CC79A7"),
-    "inverter": (NOUNS["inverter"], "pentagon", "#CC79A7"),
-    "curtailment": (NOUNS["curtailment"], "x", "#999999"),
+    **{
+        name: (kind.noun, kind.symbol, _PV_MEASURE_COLOUR if name in ON_PV else _MEASURE_COLOUR)
+        for name, kind in KINDS.items()
+    },
 }
-_UPGRADED_LINE = {"color": "#7B3294", "width": 5}
+_UPGRADED_LINE = {"color": _MEASURE_COLOUR, "width": 5}
 _MOST_EXISTING = 60
 """Of one kind. A larger fleet of roofs would hide the map."""
 _MOST_PV_MEASURES = 12
@@ -139,7 +139,7 @@ def _marks(feeder: Mapping[str, Any], summary: Mapping[str, Any]) -> Iterator[_M
                 yield _Mark(
                     kind, bus, f"{unit['name']}: {unit['kw']:,.1f} kW at {unit['bus']}", new
                 )
-    for kind in NOUNS:
+    for kind in reversed(KINDS):
         own = [
             _Mark(kind, index[bus], f"{measure['what']} {place(measure)}", True)
             for measure in measures_of(summary)
@@ -147,7 +147,7 @@ def _marks(feeder: Mapping[str, Any], summary: Mapping[str, Any]) -> Iterator[_M
             for bus in measure["buses"]
             if bus in index
         ]
-        if kind not in ("inverter", "curtailment") or len(own) <= _MOST_PV_MEASURES:
+        if kind not in ON_PV or len(own) <= _MOST_PV_MEASURES:
             yield from own
 
 
@@ -171,7 +171,7 @@ def _upgraded_lines(
     index = {name: number for number, name in enumerate(feeder["bus"])}
     lines = [measure["buses"] for measure in measures_of(summary) if measure["kind"] == "line"]
     if ends := [[index[b[0]], index[b[-1]]] for b in lines if b and set(b) <= index.keys()]:
-        yield _segments(xy[np.array(ends)]) | {"name": NOUNS["line"], "line": _UPGRADED_LINE}
+        yield _segments(xy[np.array(ends)]) | {"name": KINDS["line"].noun, "line": _UPGRADED_LINE}
 
 
 def _segments(ends: Floats) -> Trace:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.model.measure import place_of
+from cosim.model.measures import KINDS
 from cosim.report import figure
 from cosim.report.figure import Figure, text
 from cosim.report.page import Table, table
@@ -19,16 +19,6 @@ from cosim.results.year_words import from_year
 
 Summary = Mapping[str, Any]
 
-NOUNS = {
-    "line": "line upgrade",
-    "transformer": "transformer upgrade",
-    "regulator": "new regulator",
-    "capacitor": "new capacitor",
-    "setting": "new setting",
-    "inverter": "inverter setting",
-    "curtailment": "cap on PV",
-}
-_PLURALS = {"cap on PV": "caps on PV"}
 _LONGEST_HEADLINE = 110
 _MOST_IN_TIMELINE = 25
 _LONGEST_TEXT = 170
@@ -50,16 +40,17 @@ def in_words(summary: Summary) -> list[str]:
     ]
     if len(each) <= 2 and sum(map(len, each)) <= _LONGEST_HEADLINE:
         return each
+    counts = Counter(KINDS[measure["kind"]] for measure in measures)
     return [
-        f"{count} {_PLURALS.get(noun, f'{noun}s')}"
+        f"{count} {kind.plural}"
         if count > 1
-        else f"{'an' if noun[0] in 'aeiou' else 'a'} {noun}"
-        for noun, count in Counter(NOUNS[measure["kind"]] for measure in measures).items()
+        else f"{'an' if kind.noun[0] in 'aeiou' else 'a'} {kind.noun}"
+        for kind, count in counts.items()
     ]
 
 
 def place(measure: Mapping[str, Any]) -> str:
-    return place_of(measure["kind"], measure["where"])
+    return KINDS[measure["kind"]].place(measure["where"])
 
 
 def _standing(row: Mapping[str, Any], of_year: bool) -> str:
@@ -138,7 +129,8 @@ def timeline(summary: Summary) -> Iterator[Figure]:
         return
     last = growth["year_of_cases"]
     bought = [
-        (m["year"], f"{NOUNS[m['kind']]} {place(m)}", m["what"], last) for m in measures_of(summary)
+        (m["year"], f"{KINDS[m['kind']].noun} {place(m)}", m["what"], last)
+        for m in measures_of(summary)
     ]
     bought += [
         (

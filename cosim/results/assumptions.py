@@ -8,11 +8,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cosim.engine.own_curtailment import CONTROLS
-from cosim.model.costs import Costs
 from cosim.model.feeder import SQRT3
 from cosim.model.inverter import Inverter
 from cosim.model.loading import LOADING_KEYS, TOLERANCE
-from cosim.model.measure import Measure
+from cosim.model.measures import KINDS, Costs, Measure
 from cosim.model.series import DAYS_PER_YEAR
 from cosim.model.technology import TECHNOLOGIES
 from cosim.results.inputs import named_profiles
@@ -159,20 +158,8 @@ def _prices(storage: Solution) -> Lines:
         yield f"Bundled prices stand in for yours. Give them under {_listed(keys)}."
 
 
-_PRICE_KEYS = {
-    "inverter": {"inverter_setting"},
-    "curtailment": {"pv_link"},
-    "setting": {"regulator_setting", "capacitor_setting", "tap_setting"},
-    "capacitor": {"capacitors"},
-    "regulator": {"regulators"},
-    "line": {"lines", "lv_lines"},
-    "transformer": {"transformers", "one_phase_transformers"},
-}
-
-
 def _has_bundled_price(costs: Costs, measures: Sequence[Measure]) -> bool:
-    needed = [_PRICE_KEYS[measure.kind] for measure in measures]
-    needed += [{"capacitor_control"} for measure in measures if "on_pu" in measure.values]
+    needed = (keys for m in measures for keys in KINDS[m.kind].price_keys(m.values))
     return any(keys.isdisjoint(costs.model_fields_set) for keys in needed)
 
 

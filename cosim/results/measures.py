@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from cosim.model.measure import ON_PV, Measure
+from cosim.model.measures import KINDS
 from cosim.simulation.assets import Assets
 from cosim.simulation.solution import Solution
 
@@ -13,7 +13,7 @@ _DOLLARS = ("$", "USD", "US$")
 
 def describe_measures(storage: Solution) -> list[dict[str, Any]]:
     """`plan.measures`, the earliest first. `buses` places each on the map."""
-    assets = Assets(storage.as_given or storage.study)
+    site = Assets(storage.as_given or storage.study).site
     return [
         {
             "kind": measure.kind,
@@ -22,25 +22,10 @@ def describe_measures(storage: Solution) -> list[dict[str, Any]]:
             "cost": measure.cost,
             "year": measure.year,
             "values": dict(measure.values),
-            "buses": _buses(assets, measure),
+            "buses": KINDS[measure.kind].buses(site, measure.where),
         }
         for measure in sorted(storage.plan.measures, key=lambda measure: measure.year)
     ]
-
-
-def _buses(assets: Assets, measure: Measure) -> list[str]:
-    where, feeder = measure.where, assets.study.feeder
-    if measure.kind in ON_PV:
-        return list(dict.fromkeys(feeder.bus(unit.bus).name for unit in assets.pv_matching(where)))
-    if measure.kind == "capacitor":
-        return [feeder.bus(where).name]
-    if measure.kind == "line":
-        return [assets.lines[where].near, assets.lines[where].far]
-    if branch := assets.lines.get(where) or assets.transformers.get(where):
-        return [branch.far]
-    if where in assets.regulators:
-        return [assets.regulators[where].bus]
-    return [bank.bus for bank in assets.capacitors.values() if bank.control == where]
 
 
 def describe_growth(storage: Solution) -> dict[str, Any]:

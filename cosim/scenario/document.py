@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from cosim.errors import InputError, Problem, Problems, suggest
-from cosim.model.measure import Measure
+from cosim.model.measures import Measure
 from cosim.model.plan import Battery, Generator, Plan, with_health
 
 Data = dict[str, Any]

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cosim.errors import InputError, Problem, Problems
-from cosim.model.costs import Costs
 from cosim.model.economics import Economics
 from cosim.model.feeder import Feeder
 from cosim.model.growth import Growth
 from cosim.model.limits import LimitSettings
+from cosim.model.measures import Costs
 from cosim.model.plan import Battery, Dispatch, Generator, Plan
 from cosim.model.series import MINUTES_PER_DAY
 from cosim.model.settings import validate

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal
 
 from pydantic import ConfigDict, Field
 
 from cosim.errors import Problems
-from cosim.model.measure import Kind, Measure
+from cosim.model.measures import KINDS, Measure
 from cosim.model.settings import Options
 from cosim.model.study import Study
 from cosim.scenario.schema import Name
@@ -20,7 +21,9 @@ class MeasureTable(Options):
 
     model_config = ConfigDict(extra="allow")
 
-    kind: Kind = Field(description="What is changed.")
+    kind: Literal[*KINDS] = Field(  # type: ignore[valid-type]
+        description="What is changed."
+    )
     where: Name = Field(
         description='An element such as "line.l5", a bus, or PV by name or pattern.'
     )

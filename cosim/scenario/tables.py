@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel
 
 from cosim.errors import Problems, suggest
-from cosim.model.costs import Costs
 from cosim.model.economics import Economics
 from cosim.model.growth import Growth
 from cosim.model.inverter import Inverter
 from cosim.model.limits import LimitSettings
+from cosim.model.measures import Costs
 from cosim.model.settings import Table, validate
 from cosim.readers.text import read_text
 from cosim.scenario import schema

@@ -14,7 +14,7 @@ from cosim.errors import InputError, Problem, StrategyError
 from cosim.model.envelope import Envelope
 from cosim.model.limits import Limits
 from cosim.model.linearisation import Linearisation
-from cosim.model.measure import Measure
+from cosim.model.measures import Measure
 from cosim.model.plan import Plan
 from cosim.model.study import Day, Study
 from cosim.scenario.load import Scenario

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from cosim.errors import InputError, Problem
-from cosim.model.measure import Measure
+from cosim.model.measures import Measure
 from cosim.model.plan import Plan
 from cosim.model.study import Study
 from cosim.search.cases import Cases

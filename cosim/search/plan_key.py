@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from cosim.model.inverter import Inverter
-from cosim.model.measure import Measure
+from cosim.model.measures import Measure
 from cosim.model.plan import Battery, Dispatch, Generator, Plan
 
 _SHOWN_WHOLE = frozenset({str, int, float, bool, type(None), np.float64, np.int64, Inverter})

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from cosim.model.arrays import Ints
 from cosim.model.limits import Limits
-from cosim.model.measure import Measure
+from cosim.model.measures import Measure
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun, Row, merge_summaries
 from cosim.model.study import Study, planned_output_kw

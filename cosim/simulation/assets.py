@@ -11,14 +11,13 @@ from cosim.economics.cash_flow import net_present_value
 from cosim.economics.measure_costs import measure_costs
 from cosim.engine.inventory import equipment_of
 from cosim.errors import InputError, Problem, suggest
-from cosim.model.costs import KM_PER_UNIT
 from cosim.model.economics import Economics
 from cosim.model.equipment import Capacitor, Equipment, Line, PvUnit, Regulator, Transformer
 from cosim.model.inverter import Inverter
-from cosim.model.measure import Measure
+from cosim.model.measures import KINDS, KM_PER_UNIT, Measure
+from cosim.model.measures.kind import Asked, Site
 from cosim.model.plan import Battery, Plan
 from cosim.model.study import Study
-from cosim.simulation import pricing
 
 _PRICES_KEPT = 4096
 
@@ -41,6 +40,18 @@ class Assets:
         self.study = study
         self._model, self._added_pv = study.ungrown or (study.model, study.pv)
         self._prices: dict[Measure, Measure] = {}
+
+    @property
+    def site(self) -> Site:
+        """What each kind of measure is told of the feeder."""
+        study = self.study
+        return Site(
+            study.feeder,
+            study.model.controls,
+            study.growth,
+            lambda: self.equipment,
+            self.pv_matching,
+        )
 
     @cached_property
     def equipment(self) -> Equipment:
@@ -151,7 +162,10 @@ class Assets:
         if measure not in self._prices:
             if len(self._prices) >= _PRICES_KEPT:
                 self._prices.clear()
-            self._prices[measure] = pricing.priced(self, measure)
+            asked = Asked(measure.where, measure.values, measure.cost, measure.year)
+            values, price = KINDS[measure.kind].quote(self.site, self.study.costs, asked)
+            cost = float(price if measure.cost is None else measure.cost)
+            self._prices[measure] = replace(measure, values=values, cost=cost)
         return self._prices[measure]
 
     def upgrades(self, kind: str, where: str) -> list[Measure]:
@@ -174,7 +188,10 @@ class Assets:
         InputError
             If nothing of that kind can be built or priced there.
         """
-        choices = [self.priced(one) for one in pricing.choices(self, kind, where.strip().lower())]
+        if kind not in KINDS:
+            raise ValueError(f'the catalogue has no sizes of the kind "{kind}"')
+        sizes = KINDS[kind].sizes(self.site, self.study.costs, where.strip().lower())
+        choices = [self.priced(Measure(kind, where, values)) for values in sizes]
         return sorted(choices, key=lambda measure: measure.cost or 0.0)
 
     def present_cost(self, measure: Measure) -> float:

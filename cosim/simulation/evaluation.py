@@ -10,7 +10,7 @@ from typing import Any, Literal, Protocol
 from cosim.model.envelope import Envelope
 from cosim.model.limits import Limits
 from cosim.model.linearisation import Linearisation
-from cosim.model.measure import Measure
+from cosim.model.measures import Measure
 from cosim.model.plan import Plan
 from cosim.model.study import Day, Study
 from cosim.simulation.solution import Solution

@@ -12,13 +12,11 @@ from dataclasses import replace
 from typing import Any
 
 from cosim.economics.ageing import faded_battery
-from cosim.engine.own_changes import grown_model, with_own_pv_settings
-from cosim.engine.upgrades import upgraded_model
+from cosim.engine.changes import grown_model, upgraded_model, with_own_pv_settings
 from cosim.model.economics import Economics
 from cosim.model.feeder import VoltagePoints
-from cosim.model.inverter import Inverter
-from cosim.model.measure import ON_PV, Measure, in_force
-from cosim.model.plan import Battery, Generator, Plan
+from cosim.model.measures import ON_PV, Measure, in_force
+from cosim.model.plan import Battery, Plan
 from cosim.model.study import Study
 from cosim.simulation.assets import Assets, assets_of
 
@@ -82,14 +80,16 @@ def upgraded(study: Study, measures: Sequence[Measure]) -> Study:
         return study
     assets, model = assets_of(study), study.model
     standing = tuple(map(assets.priced, standing))
-    inverters, caps = (_by_unit(assets, standing, kind) for kind in ON_PV)
-    if any(assets.pv[name].own for name in (*inverters, *caps)):
+    on_pv = {kind: _by_unit(assets, standing, kind) for kind in ON_PV}
+    if any(assets.pv[name].own for by_unit in on_pv.values() for name in by_unit):
         factor = study.growth.pv_factor(study.year) if study.growth else 1.0
-        model = with_own_pv_settings(model, assets.equipment, inverters, caps, factor)
+        model = with_own_pv_settings(model, assets.equipment, on_pv, factor)
     if on_network := [measure for measure in standing if measure.kind not in ON_PV]:
         model = upgraded_model(model, assets.equipment, on_network)
-    all_kw = sum(unit.kw for unit in study.pv)
-    pv = tuple(_reset(u, inverters.get(u.name), caps.get(u.name), all_kw) for u in study.pv)
+    pv, all_kw = study.pv, sum(unit.kw for unit in study.pv)
+    for kind, by_unit in on_pv.items():
+        change = ON_PV[kind].on_added
+        pv = tuple(change(u, by_unit[u.name], all_kw) if u.name in by_unit else u for u in pv)
     money = study.economics
     if money and money.voltage_savings is None:
         money = money.model_copy(update={"voltage_savings": False})
@@ -109,20 +109,6 @@ def _by_unit(assets: Assets, measures: Sequence[Measure], kind: str) -> dict[str
     own = (measure for measure in measures if measure.kind == kind and measure.values)
     ordered = sorted(own, key=lambda measure: (measure.year, measure.where in assets.pv))
     return {u.name: dict(m.values) for m in ordered for u in assets.pv_matching(m.where)}
-
-
-def _reset(
-    unit: Generator, inverter: dict[str, Any] | None, cap: dict[str, Any] | None, all_kw: float
-) -> Generator:
-    if inverter:
-        had = unit.inverter.model_dump() if unit.inverter else {}
-        unit = replace(unit, inverter=Inverter(**had | inverter))
-    if cap and cap.get("above_demand"):
-        unit = replace(unit, demand_cap=(unit.kw / all_kw, cap["cap"] * unit.kw))
-    elif cap:
-        cap_kw = cap["cap"] * unit.kw
-        unit = replace(unit, cap_kw=cap_kw if unit.cap_kw is None else min(cap_kw, unit.cap_kw))
-    return unit
 
 
 def without_voltages_at(study: Study, buses: Collection[str]) -> Study:

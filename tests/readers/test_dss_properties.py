@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cosim.errors import InputError
-from cosim.model.parameters import split
+from cosim.model.dss_text import split
 from cosim.readers.dss import read_model, syntax, vocabulary
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)

@@ -7,7 +7,7 @@ import struct
 from functools import partial
 from typing import NamedTuple
 
-from cosim.model.parameters import Param, split
+from cosim.model.dss_text import Param, split
 from cosim.readers.dss.columns import read_columns, rows
 from cosim.readers.dss.files import Files
 from cosim.readers.dss.notes import Notes, Place, refusal, short

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from cosim.model.parameters import Param
+from cosim.model.dss_text import Param
 from cosim.model.script import Command
 from cosim.readers.dss import policy
 from cosim.readers.dss.arrays import Arrays

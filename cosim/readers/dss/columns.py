@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 from cosim.errors import InputError, Problem
-from cosim.model.parameters import split
+from cosim.model.dss_text import split
 from cosim.readers.dss.notes import short
 
 Warn = Callable[[str, str], None]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from cosim.model.parameters import Param
+from cosim.model.dss_text import Param
 from cosim.readers.dss.columns import Warn, rows, to_number
 from cosim.readers.dss.syntax import number
 from cosim.readers.dss.vocabulary import Names

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from cosim.model.parameters import Param, split
+from cosim.model.dss_text import Param, split
 from cosim.readers.dss.arrays import ArrayFile, Arrays, source_of
 from cosim.readers.dss.notes import Notes, Place, refusal, short
 from cosim.readers.dss.syntax import number, quoted

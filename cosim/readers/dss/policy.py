@@ -5,7 +5,7 @@ Commands and options are allowed by name, and all others are skipped.
 
 from __future__ import annotations
 
-from cosim.model.parameters import Param
+from cosim.model.dss_text import Param
 from cosim.readers.dss.notes import refusal, short
 
 BUS_LIST = ("makebuslist",)

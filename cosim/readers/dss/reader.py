@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from cosim.errors import InputError, Problem
-from cosim.model.parameters import Param, split
+from cosim.model.dss_text import Param, split
 from cosim.model.script import Script
 from cosim.readers.dss import policy, vocabulary
 from cosim.readers.dss.arrays import Arrays

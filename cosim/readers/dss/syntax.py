@@ -10,7 +10,7 @@ import operator
 import re
 from collections.abc import Callable, Iterable, Iterator
 
-from cosim.model.parameters import CLOSERS, Param
+from cosim.model.dss_text import CLOSERS, Param
 from cosim.readers.dss.notes import refusal, short
 
 MAX_VARIABLE_DEPTH = 10

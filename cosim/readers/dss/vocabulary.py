@@ -9,7 +9,7 @@ from importlib.resources import files
 from typing import Any
 
 from cosim.errors import suggest
-from cosim.model.parameters import Param
+from cosim.model.dss_text import Param
 from cosim.readers.dss.notes import refusal, short
 
 # Known to other builds of OpenDSS, and without effect on the circuit.

@@ -1,10 +1,12 @@
-"""Taking one DSS command apart into its parameters, as OpenDSS does."""
+"""The text of DSS commands: taking one apart as OpenDSS does, and writing names and arrays."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
+
+from cosim.model.arrays import Complexes, Floats
 
 CLOSERS = {'"': '"', "[": "]", "(": ")", "'": "'", "{": "}"}
 _TOKEN = (
@@ -47,3 +49,26 @@ def split(line: str, unclosed: Callable[[str], None] | None = None) -> list[Para
                 unclosed(quote)
         params.append(Param(name, value, quote, gap == ","))
     return params
+
+
+def quoted(name: str) -> str:
+    """A name from the circuit, safe to write into a command."""
+    return f"'{name}'" if '"' in name else f'"{name}"'
+
+
+def array(values: Iterable[float]) -> str:
+    return "[" + " ".join(repr(float(value)) for value in values) + "]"
+
+
+def lower_triangle(matrix: Floats) -> str:
+    rows = (array(row[: number + 1])[1:-1] for number, row in enumerate(matrix))
+    return "[" + " | ".join(rows) + "]"
+
+
+def impedance_properties(
+    ohm: Complexes, nf: Floats, length: float, unit: str, base_hz: float
+) -> str:
+    """OpenDSS forgets a line's unit when it gets a matrix, so the length comes last."""
+    matrices = {"rmatrix": ohm.real, "xmatrix": ohm.imag, "cmatrix": nf}
+    given = " ".join(f"{key}={lower_triangle(whole / length)}" for key, whole in matrices.items())
+    return f"{given} length={length!r} units={unit} basefreq={base_hz!r}"
