@@ -5,12 +5,12 @@ import time
 import numpy as np
 
 import cosim
+from cosim.replay.cases import Cases
 from cosim.scenario.load import load_scenario
-from cosim.search.cases import Cases
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
 from cosim.simulation.loop import Detail
 from cosim.simulation.registry import register
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 
 FEEDERS = {"ieee33": ("18", 15), "ieee8500": ("m1069133", 3)}
 """The battery's bus, and how many times each day is timed."""

@@ -11,10 +11,10 @@ import plain_loop
 
 from cosim.scenario import catalogue
 from cosim.scenario.load import load_scenario
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
-from cosim.search.year import Year
-from cosim.workflows.year_check import whole_year
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
+from cosim.year.check import whole_year
+from cosim.year.replay import Year
 
 LARGE = """
 [circuit]

@@ -4,9 +4,9 @@ import numpy as np
 
 from circuits import scenario_for
 from cosim.model.runs import Row
-from cosim.search.cases import Cases
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
+from cosim.replay.cases import Cases
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 from support import study
 
 FLOWS = [Row.GRID_KW, Row.GRID_KVAR, Row.LOSS_KW]

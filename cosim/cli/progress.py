@@ -12,7 +12,7 @@ import click
 from rich import progress as bars
 from rich.console import Console
 
-from cosim.search.progress import Progress
+from cosim.workers.progress import Progress
 
 _QUIET_SECONDS = 2.0
 

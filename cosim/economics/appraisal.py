@@ -10,12 +10,11 @@ import numpy as np
 from cosim.economics.ageing import health_by_year
 from cosim.economics.benefits import yearly_gains
 from cosim.economics.cash_flow import capital_recovery_factor, net_present_value, payback_years
-from cosim.economics.costs import BatteryCost, Duty, battery_costs, duties
-from cosim.economics.measure_costs import measure_costs
+from cosim.economics.costs import BatteryCost, Duty, battery_costs, duties, measure_costs
 from cosim.model.arrays import Floats
 from cosim.model.economics import Economics
 from cosim.model.limits import Limits
-from cosim.model.plan import Plan
+from cosim.model.plan import GENERATOR_KINDS, Plan
 from cosim.model.runs import DayRun
 from cosim.model.study import Study
 
@@ -87,12 +86,12 @@ def appraise(
     whole = replace(plan, batteries=tuple(duty.battery for duty in served))
     costs = battery_costs(study, money, served)
     batteries = costs.each
-    pv_kw, wind_kw = sum(unit.kw for unit in plan.pv), sum(unit.kw for unit in plan.wind)
+    sizes_kw = {kind: sum(unit.kw for unit in getattr(plan, kind)) for kind in GENERATOR_KINDS}
     works = measure_costs(plan.measures, study.costs, money)
     bought = costs.bought_by_year + works.bought
-    bought[0] += pv_kw * money.pv_cost_per_kw + wind_kw * money.wind_cost_per_kw
+    bought[0] += sum(kw * getattr(money, f"{k}_cost_per_kw") for k, kw in sizes_kw.items())
     upkeep = costs.upkeep_by_year.copy()
-    upkeep[1:] += pv_kw * money.pv_upkeep_per_kw_year + wind_kw * money.wind_upkeep_per_kw_year
+    upkeep[1:] += sum(kw * getattr(money, f"{k}_upkeep_per_kw_year") for k, kw in sizes_kw.items())
 
     if earned_worn_and_new:
         worn, new = (_benefits_as_grown(whole, one) for one in earned_worn_and_new)

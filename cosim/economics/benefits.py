@@ -15,7 +15,7 @@ from cosim.model.limits import Limits
 from cosim.model.midnight import unreturned_kw
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun, Row
-from cosim.model.study import Study, generators, multiplier
+from cosim.model.study import Study, multiplier
 
 
 class YearlyGains(NamedTuple):
@@ -52,7 +52,7 @@ def curtailment_cost(value: Value, plan: Plan, runs: Sequence[DayRun]) -> float:
 def repeatable_flows(value: Value, plan: Plan, runs: Sequence[DayRun]) -> Flows:
     """The flows of solved days, less the energy that the batteries don't return by midnight."""
     basis, study = value.basis, value.basis.study
-    units, shares = generators(plan.pv, plan.wind), study.feeder.phase_shares
+    units, shares = plan.generators, study.feeder.phase_shares
     output_kw = np.array(
         [
             unit.kw

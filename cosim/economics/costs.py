@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.economics.ageing import life_used, life_years
-from cosim.economics.replacement import renewals
+from cosim.economics.replacement import renewal, renewals
 from cosim.model.arrays import Floats
 from cosim.model.economics import Economics
+from cosim.model.measures import Costs, Measure
 from cosim.model.plan import Battery, Plan
 from cosim.model.runs import DayRun
 from cosim.model.study import Study
@@ -93,3 +94,33 @@ def battery_costs(study: Study, money: Economics, served: Sequence[Duty]) -> Bat
         renewed = ([first + year for year in part.years] for part in (cells, converter))
         each.append(BatteryCost(battery.name, capital, upkeep, life, *renewed))
     return BatteryCosts(each, replaced, residual, priced, bought, kept)
+
+
+class MeasureCosts(NamedTuple):
+    """At today's prices, from year 0 to the horizon."""
+
+    bought: Floats
+    replaced: Floats
+    left: Floats
+    """The credit, at the horizon, for the share of its life that each has left."""
+
+    @property
+    def net(self) -> Floats:
+        return self.bought + self.replaced - self.left
+
+
+def measure_costs(measures: Sequence[Measure], costs: Costs, money: Economics) -> MeasureCosts:
+    """A measure that a later one takes the place of is written off then."""
+    years, credited = money.years, money.replacement == "parts"
+    bought, replaced, left = np.zeros((3, years + 1))
+    for measure in measures:
+        price, first = measure.cost or 0.0, measure.year
+        bought[first] += price
+        same = (m.year for m in measures if (m.kind, m.where) == (measure.kind, measure.where))
+        scrapped = min((year for year in same if year > first), default=None)
+        if life := costs.life_years(measure.kind):
+            last = years if scrapped is None else scrapped
+            part = renewal(life, last - first)
+            replaced[first : last + 1] += price * part.bought
+            left[-1] += price * part.left * (credited and scrapped is None)
+    return MeasureCosts(bought, replaced, left)

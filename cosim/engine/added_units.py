@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from cosim.engine.balance import Orders
-from cosim.engine.consumers import quoted
 from cosim.engine.drives import (
     by_clock,
     points_of,
@@ -17,6 +16,7 @@ from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU, Injection
 from cosim.engine.inverters import Inverters, LiveShapes
 from cosim.engine.session import session
 from cosim.model.arrays import Floats
+from cosim.model.dss_text import quoted
 from cosim.model.feeder import Leg
 from cosim.model.study import Model
 

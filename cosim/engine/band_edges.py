@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from cosim.engine.consumers import quoted
 from cosim.engine.session import each
+from cosim.model.dss_text import quoted
 
 _FINER = 8
 """Each tap becomes this many. More would take more rounds of the controls at every step."""

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from cosim.engine.balance import PRODUCERS
-from cosim.engine.consumers import some
 from cosim.engine.elements import Terminal, active_terminals
 from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU
 from cosim.engine.session import each, session
@@ -16,6 +15,7 @@ from cosim.engine.wiring import node_index
 from cosim.engine.written import PROTECTION, poles, switched
 from cosim.model.failure import NO_FAILURE, Failure, tripped
 from cosim.model.feeder import Feeder
+from cosim.words import some
 
 # Enough for an unstable voltage to stand out, and too few for it to overflow.
 _TRIAL_ITERATIONS = 12

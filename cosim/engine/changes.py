@@ -1,7 +1,6 @@
 """The model after growth and after a plan's measures.
 
-Each change is some more commands in `Feeder.setup`, which the engine, the batch solver and the export
-all replay.
+Each change is some more commands in `Feeder.setup`, which both solvers and the export replay.
 """
 
 from __future__ import annotations

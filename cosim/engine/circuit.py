@@ -31,7 +31,7 @@ from cosim.engine.wiring import node_index
 from cosim.errors import SolveError
 from cosim.model.arrays import Floats
 from cosim.model.failure import NO_FAILURE, Failure
-from cosim.model.state import CircuitState, PlayedDay
+from cosim.model.runs import CircuitState, PlayedDay
 from cosim.model.study import Model
 
 _REUSE_NOTHING, _REUSE_SYMBOLIC_FACTORS = 0, 2

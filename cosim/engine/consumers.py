@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from cosim.engine.shapes import growth_factor
 from cosim.engine.wiring import open_poles
 from cosim.model.dss_text import quoted
 from cosim.model.feeder import SQRT3, Bus, Load, Shaped
+from cosim.words import some
 
 if TYPE_CHECKING:
     from cosim.engine.followers import Followers
@@ -23,11 +24,6 @@ _USUAL_KV_GAP = 0.05
 """Loads are often rated a little below their supply, as 460 V motors are on 480 V."""
 _IGNORES_SHAPES = {"generator": ("status", "fixed"), "storage": ("dispmode", "external")}
 _SHAPED_CLASSES = ("generator", "pvsystem", "storage", "vsource", "isource", "indmach012")
-
-
-def some(names: Sequence[str]) -> str:
-    """The first few names, for a message."""
-    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 
 @dataclass

@@ -7,9 +7,9 @@ from functools import cache
 from importlib.resources import files
 from typing import Any
 
-from cosim.engine.consumers import some
 from cosim.engine.session import each, members, text
 from cosim.errors import InputError, Problem
+from cosim.words import some
 
 _UNSET = ("", "0", "no", "[]")
 

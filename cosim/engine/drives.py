@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from cosim.engine.consumers import quoted
 from cosim.engine.shapes import VALUES_OF
 from cosim.model.arrays import Floats
+from cosim.model.dss_text import quoted
 from cosim.model.study import Model
 
 

@@ -6,9 +6,9 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from cosim.engine.consumers import quoted
 from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU
 from cosim.engine.session import each, text
+from cosim.model.dss_text import quoted
 
 _FAR_WINDING = 2
 """The winding that is tapped when no regulator control names one."""

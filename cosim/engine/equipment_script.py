@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from cosim.engine.consumers import quoted
 from cosim.engine.equipment import EquipmentDriver
 from cosim.engine.session import text
 from cosim.engine.state import bank_commands, tap_command
+from cosim.model.dss_text import quoted
 
 
 class _Takeover(NamedTuple):

@@ -21,9 +21,8 @@ from cosim.engine.session import LOCK, session
 from cosim.engine.wiring import node_index
 from cosim.model.arrays import Floats
 from cosim.model.response import stack
-from cosim.model.runs import clock
+from cosim.model.runs import CircuitState, clock
 from cosim.model.series import MINUTES_PER_DAY
-from cosim.model.state import CircuitState
 from cosim.model.study import Model
 
 SHAPES, SETPOINTS = "shapes", "setpoints"

@@ -15,6 +15,7 @@ from cosim.engine.inverter_commands import node_order, watching
 from cosim.engine.session import each, members, text
 from cosim.engine.wiring import node_index
 from cosim.model.equipment import (
+    KM_PER_UNIT,
     Capacitor,
     Equipment,
     Line,
@@ -24,7 +25,6 @@ from cosim.model.equipment import (
     Transformer,
 )
 from cosim.model.feeder import SQRT3, Feeder, Leg
-from cosim.model.measures import KM_PER_UNIT
 from cosim.model.script import Script
 from cosim.model.study import Model
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from cosim.engine.consumers import quoted
 from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU, Injection
+from cosim.model.dss_text import quoted
 from cosim.model.equipment import PvUnit
 from cosim.model.feeder import Feeder, Leg
 from cosim.model.inverter import Inverter, Points, clipped, curves_on

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from cosim.engine.consumers import quoted, some
 from cosim.engine.session import ADMITTANCE_LOADS, members, text
 from cosim.errors import InputError, Problem
+from cosim.model.dss_text import quoted
+from cosim.words import some
 
 SLOT_PREFIX = "generator.cosim_slot"
 """Added units are generators with names that start like this."""

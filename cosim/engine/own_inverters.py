@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.engine.consumers import quoted
 from cosim.engine.elements import numbers
 from cosim.engine.injections import Unsupported
 from cosim.engine.network import Network
 from cosim.engine.session import members, text
+from cosim.model.dss_text import quoted
 from cosim.model.feeder import SQRT3
 from cosim.model.inverter import Points, clipped
 from cosim.model.response import Law

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from cosim.engine.consumers import quoted, some
 from cosim.engine.injections import MOST_CONTROL_ITERATIONS, MOST_ITERATIONS, TOLERANCE_PU
 from cosim.engine.session import each, text
 from cosim.engine.wiring import Poles, Wiring, is_control
 from cosim.engine.written import Positions, poles, read_positions, switched
+from cosim.model.dss_text import quoted
 from cosim.model.feeder import Bus
+from cosim.words import some
 
 # The properties by which a control names an element, and the class that a bare name is of.
 _TARGETS: dict[str, dict[str, tuple[str, ...]]] = {

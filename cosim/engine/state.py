@@ -6,11 +6,11 @@ import hashlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from cosim.engine.consumers import quoted
 from cosim.engine.elements import numbers
 from cosim.engine.followers import reads_the_clock
 from cosim.engine.session import each, members, text
-from cosim.model.state import CircuitState, PlayedDay
+from cosim.model.dss_text import quoted
+from cosim.model.runs import CircuitState, PlayedDay
 
 # With only these classes, taps and capacitor switches are all that a day leaves behind.
 _RESTORABLE = frozenset(

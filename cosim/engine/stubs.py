@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.engine import topology
-from cosim.engine.consumers import quoted, some
 from cosim.engine.elements import (
     Branch,
     Winding,
@@ -29,8 +28,9 @@ from cosim.engine.repairs import Repair
 from cosim.engine.session import each, text
 from cosim.engine.wiring import reach
 from cosim.model.arrays import Complexes
-from cosim.model.dss_text import array, impedance_properties, lower_triangle
+from cosim.model.dss_text import array, impedance_properties, lower_triangle, quoted
 from cosim.model.feeder import SQRT3
+from cosim.words import some
 
 _MOST_TIMES_LOAD = 1e8
 """The most short-circuit power that is left to an element, as a multiple of the model's load. Both

@@ -10,7 +10,7 @@ from typing import Any
 from cosim.engine import coverage, repairs, topology, written
 from cosim.engine.buses import describe_buses, voltage_points
 from cosim.engine.comparison import compare, solve_snapshot
-from cosim.engine.consumers import Consumers, some
+from cosim.engine.consumers import Consumers
 from cosim.engine.elements import read_branches, read_sources
 from cosim.engine.followers import Followers, reads_the_clock
 from cosim.engine.isolation import isolate
@@ -24,6 +24,7 @@ from cosim.engine.wiring import Wiring, is_control, node_index
 from cosim.errors import InputError, Problem
 from cosim.model.feeder import Feeder, Meter
 from cosim.model.script import Script
+from cosim.words import some
 
 __all__ = ["node_index", "survey"]
 

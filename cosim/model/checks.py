@@ -1,18 +1,19 @@
-"""How far a solved day is beyond each of its limits, and where."""
+"""How far a solved day is from each of its limits, and where. A negative margin is a breach."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from cosim.model.arrays import Floats
 from cosim.model.feeder import Feeder
-from cosim.model.limits import Limits
-from cosim.model.loading import LOADING_KEYS, TOLERANCE, DayLoading
+from cosim.model.limits import LIMITS, PLACES, Limits
+from cosim.model.loading import TOLERANCE, DayLoading
 from cosim.model.runs import DayRun, Row
+from cosim.words import counted
 
 ALREADY_OVER_TOLERANCE = 1e-4
 """For an element that is over its rating without the plan. Most plans leave it on its bound, where
@@ -90,22 +91,15 @@ Check = RowCheck | RatingCheck
 def checks(limits: Limits, feeder: Feeder, day: str) -> Iterator[Check]:
     """The limits in force on a day. The tolerances are the power flow's own error."""
     load_kw = max(feeder.load_kw, 1.0)
-    noise_kw = _NOISE_SHARE_OF_LOAD * load_kw
-    yield RowCheck("v_min_pu", Row.V_MIN_PU, limits.v_min_pu, -1, _NOISE_PU, _VOLTAGE_SCALE_PU)
-    yield RowCheck("v_max_pu", Row.V_MAX_PU, limits.v_max_pu, 1, _NOISE_PU, _VOLTAGE_SCALE_PU)
-    if limits.reverse_flow == "forbidden":
-        yield RowCheck("reverse_flow", Row.GRID_KW, 0.0, -1, noise_kw, load_kw)
-    if limits.reverse_flow == "forbidden-per-phase":
-        for row in (Row.PHASE_A_KW, Row.PHASE_B_KW, Row.PHASE_C_KW):
-            yield RowCheck("reverse_flow", row, 0.0, -1, noise_kw, load_kw / 3)
-    if limits.import_kw < math.inf:
-        yield RowCheck("import_kw", Row.GRID_KW, limits.import_kw, 1, noise_kw, load_kw)
-    for key in LOADING_KEYS:
+    tolerances = {"pu": _NOISE_PU, "kW": _NOISE_SHARE_OF_LOAD * load_kw, "share": TOLERANCE}
+    scales = {"pu": _VOLTAGE_SCALE_PU, "kW": load_kw, "share": 1.0}
+    for key, quantity, sign, value, unit, _ in limits.bounds:
         if key in limits.rated:
             allowed = limits.allowed_loading(feeder.ratings, day)
             yield RatingCheck(key, np.where(feeder.ratings.under[key], allowed, np.inf))
-        elif (most := getattr(limits, key)) < math.inf:
-            yield RowCheck(key, Row[key.upper()], most, 1, TOLERANCE, 1.0)
+        else:
+            scale = scales[unit] / (3 if quantity.startswith("phase_") else 1)
+            yield RowCheck(key, Row[quantity.upper()], value, sign, tolerances[unit], scale)
 
 
 def _place(feeder: Feeder, run: DayRun, row: Row, step: int) -> str:
@@ -116,6 +110,91 @@ def _place(feeder: Feeder, run: DayRun, row: Row, step: int) -> str:
     if row in (Row.LINE_LOADING, Row.TRANSFORMER_LOADING):
         at = Row.LINE_AT if row == Row.LINE_LOADING else Row.TRANSFORMER_AT
         return feeder.ratings.elements[int(run.table[at, step])].name
-    if row == Row.GRID_KW:
-        return "the grid connection"
-    return f"phase {'abc'[row - Row.PHASE_A_KW]} of the feeder head"
+    return PLACES.get(row, "the feeder")
+
+
+def step_margins(checks: Iterable[Check], run: DayRun) -> dict[str, Floats]:
+    """By limit, the margin at each step: in pu, in kW, or as a share of a rating."""
+    found: dict[str, Floats] = {}
+    for check in checks:
+        if isinstance(check, RowCheck):
+            room = check.sign * (check.bound - run.table[check.row])
+        else:
+            room = 1 - run.table[Row[check.limit.upper()]]
+        excess = check.excess(run)
+        margin = np.where(excess > 0, -excess, np.maximum(room, 0))
+        found[check.limit] = np.minimum(found.get(check.limit, np.inf), margin)
+    return found
+
+
+def least_room(checks: Iterable[Check], run: DayRun) -> dict[str, float]:
+    """By limit, the change of the day's worst value that would turn its verdict."""
+    found: dict[str, float] = {}
+    for check in checks:
+        if isinstance(check, RowCheck):
+            room = check.sign * (check.bound - run.table[check.row]) + check.tolerance
+        else:
+            assert run.loading is not None
+            tolerance = np.where(check.allowed > 1, ALREADY_OVER_TOLERANCE, check.tolerance)
+            room = check.allowed + tolerance - run.loading.peak
+        found[check.limit] = min(found.get(check.limit, np.inf), float(room.min(initial=np.inf)))
+    return found
+
+
+def largest_gaps(checks: Iterable[Check], one: DayRun, other: DayRun) -> dict[str, float]:
+    """By limit, the most by which two solutions of a day differ in the value that it bounds."""
+    found: dict[str, float] = {}
+    for check in checks:
+        if isinstance(check, RowCheck):
+            gap = one.table[check.row] - other.table[check.row]
+        else:
+            assert one.loading is not None and other.loading is not None
+            gap = (one.loading.peak - other.loading.peak)[np.isfinite(check.allowed)]
+        found[check.limit] = max(found.get(check.limit, 0.0), float(np.abs(gap).max(initial=0.0)))
+    return found
+
+
+_WORDS = {key: limit.breach for key, limit in LIMITS.items()} | {
+    "repeatable": "battery {where} goes from {bound:.1%} to {value:.1%} charged, and the limits"
+    " hold only while it can keep doing so. Use a dispatcher that ends the day where it began,"
+    " or set soc_initial to where the charge settles",
+    "protection": "{where}",
+}
+
+
+@dataclass(frozen=True)
+class Violation:
+    """The worst moment at which one limit is broken on one day."""
+
+    limit: str
+    """The key of `[limits]`, "repeatable" for a battery that can't repeat its day, or "protection"
+    for a fuse, recloser or relay that operates.
+    """
+    day: str
+    """The day's name."""
+    time: str
+    """The time at which the worst step begins, as HH:MM."""
+    where: str
+    """The voltage point, element or battery at which it is worst."""
+    value: float
+    """The value there, in the limit's unit."""
+    bound: float
+    """The value that is allowed."""
+    excess: float
+    """How far the value is beyond what is allowed."""
+    steps: int
+    """How many of the day's steps break this limit."""
+    year: int | None = None
+    """Under `[growth]`, the year in which it happens."""
+
+    def __str__(self) -> str:
+        what = _WORDS[self.limit].format(**vars(self))
+        steps = f"{counted(self.steps, 'step')} outside"
+        year = "" if self.year is None else f"year {self.year}, "
+        if self.limit == "protection":
+            return f'{self.limit}: {what} ({year}day "{self.day}", by {self.time})'
+        return f'{self.limit}: {what} ({year}day "{self.day}", {self.time}; {steps})'
+
+
+def operated(what: str, day: str, time: str) -> Violation:
+    return Violation("protection", day, time, what, value=1.0, bound=0.0, excess=1.0, steps=0)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,10 +13,47 @@ from cosim.model.runs import DayRun, Row
 
 Figures = dict[str, float]
 
-_LOWEST = frozenset({"v_min_pu"})
-_HIGHEST = frozenset(
-    {"peak_import_kw", "peak_reverse_kw", "v_max_pu", "line_loading", "transformer_loading"}
-)
+
+class Figure(NamedTuple):
+    label: str
+    unit: str
+    shape: str
+    """The format of a value. A share is shown in per cent."""
+    worst: Callable[[Iterable[float]], float] | None = None
+    """Picks the figure of several days. Without it, that is their weighted mean."""
+
+    def shown(self, value: float) -> str:
+        return f"{value:{self.shape}} {self.unit}".strip()
+
+
+def _energy(label: str) -> Figure:
+    return Figure(label, "kWh a day", ",.1f")
+
+
+FIGURES = {
+    "loss_kwh": _energy("Loss"),
+    "import_kwh": _energy("Import"),
+    "reverse_kwh": _energy("Reverse flow"),
+    **{f"reverse_{phase}_kwh": _energy(f"Reverse flow on phase {phase}") for phase in "abc"},
+    "peak_import_kw": Figure("Peak import", "kW", ",.1f", max),
+    "peak_reverse_kw": Figure("Peak reverse flow", "kW", ",.1f", max),
+    "v_min_pu": Figure("Lowest voltage", "pu", ".4f", min),
+    "v_max_pu": Figure("Highest voltage", "pu", ".4f", max),
+    "line_loading": Figure("Line loading", "", ".1%", max),
+    "transformer_loading": Figure("Transformer loading", "", ".1%", max),
+    "steps_outside_limits": Figure("Steps outside limits", "a day", ".3g"),
+    "tap_operations": Figure("Tap operations", "a day", ",.1f"),
+    "load_kwh": _energy("Load"),
+    "generation_kwh": _energy("Generation"),
+    "curtailed_kwh": _energy("Curtailed"),
+    "charged_kwh": _energy("Charge"),
+    "discharged_kwh": _energy("Discharge"),
+    "battery_loss_kwh": _energy("Loss in the batteries"),
+    "shortfall_kwh": _energy("Charge not put back"),
+    "clipped_kwh": _energy("Clipped energy"),
+    "clipped_kvarh": Figure("Clipped reactive energy", "kvarh a day", ",.1f"),
+}
+"""What `day_figures` gives. Tables and sentences take their words from here."""
 
 
 def day_figures(
@@ -75,8 +113,8 @@ def weighted_figures(days: Sequence[Mapping[str, float]], weights: Sequence[floa
     combined = {}
     for name in days[0]:
         values = [day[name] for day in days]
-        if name in _LOWEST or name in _HIGHEST:
-            combined[name] = min(values) if name in _LOWEST else max(values)
+        if worst := FIGURES[name].worst:
+            combined[name] = worst(values)
         else:
             combined[name] = sum(v * weight for v, weight in zip(values, weights, strict=True))
     return combined

@@ -1,11 +1,16 @@
-"""The limits a feeder should keep, and how far a day breaks them."""
+"""The limits that a feeder should keep.
+
+Each has a key in `LimitSettings`, a field in `Limits`, and a row in `LIMITS`. The checks, the
+planners and the report all read that table.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Literal
+from functools import cached_property
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -21,6 +26,76 @@ ReverseFlow = Literal["allowed", "forbidden", "forbidden-per-phase"]
 Voltage = Annotated[float, Field(ge=0.5, le=1.5)]
 Loading = Annotated[float, Field(gt=0, le=5)]
 LoadingWord = Literal["rating", "no-worse", "none"]
+
+
+class Limit(NamedTuple):
+    """A kind of limit: `sign` × (quantity − bound) may not be positive at any step."""
+
+    quantity: Row
+    sign: int
+    unit: Literal["pu", "kW", "share"]
+    """It sets the tolerance, and how a breach weighs against those of other limits."""
+    label: str
+    figure: str
+    """The key of `FIGURES` that the report shows beside it."""
+    breach: str
+    """A format of the fields of `Violation`."""
+    bounds_of: Callable[[Any], Iterable[tuple[Row, float]]] | None = None
+    """Turns its setting into quantities with their bounds, if that is not the bound itself."""
+
+    @property
+    def is_floor(self) -> bool:
+        """Whether a higher setting is a tighter one."""
+        return self.sign < 0 and not self.bounds_of
+
+
+_NO_EXPORT: dict[ReverseFlow, list[tuple[Row, float]]] = {
+    "allowed": [],
+    "forbidden": [(Row.GRID_KW, 0.0)],
+    "forbidden-per-phase": [(row, 0.0) for row in (Row.PHASE_A_KW, Row.PHASE_B_KW, Row.PHASE_C_KW)],
+}
+_OVERLOAD = "{where} is loaded to {value:.1%}, above {bound:.1%}"
+LIMITS = {
+    "v_min_pu": Limit(
+        Row.V_MIN_PU, -1, "pu", "Lowest voltage", "v_min_pu",
+        "voltage falls to {value:.4f} pu at {where}, {excess:.4f} below {bound:.4g}",
+    ),
+    "v_max_pu": Limit(
+        Row.V_MAX_PU, 1, "pu", "Highest voltage", "v_max_pu",
+        "voltage rises to {value:.4f} pu at {where}, {excess:.4f} above {bound:.4g}",
+    ),
+    "reverse_flow": Limit(
+        Row.GRID_KW, -1, "kW", "Reverse flow", "reverse_kwh",
+        "{excess:,.2f} kW flows back at {where}", _NO_EXPORT.__getitem__,
+    ),
+    "import_kw": Limit(
+        Row.GRID_KW, 1, "kW", "Peak import", "peak_import_kw",
+        "import reaches {value:,.1f} kW, {excess:,.1f} above {bound:,.1f}",
+    ),
+    "line_loading": Limit(Row.LINE_LOADING, 1, "share", "Line loading", "line_loading", _OVERLOAD),
+    "transformer_loading": Limit(
+        Row.TRANSFORMER_LOADING, 1, "share", "Transformer loading", "transformer_loading", _OVERLOAD
+    ),
+}  # fmt: skip
+PLACES = {
+    Row.GRID_KW: "the grid connection",
+    Row.PHASE_A_KW: "phase a of the feeder head",
+    Row.PHASE_B_KW: "phase b of the feeder head",
+    Row.PHASE_C_KW: "phase c of the feeder head",
+    Row.LOSS_KW: "the network",
+}
+"""The flows that a limit may bound and that have slopes, each with where it is."""
+
+
+class Bound(NamedTuple):
+    """One side of one quantity. `Limits.bounds` describes the fields."""
+
+    limit: str
+    quantity: str
+    sign: int
+    value: float
+    unit: str
+    where: str
 
 
 class LimitSettings(Options):
@@ -87,6 +162,25 @@ class Limits:
         default_factory=dict, repr=False, compare=False
     )
     """The share of an element's rating that a planner must keep in reserve, by day and name."""
+
+    @cached_property
+    def bounds(self) -> list[Bound]:
+        """The limits that are in force, for a strategy that treats them all alike.
+
+        Each record says that `sign` × (`quantity` − `value`) may not be positive. `limit` is its
+        key, `quantity` a key of `Linearisation.quantities`, and `unit` is "pu", "kW" or "share". A
+        flow also has a `where`. Under `"rating"`, the value is one.
+        """
+        found = []
+        for key, limit in LIMITS.items():
+            setting = 1.0 if key in self.rated else getattr(self, key)
+            pairs = limit.bounds_of(setting) if limit.bounds_of else [(limit.quantity, setting)]
+            found += [
+                Bound(key, row.name.lower(), limit.sign, value, limit.unit, PLACES.get(row, ""))
+                for row, value in pairs
+                if math.isfinite(value)
+            ]
+        return found
 
     def allowed_loading(self, ratings: Ratings, day: str) -> Floats:
         """Find the most that each rated element may carry on one day.
@@ -209,7 +303,7 @@ class Limits:
         room_kw = _active_kw(most_kva, run.grid_kvar) - uneven_kw - run.grid_kw
         # A current passes less power at a low voltage, and the head's is at most the highest.
         most_kw = run.grid_kw + room_kw * np.where(run.v_max_pu > 0, run.v_max_pu, 1).clip(max=1)
-        return np.minimum(self.import_kw, most_kw)
+        return np.asarray(np.minimum(self.import_kw, most_kw))
 
 
 def _active_kw(kva: Floats | float, kvar: Floats) -> Floats:
@@ -219,19 +313,14 @@ def _active_kw(kva: Floats | float, kvar: Floats) -> Floats:
 def resolve_limits(
     settings: LimitSettings, without_storage: Mapping[str, DayRun], ratings: Ratings
 ) -> Limits:
-    def bound(setting: float | str | None, row: Row, sign: int = 1) -> float:
-        if setting == "no-worse":
-            return sign * max(
-                float((sign * run.table[row]).max()) for run in without_storage.values()
-            )
-        return math.inf if setting is None or isinstance(setting, str) else setting
+    """The settings as numbers. `"no-worse"` is the worst value of the days that are given."""
 
-    return Limits(
-        bound(settings.v_min_pu, Row.V_MIN_PU, -1),
-        bound(settings.v_max_pu, Row.V_MAX_PU),
-        settings.reverse_flow,
-        bound(settings.import_kw, Row.GRID_KW),
-        bound(settings.line_loading, Row.LINE_LOADING),
-        bound(settings.transformer_loading, Row.TRANSFORMER_LOADING),
-        tuple(key for key in LOADING_KEYS if getattr(settings, key) == "rating"),
-    ).against(ratings, without_storage)
+    def resolved(limit: Limit, setting: Any) -> Any:
+        if setting == "no-worse":
+            days = (limit.sign * run.table[limit.quantity] for run in without_storage.values())
+            return limit.sign * max(float(day.max()) for day in days)
+        return math.inf if setting in (None, "none", "rating") else setting
+
+    values = {key: resolved(limit, getattr(settings, key)) for key, limit in LIMITS.items()}
+    rated = tuple(key for key in LOADING_KEYS if getattr(settings, key) == "rating")
+    return Limits(**values, rated=rated).against(ratings, without_storage)

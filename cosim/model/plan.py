@@ -10,6 +10,8 @@ from typing import Any
 from cosim.model.inverter import Inverter
 from cosim.model.measures import Measure
 
+GENERATOR_KINDS = {"pv": "PV", "wind": "wind"}
+"""The label of each. Its key names its field of a plan and a study, its table, and its profile."""
 _SOC_DIGITS = 12
 """Rounding to these makes a change of health exactly reversible, so that a written plan repeats."""
 
@@ -156,6 +158,18 @@ class Dispatch:
     """Its options, as they would stand under `[dispatch]`."""
 
 
+def generators_of(holder: object) -> list[Generator]:
+    """Those of a plan or a study, kind by kind, each with its profile filled in."""
+    return [
+        unit if unit.profile is not None else replace(unit, profile=kind)
+        for kind in GENERATOR_KINDS
+        for unit in getattr(holder, kind)
+    ]
+
+
+_PARTS = ("batteries", *GENERATOR_KINDS, "measures")
+
+
 @dataclass(frozen=True)
 class Plan:
     """What to install, and the dispatcher that runs the batteries."""
@@ -172,10 +186,20 @@ class Plan:
     """Changes to the network, and to the PV that is on it already."""
 
     def __post_init__(self) -> None:
-        for name in ("batteries", "pv", "wind", "measures"):
+        for name in _PARTS:
             object.__setattr__(self, name, tuple(getattr(self, name)))
         if not all(isinstance(measure, Measure) for measure in self.measures):
             raise TypeError("a plan's measures must each be a cosim.Measure")
+
+    @property
+    def generators(self) -> list[Generator]:
+        """The PV and then the wind, each with its `profile` filled in."""
+        return generators_of(self)
+
+    @property
+    def units(self) -> list[Battery | Generator]:
+        """The batteries, followed by `generators`."""
+        return [*self.batteries, *self.generators]
 
     @property
     def years_of_purchase(self) -> set[int]:
@@ -190,7 +214,7 @@ class Plan:
     @property
     def is_empty(self) -> bool:
         """Whether the plan has no units and no measures."""
-        return not (self.batteries or self.pv or self.wind or self.measures)
+        return not any(getattr(self, name) for name in _PARTS)
 
     def plus(self, other: Plan) -> Plan:
         """Join two plans.
@@ -205,13 +229,8 @@ class Plan:
         Plan
             The units and measures of this plan, followed by those of `other`.
         """
-        return Plan(
-            self.batteries + other.batteries,
-            self.pv + other.pv,
-            self.wind + other.wind,
-            other.dispatch or self.dispatch,
-            self.measures + other.measures,
-        )
+        joined = {name: getattr(self, name) + getattr(other, name) for name in _PARTS}
+        return Plan(**joined, dispatch=other.dispatch or self.dispatch)
 
     def describe(self) -> str:
         """Put the plan into one line of text.
@@ -225,7 +244,7 @@ class Plan:
             f"{b.kw:.6g} kW / {b.kwh:.6g} kWh at {b.bus}{service_words(b.year, b.retired)}"
             for b in self.batteries
         ]
-        parts += [f"{g.kw:.6g} kW PV at {g.bus}" for g in self.pv]
-        parts += [f"{g.kw:.6g} kW wind at {g.bus}" for g in self.wind]
+        for kind, label in GENERATOR_KINDS.items():
+            parts += [f"{unit.kw:.6g} kW {label} at {unit.bus}" for unit in getattr(self, kind)]
         parts += map(str, self.measures)
         return "; ".join(parts) or "nothing"

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from cosim.model.growth import Growth
 from cosim.model.inverter import Inverter
 from cosim.model.limits import LimitSettings
 from cosim.model.measures import Costs
-from cosim.model.plan import Battery, Generator, Plan, with_health
+from cosim.model.plan import GENERATOR_KINDS, Battery, Generator, Plan, generators_of, with_health
 from cosim.model.script import Script
 from cosim.model.series import MINUTES_PER_DAY, Series, resample
 from cosim.model.tariff import Tariff
@@ -148,6 +149,11 @@ class Study:
         """The circuit's buses, loads and ratings."""
         return self.model.feeder
 
+    @cached_property
+    def generators(self) -> tuple[Generator, ...]:
+        """The PV and then the wind of the `renewables` case, each with its `profile` filled in."""
+        return tuple(generators_of(self))
+
     @property
     def in_sequence(self) -> bool:
         """Whether the days must be solved in order, to pass on their charge or demand peaks."""
@@ -228,13 +234,10 @@ def make_battery(
     return with_health(Battery(name, bus, float(kw), float(kwh), technology, **figures), health)
 
 
-def generators(pv: Sequence[Generator], wind: Sequence[Generator]) -> list[Generator]:
-    """PV and wind in one list, each with its profile filled in."""
-    return [
-        unit if unit.profile is not None else replace(unit, profile=default)
-        for default, units in (("pv", pv), ("wind", wind))
-        for unit in units
-    ]
+def without_generators(study: Study) -> Study:
+    """The study of the `base` case."""
+    none: dict[str, Any] = dict.fromkeys(GENERATOR_KINDS, ())
+    return replace(study, **none)
 
 
 def multiplier(unit: Generator, profiles: Mapping[str, Floats], steps: int) -> Floats:
@@ -250,6 +253,6 @@ def multiplier(unit: Generator, profiles: Mapping[str, Floats], steps: int) -> F
 def planned_output_kw(plan: Plan, profiles: Mapping[str, Floats], steps: int) -> Floats:
     """The total output of a plan's PV and wind at each step."""
     total = np.zeros(steps)
-    for unit in generators(plan.pv, plan.wind):
+    for unit in plan.generators:
         total += unit.kw * multiplier(unit, profiles, steps)
     return total

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from cosim.model.figures import FIGURES
+from cosim.model.limits import LIMITS
 from cosim.report.curtailment import curtails
 from cosim.report.measure_views import in_words, measures_of
 from cosim.report.page import Table, table
@@ -16,14 +18,6 @@ from cosim.results.year_words import chosen_by_year, from_year, headline_cases
 Summary = Mapping[str, Any]
 
 _NO_PLAN = "No plan was found that holds every limit"
-_LIMITS = {
-    "v_min_pu": ("Lowest voltage", "v_min_pu", "{:.4f} pu"),
-    "v_max_pu": ("Highest voltage", "v_max_pu", "{:.4f} pu"),
-    "reverse_flow": ("Reverse flow", "reverse_kwh", "{:,.1f} kWh a day"),
-    "import_kw": ("Peak import", "peak_import_kw", "{:,.1f} kW"),
-    "line_loading": ("Line loading", "line_loading", "{:.1%}"),
-    "transformer_loading": ("Transformer loading", "transformer_loading", "{:.1%}"),
-}
 _STATUS = {
     (True, False): "fixed",
     (True, True): "remains",
@@ -144,17 +138,19 @@ def tiles(summary: Summary) -> list[tuple[str, str, str]]:
 
 def limit_rows(summary: Summary) -> list[LimitRow]:
     rows, cases = [], [headline_cases(summary)[case] for case in ("renewables", "storage")]
-    for key, (label, figure, shape) in _LIMITS.items():
-        bound = summary["limits"][key]
+    for key, limit in LIMITS.items():
+        bound, figure = summary["limits"].get(key), limit.figure  # An older run may lack the key.
         if bound in (None, "allowed"):
             continue
         if key.endswith("_loading") and not any(case["weighted"][figure] for case in cases):
             continue  # Nothing of this kind has a rating.
         names = [f"reverse_{p}_kwh" for p in "abc"] if bound == "forbidden-per-phase" else [figure]
-        without, with_plan = (shape.format(sum(c["weighted"][n] for n in names)) for c in cases)
+        without, with_plan = (
+            FIGURES[figure].shown(sum(c["weighted"][n] for n in names)) for c in cases
+        )
         was, still = (any(v["limit"] == key for v in case["violations"]) for case in cases)
-        shown = bound.replace("-", " ") if isinstance(bound, str) else shape.format(bound)
-        rows.append(LimitRow(label, shown, without, with_plan, _STATUS[was, still]))
+        shown = bound.replace("-", " ") if isinstance(bound, str) else FIGURES[figure].shown(bound)
+        rows.append(LimitRow(limit.label, shown, without, with_plan, _STATUS[was, still]))
     return rows
 
 

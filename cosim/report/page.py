@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from cosim.renaming import rename
+from cosim.files import rename
 from cosim.report.guards import guarded
 
 MOST_ROWS = 40

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim.model.limits import LIMITS
 from cosim.report import figure
 from cosim.report.figure import Figure
 from cosim.report.guards import charts
@@ -15,18 +16,11 @@ from cosim.report.measure_views import shortened
 from cosim.report.page import LABELS, Table
 from cosim.results.overloads import describe_overload
 from cosim.results.result import RunFolder
-from cosim.results.year import MARGINS
+from cosim.results.writer import MARGINS
 from cosim.results.year_words import engine_sentence, is_worth_showing, rounds_sentence
 
-# By limit: its name, the margin's unit, what turns it into that unit, and the decimals drawn.
-_MAPS = {
-    "v_min_pu": ("the lowest voltage allowed", "pu", 1, 4),
-    "v_max_pu": ("the highest voltage allowed", "pu", 1, 4),
-    "reverse_flow": ("reverse flow", "kW", 1, 1),
-    "import_kw": ("the import limit", "kW", 1, 1),
-    "line_loading": ("the lines' limit", "% of rating", 100, 1),
-    "transformer_loading": ("the transformers' limit", "% of rating", 100, 1),
-}
+_MARGINS = {"pu": ("pu", 1, 4), "kW": ("kW", 1, 1), "share": ("% of rating", 100, 1)}
+"""By a limit's unit: that of its margin, the factor between the two, and the decimals drawn."""
 
 
 def year_views(result: RunFolder, planned: bool) -> dict[str, Any] | None:
@@ -81,11 +75,12 @@ def _rounds(rounds: list[Mapping[str, Any]]) -> Table:
 
 def _maps(margins: pd.DataFrame, planned: bool) -> Iterator[Figure]:
     """For each limit that either case breaks; if none is broken, for the voltages."""
-    limits = [key for key in _MAPS if key in margins and (margins[key] < 0).any()]
+    limits = [key for key in LIMITS if key in margins and (margins[key] < 0).any()]
     days = margins["day"].astype(str).unique().tolist()
     cases = {"renewables": ", without the plan", "storage": ", with the plan"}
     for key in limits or ["v_min_pu", "v_max_pu"]:
-        name, unit, scale, digits = _MAPS[key]
+        unit, scale, digits = _MARGINS[LIMITS[key].unit]
+        title = f"Margin of the {LIMITS[key].label.lower()}"
         # Rounding down keeps the smallest excess below zero.
         drawn = np.floor(margins[key].to_numpy() * scale * 10**digits) / 10**digits
         colours = _colours(float(drawn.min()), float(drawn.max()), 10.0**-digits)
@@ -100,7 +95,7 @@ def _maps(margins: pd.DataFrame, planned: bool) -> Iterator[Figure]:
                 "hovertemplate": f"%{{x|%d %b %Y}}, %{{y}} h: %{{z}} {unit}<extra></extra>",
             }
             yield figure.plot(
-                f"Margin to {name}{words}", [trace | colours], half=planned, height=260,
+                title + words, [trace | colours], half=planned, height=260,
                 xaxis=figure.axis("Day", type="date", tickformat="%d %b"),
                 yaxis=figure.axis("Time (h)", range=[0, 24], tickvals=list(range(0, 25, 6))),
             )  # fmt: skip

@@ -9,9 +9,9 @@ from cosim.economics.benefits import curtailment_cost
 from cosim.economics.value import Value
 from cosim.engine.own_curtailment import CONTROLS
 from cosim.model.study import Study
+from cosim.simulation.apply_plan import changes_own_pv
 from cosim.simulation.generation import all_generators, available_kw
 from cosim.simulation.solution import Solution
-from cosim.simulation.staging import changes_own_pv
 
 
 def curtailed_share(case: Solution) -> float:

@@ -14,7 +14,7 @@ from pathlib import Path
 import psutil
 
 from cosim.errors import InputError, Problem, RunError
-from cosim.renaming import rename
+from cosim.files import rename
 
 
 def check_target(out: Path, marker: str) -> None:

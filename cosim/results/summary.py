@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cosim.economics.metering import metering_warnings
+from cosim.model.checks import Violation
 from cosim.model.limits import Limits, LimitSettings
 from cosim.model.plan import Battery, Dispatch, Generator
 from cosim.results.battery_money import battery_warnings, what_if
@@ -17,7 +18,7 @@ from cosim.results.bills import bill_per_year, bill_warnings, describe_bills
 from cosim.results.curtailment import describe_curtailment, inverter_warnings
 from cosim.results.measures import describe_growth, describe_measures, measure_warnings
 from cosim.results.overloads import overloads
-from cosim.simulation.solution import Solution, Violation
+from cosim.simulation.solution import Solution
 
 FORMAT = 1
 _CLIPPED_KWH = 1e-3

@@ -15,7 +15,7 @@ from cosim.model.runs import EquipmentSetpoint, Row, clock
 from cosim.results.csv_file import write_csv
 from cosim.simulation.solution import Solution
 
-EQUIPMENT = "equipment.csv"
+EQUIPMENT, MARGINS = "equipment.csv", "year_margins"
 _STEP_ROWS = (
     *(Row.GRID_KW, Row.GRID_KVAR, Row.LOSS_KW, Row.V_MIN_PU, Row.V_MAX_PU),
     *(Row.PHASE_A_KW, Row.PHASE_B_KW, Row.PHASE_C_KW, Row.LINE_LOADING, Row.TRANSFORMER_LOADING),

@@ -9,8 +9,8 @@ from functools import cache
 import numpy as np
 
 from cosim.errors import InputError, Problem, suggest
+from cosim.files import bundled
 from cosim.model.series import Series
-from cosim.resources import bundled
 
 _YEARS = {
     "residential": "Many homes together",

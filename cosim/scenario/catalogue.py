@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 
 from cosim.errors import InputError, Problem, suggest
-from cosim.resources import bundled
+from cosim.files import bundled
 
 _TIMEOUT_SECONDS = 30
 

@@ -19,7 +19,7 @@ from cosim.model.measures import Costs
 from cosim.model.plan import Battery, Dispatch, Generator, Plan
 from cosim.model.series import MINUTES_PER_DAY
 from cosim.model.settings import validate
-from cosim.model.study import Model, Study, generators
+from cosim.model.study import Model, Study
 from cosim.model.tariff import Tariff
 from cosim.readers.text import encoding_warnings
 from cosim.readers.toml_file import read_toml
@@ -41,9 +41,9 @@ from cosim.scenario.tariff import (
     read_tariff,
     with_tariff_prices,
 )
+from cosim.simulation.apply_plan import at_horizon
 from cosim.simulation.planner import Planner
 from cosim.simulation.registry import blaming
-from cosim.simulation.staging import at_horizon
 
 ScenarioSource = str | PathLike[str] | Mapping[str, Any]
 
@@ -150,7 +150,7 @@ class _ScenarioBuilder:
         needs |= self.needs
         needs |= {"price": "economics"} if economics else {}
         needs |= {"pv": "select_days"} if selection and selection.method == "weather" else {}
-        producers = generators(pv + planned_pv, wind + planned_wind)
+        producers = Plan(pv=(*pv, *planned_pv), wind=(*wind, *planned_wind)).generators
         if "tariff" in self.data:
             needs = {name: key for name, key in needs.items() if name not in PRICES}
         day_builder = DayBuilder(tables, self.profiles, self.time)

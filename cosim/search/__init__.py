@@ -1,1 +1,1 @@
-"""Candidate evaluation, workers, checkpoints and the link to pymoo."""
+"""Running a planner: the evaluator, its log and checkpoints, and the link to pymoo."""

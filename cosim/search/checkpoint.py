@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import InputError, Problem
+from cosim.files import rename
 from cosim.model.study import Study
-from cosim.renaming import rename
 from cosim.search.scoring import ScoreRecord
 
 FORMAT = 1

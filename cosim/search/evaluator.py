@@ -7,7 +7,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, Protocol
 
 from cosim.engine.injections import LANES
 from cosim.errors import InputError, Problem, StrategyError
@@ -17,29 +17,37 @@ from cosim.model.linearisation import Linearisation
 from cosim.model.measures import Measure
 from cosim.model.plan import Plan
 from cosim.model.study import Day, Study
+from cosim.replay import agreement
+from cosim.replay.cases import Cases
+from cosim.replay.milestones import SolvedYear
+from cosim.replay.plan_key import plan_key
 from cosim.scenario.load import Scenario
-from cosim.search import agreement, finalists, scoring
-from cosim.search.cases import Cases
+from cosim.search import finalists, scoring
 from cosim.search.checkpoint import Journal
-from cosim.search.ledger import Ledger, LedgerLine
-from cosim.search.one_year import OneYear, cases_of, refuse_other_years
-from cosim.search.plan_key import plan_key
-from cosim.search.pool import Parcel, Pool
 from cosim.search.probe import MOST_STEPS, Probe
-from cosim.search.progress import Progress
 from cosim.search.scoring import Engine, Job, ScoreRecord
-from cosim.search.stages import SolvedYear
-from cosim.search.year import Year
+from cosim.search.search_log import LogLine, SearchLog
+from cosim.simulation import apply_plan
+from cosim.simulation.apply_plan import in_year
 from cosim.simulation.assets import with_prices
 from cosim.simulation.dispatch import is_day_ahead
 from cosim.simulation.evaluation import Candidate, Objective
 from cosim.simulation.solution import Solution
-from cosim.simulation.staging import in_year
+from cosim.workers.pool import Parcel, Pool
+from cosim.workers.progress import Progress
 
 MAX_GENERATION = 1_000_000
 _CHECKED_DAYS = 3
 _YEARS_KEPT = 16
 _PROBES_KEPT = 8
+
+
+class WholeYear(Protocol):
+    """What an evaluator needs of `cosim.year.replay.Year`."""
+
+    def without(self, plan: Plan) -> Solution: ...
+    def screen(self, plan: Plan) -> Solution: ...
+    def valued(self, plan: Plan) -> Solution: ...
 
 
 @dataclass
@@ -50,7 +58,7 @@ class SearchState:
     progress: Progress
     journal: Journal
     engine: str = "auto"
-    ledger: Ledger = field(default_factory=Ledger)
+    log: SearchLog = field(default_factory=SearchLog)
 
 
 class PlanEvaluator:
@@ -62,7 +70,7 @@ class PlanEvaluator:
         cases: Cases,
         search: SearchState,
         narrowed: Sequence[OneYear] = (),
-        year: Year | None = None,
+        year: WholeYear | None = None,
     ) -> None:
         """`year` has every day of the profiles, if plans must hold on them all."""
         self._year = year
@@ -109,7 +117,7 @@ class PlanEvaluator:
         if self._year is None:
             return self._cases.appraised(whole) if confirm else self._cases.solve(whole)
         self.saw_year = True
-        return self._year.replay(whole).storage if confirm else self._year.screen(whole)
+        return self._year.valued(whole) if confirm else self._year.screen(whole)
 
     def probe(
         self, plans: Sequence[Plan], steps: Sequence[tuple[Day, int]], year: int | None = None
@@ -122,10 +130,10 @@ class PlanEvaluator:
             )
         year = self.study.year if year is None else year
         refuse_other_years(self.study, year)
-        parcel, ledger = self._probes(tuple(steps), year), self._search.ledger
-        ledger.probed += len(plans)
+        parcel, log = self._probes(tuple(steps), year), self._search.log
+        log.probed += len(plans)
         if self._may_screen:
-            ledger.engine = "batch"
+            log.engine = "batch"
         return list(self._search.pool.map(Probe.solve, parcel, map(self._whole, plans)))
 
     def _probe(self, steps: tuple[tuple[Day, int], ...], year: int) -> Parcel[Probe]:
@@ -151,12 +159,12 @@ class PlanEvaluator:
         if job.watched is not None:
             job.baseline = replace(job.baseline, without=self._cases.watching(job.watched))
         self.objective, self._parcel = objective, Parcel(job, self.study.sources)
-        self._entries: dict[str, LedgerLine] = {}
+        self._entries: dict[str, LogLine] = {}
         self._leaders: dict[str, Candidate] = {}
         self._top: dict[str, Candidate] = {}
         self._generation = 0
-        self._search.ledger.searches.append(self._entries)
-        self._number = len(self._search.ledger.searches)
+        self._search.log.searches.append(self._entries)
+        self._number = len(self._search.log.searches)
         self._search.progress.stage(f"Searching for the best {objective.names[0]}", generations)
 
     def evaluate(self, plans: Sequence[Plan]) -> list[Candidate]:
@@ -189,13 +197,14 @@ class PlanEvaluator:
                 )
             solved = pool.map(scoring.sample_plan, self._parcel, [(p, by_day) for p in whole])
         return [
-            self._parcel.content.stages.solution(*pair) for pair in zip(whole, solved, strict=True)
+            self._parcel.content.milestones.solution(*pair)
+            for pair in zip(whole, solved, strict=True)
         ]
 
     def screen(self, plans: Sequence[Plan]) -> list[Solution | None]:
         if not self._may_screen:
             return [None] * len(plans)
-        whole, stages = [self._whole(plan) for plan in plans], self._parcel.content.stages
+        whole, stages = [self._whole(plan) for plan in plans], self._parcel.content.milestones
         solved = self._search.pool.map(scoring.screen_plan, self._parcel, whole)
         return [
             None if years is None else stages.solution(plan, years)
@@ -222,14 +231,14 @@ class PlanEvaluator:
             self.objective
             and self.objective.watch is None
             and as_it_happens
-            and self._parcel.content.stages.is_plain(whole)
+            and self._parcel.content.milestones.is_plain(whole)
             and not study.carry_soc
             and not (study.in_sequence and study.days[1:])
         ):
             # These are the very days that `confirm` would solve.
             job, runs = self._parcel.content, tuple(day.run for day in days)
             solved = SolvedYear(study.year, runs, job.baseline.without, ())
-            score = job.score(job.stages.solution(whole, [solved]), "opendss")
+            score = job.score(job.milestones.solution(whole, [solved]), "opendss")
             self._enter(plan_key(plan), plan, score)
         return days
 
@@ -258,12 +267,12 @@ class PlanEvaluator:
 
     def _enter(self, key: str, plan: Plan, score: ScoreRecord) -> None:
         assert self.objective is not None
-        ledger, entry = self._search.ledger, self._entries.get(key)
+        log, entry = self._search.log, self._entries.get(key)
         if entry is None:
-            self._entries[key] = LedgerLine(self._generation + 1, plan.describe(), score)
-            ledger.candidate_days += len(self.study.days)
+            self._entries[key] = LogLine(self._generation + 1, plan.describe(), score)
+            log.candidate_days += len(self.study.days)
         elif entry.score.engine != score.engine:
-            ledger.note_confirmation(entry.score, score, self.objective.names[0])
+            log.note_confirmation(entry.score, score, self.objective.names[0])
             self._entries[key] = entry._replace(score=score)
 
     def _solve(self, new: Mapping[str, Plan], exact: bool) -> list[ScoreRecord]:
@@ -272,12 +281,12 @@ class PlanEvaluator:
         keys = [engine, *new, *self.limits.rated]  # A default limit is not in the scenario.
         keys += map(repr, self._narrowed)
         if (scores := search.journal.replay(keys)) is not None:
-            search.ledger.started = time.perf_counter()
+            search.log.started = time.perf_counter()
             return scores
         chunks = [(engine, chunk) for chunk in self._chunks(whole, engine)]
         answers = search.pool.map(scoring.score_plans, self._parcel, chunks)
         scores = [score for answer in answers for score in answer]
-        seconds = search.journal.earlier_seconds + time.perf_counter() - search.ledger.started
+        seconds = search.journal.earlier_seconds + time.perf_counter() - search.log.started
         search.journal.record(keys, scores, seconds)
         return scores
 
@@ -304,12 +313,12 @@ class PlanEvaluator:
             days = sorted(range(len(study.days)), key=lambda index: -study.days[index].weight)
             sample = sorted(plans, key=lambda plan: plan.is_empty)
             asked = [(day, sample[n % len(sample)]) for n, day in enumerate(days[:_CHECKED_DAYS])]
-            check = agreement.worst(list(search.pool.map(agreement.check_day, self._parcel, asked)))
-            search.ledger.check = search.ledger.check or check
+            check = agreement.worst(list(search.pool.map(scoring.check_day, self._parcel, asked)))
+            search.log.check = search.log.check or check
             forced = search.engine == "batch" and not check.unsupported
             self._batch_fits = forced or not check.objection or self._decline(check.objection)
             if self._batch_fits:
-                search.ledger.engine = "batch"
+                search.log.engine = "batch"
         return self._batch_fits
 
     def _decline(self, reason: str) -> bool:
@@ -317,9 +326,9 @@ class PlanEvaluator:
         if search.engine == "batch":
             message = f"the batch solver can't be used here: {reason}"
             raise InputError(Problem(message, "Use --engine auto or opendss.", key="--engine"))
-        if not search.ledger.reason:
-            search.ledger.reason = f"The batch solver is not used: {reason}."
-            search.progress.say(f"{search.ledger.reason} Searching with OpenDSS.")
+        if not search.log.reason:
+            search.log.reason = f"The batch solver is not used: {reason}."
+            search.progress.say(f"{search.log.reason} Searching with OpenDSS.")
         return False
 
     def _close_generation(self, scored: Sequence[tuple[str, Candidate]]) -> None:
@@ -332,7 +341,7 @@ class PlanEvaluator:
         key, leader = ranked[0]
         self._leaders[key] = leader
         name = self.objective.names[0]
-        self._search.ledger.convergence.append(
+        self._search.log.convergence.append(
             {
                 "search": self._number,
                 "generation": self._generation,
@@ -347,3 +356,39 @@ class PlanEvaluator:
         note = f"best {leader.figures[name]:,.6g}" if leader.feasible else "none feasible yet"
         # A narrowed search sees only a part of the plan, so its best is not the run's.
         self._search.progress.advance("" if self._narrowed else note)
+
+
+_ANY_LOADING = 1e3
+"""Times its rating, which an ignored element may carry. Infinity would not suit an LP."""
+
+
+class OneYear(NamedTuple):
+    year: int
+    measures: tuple[Measure, ...]
+    ignore: tuple[str, ...]
+
+
+def refuse_other_years(study: Study, year: int) -> None:
+    first = 0 if study.growth else study.year
+    if not first <= year <= study.year:
+        fix = f"Choose one from {first} to {study.year}." if study.growth else "It needs [growth]."
+        raise InputError(Problem(f"the study has no year {year}", fix))
+
+
+def cases_of(cases: Cases, pool: Pool, asked: OneYear) -> Cases:
+    whole = cases.study
+    refuse_other_years(whole, asked.year)
+    plan = with_prices(whole, whole.plan.plus(Plan(measures=asked.measures)))
+    study, units = apply_plan.stage(apply_plan.in_year(whole, asked.year), plan)
+    # A study of one year has no later year in which to retire a battery.
+    kept = tuple(replace(battery, retired=None) for battery in units.batteries)
+    study = replace(study, plan=replace(units, batteries=kept), growth=None, ungrown=None)
+
+    ratings = study.feeder.ratings
+    limits = cases.baseline.limits.for_ratings(whole.feeder.ratings, ratings)
+    ignored = [name.strip().lower() for name in asked.ignore]
+    elements = {name: _ANY_LOADING for name in ignored if name in ratings.index}
+    buses = {study.feeder.bus(name).name for name in ignored if name not in elements}
+    over = {day.name: {**limits.already_over.get(day.name, {}), **elements} for day in study.days}
+    limits = replace(limits, already_over=over, settled=True)
+    return Cases(apply_plan.without_voltages_at(study, buses), pool, Progress(), limits=limits)

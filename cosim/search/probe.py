@@ -16,9 +16,9 @@ from cosim.model.limits import Limits
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun
 from cosim.model.series import resample
-from cosim.model.study import Day, Model, Study, generators
-from cosim.simulation import staging
-from cosim.simulation.generation import planned_generators
+from cosim.model.study import Day, Model, Study, without_generators
+from cosim.simulation import apply_plan
+from cosim.simulation.generation import all_generators
 from cosim.simulation.loop import DayLoop, Detail, solve_day
 
 MOST_STEPS = 1440
@@ -46,7 +46,7 @@ class Probe:
 
     def solve(self, plan: Plan) -> tuple[Envelope, Envelope] | None:
         """With the controls at their low edge, and at their high one. Batteries stay idle."""
-        given, built = self._study, staging.upgraded(self._study, plan.measures)
+        given, built = self._study, apply_plan.upgraded(self._study, plan.measures)
         order = np.arange(len(self._steps))
         runs = self._runs(built, plan)
         if any(run.failure for run in runs):
@@ -77,14 +77,14 @@ class Probe:
     def _made_up(self, built: Study, plan: Plan, way: int) -> Study:
         profiles = {name: values[::way].copy() for name, values in self._profiles.items()}
         units = []
-        for unit in (*generators(built.pv, built.wind), *planned_generators(built, plan)):
+        for unit in all_generators(built, plan):
             if isinstance(unit.profile, tuple):
                 own = resample(unit.profile, built.steps)[self._steps[::way]]
                 unit = replace(unit, profile=tuple(own.tolist()))
             units.append(unit)
         day = Day("of chosen steps", 1.0, None, profiles, profiles)
         model = _in_steps(built.model, len(self._steps))
-        return replace(built, model=model, days=(day,), pv=tuple(units), wind=())
+        return replace(without_generators(built), model=model, days=(day,), pv=tuple(units))
 
 
 def _in_opendss(study: Study, high: bool) -> DayRun:

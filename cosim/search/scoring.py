@@ -17,10 +17,11 @@ from cosim.model.arrays import Ints
 from cosim.model.linearisation import Linearisation
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun
-from cosim.search import schedule
-from cosim.search.pool import Pool
-from cosim.search.solvers import OpenDss
-from cosim.search.stages import SolvedYear, Stages
+from cosim.replay import day_order
+from cosim.replay.agreement import Agreement, compare
+from cosim.replay.milestones import Milestones, SolvedYear
+from cosim.replay.solvers import OpenDss
+from cosim.simulation.apply_plan import changes_own_pv, milestone_years
 from cosim.simulation.baseline import Baseline, as_forecast
 from cosim.simulation.dispatch import is_day_ahead, is_dispatched
 from cosim.simulation.evaluation import Objective
@@ -28,7 +29,7 @@ from cosim.simulation.linearise import linearise_day
 from cosim.simulation.loop import Detail
 from cosim.simulation.registry import blaming
 from cosim.simulation.solution import Solution
-from cosim.simulation.staging import changes_own_pv, milestones
+from cosim.workers.pool import Pool
 
 if TYPE_CHECKING:
     from cosim.simulation.batch import BatchDays
@@ -66,8 +67,8 @@ class Job:
         return BatchDays(self.baseline, self.watched)
 
     @cached_property
-    def stages(self) -> Stages:
-        return Stages(self.baseline, Pool(0), watched=self.watched)
+    def milestones(self) -> Milestones:
+        return Milestones(self.baseline, Pool(0), watched=self.watched)
 
     @cached_property
     def _batches(self) -> dict[Baseline, BatchDays]:
@@ -120,9 +121,13 @@ def solve_days(
     job: Job, detail: Detail, baseline: Baseline, plan: Plan, steps: Sequence[Sequence[int]] = ()
 ) -> list[DayRun]:
     """The days in OpenDSS, up to the first that fails. The plan's measures are in `baseline`."""
-    if baseline is job.baseline and detail == Detail.LIMITS and job.stages.is_idle(baseline, plan):
+    if (
+        baseline is job.baseline
+        and detail == Detail.LIMITS
+        and job.milestones.is_idle(baseline, plan)
+    ):
         return list(baseline.without)
-    return list(schedule.solve_days(OpenDss(baseline, plan, detail, job.watched, steps), Pool(0)))
+    return list(day_order.solve_days(OpenDss(baseline, plan, detail, job.watched, steps), Pool(0)))
 
 
 def score_plans(job: Job, asked: tuple[Engine, Sequence[Plan]]) -> list[ScoreRecord]:
@@ -131,7 +136,7 @@ def score_plans(job: Job, asked: tuple[Engine, Sequence[Plan]]) -> list[ScoreRec
     scores = []
     for number, plan in enumerate(plans):
         solved = fast.get(number) or solve_plan(job, plan, Detail.LIMITS)
-        solution = job.stages.solution(plan, solved)
+        solution = job.milestones.solution(plan, solved)
         scores.append(job.score(solution, "batch" if number in fast else "opendss"))
     return scores
 
@@ -142,14 +147,16 @@ def _on_batch_solver(job: Job, plans: Sequence[Plan]) -> dict[int, list[SolvedYe
     for number, plan in enumerate(plans):
         # What a model's own PV loses by a measure is read from OpenDSS.
         if not changes_own_pv(study, plan.measures):
-            groups.setdefault(job.stages.network_key(plan), []).append(number)
+            groups.setdefault(job.milestones.network_key(plan), []).append(number)
     found: dict[int, list[SolvedYear]] = {}
     for numbers in groups.values():
         alike = [plans[number] for number in numbers]
         with suppress(Unsupported):
             years = [
-                job.stages.solve_together(alike, year, lambda b, own: job.batch_for(b).solve(own))
-                for year in milestones(study, alike[0])
+                job.milestones.solve_together(
+                    alike, year, lambda b, own: job.batch_for(b).solve(own)
+                )
+                for year in milestone_years(study, alike[0])
             ]
             found |= zip(numbers, map(list, zip(*years, strict=True)), strict=True)
     return found
@@ -158,12 +165,12 @@ def _on_batch_solver(job: Job, plans: Sequence[Plan]) -> dict[int, list[SolvedYe
 def solve_plan(job: Job, plan: Plan, detail: Detail = Detail.FIGURES) -> list[SolvedYear]:
     if changes_own_pv(job.baseline.study, plan.measures):
         detail = Detail.FIGURES
-    return job.stages.solve(plan, partial(solve_days, job, detail))
+    return job.milestones.solve(plan, partial(solve_days, job, detail))
 
 
 def sample_plan(job: Job, asked: tuple[Plan, Sequence[Sequence[int]]]) -> list[SolvedYear]:
     plan, steps = asked
-    return job.stages.solve(plan, partial(solve_days, job, Detail.FIGURES, steps=steps))
+    return job.milestones.solve(plan, partial(solve_days, job, Detail.FIGURES, steps=steps))
 
 
 def screen_plan(job: Job, plan: Plan) -> list[SolvedYear] | None:
@@ -176,13 +183,13 @@ def screen_plan(job: Job, plan: Plan) -> list[SolvedYear] | None:
     study = job.baseline.study
     if is_day_ahead(study, plan) and not changes_own_pv(study, plan.measures):
         with suppress(Unsupported):
-            return job.stages.solve(plan, days)
+            return job.milestones.solve(plan, days)
     return None
 
 
 def linearise_plan(job: Job, asked: tuple[int, Plan, Sequence[str]]) -> Linearisation:
     index, whole, sites = asked
-    baseline, plan = job.stages.ready(whole)
+    baseline, plan = job.milestones.ready(whole)
     dispatched = is_dispatched(baseline.study, plan)
     batteries = baseline.controller(index, plan).begin() if dispatched else None
     day = as_forecast(baseline.study.days[index])
@@ -190,3 +197,13 @@ def linearise_plan(job: Job, asked: tuple[int, Plan, Sequence[str]]) -> Linearis
     return linearise_day(
         baseline.study, baseline.expected_limits, day, plan, batteries, sites, start
     )
+
+
+def check_day(job: Job, asked: tuple[int, Plan]) -> Agreement:
+    index, whole = asked
+    baseline, plan = job.milestones.ready(whole)
+    try:
+        fast = job.batch_for(baseline).solve_day(index, [plan])[0]
+    except Unsupported as reason:
+        return Agreement(unsupported=f"it doesn't model {reason}")
+    return compare(baseline.solve(index, plan, Detail.LIMITS), fast)

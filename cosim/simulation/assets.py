@@ -8,13 +8,21 @@ from fnmatch import fnmatchcase
 from functools import cached_property, lru_cache
 
 from cosim.economics.cash_flow import net_present_value
-from cosim.economics.measure_costs import measure_costs
+from cosim.economics.costs import measure_costs
 from cosim.engine.inventory import equipment_of
 from cosim.errors import InputError, Problem, suggest
 from cosim.model.economics import Economics
-from cosim.model.equipment import Capacitor, Equipment, Line, PvUnit, Regulator, Transformer
+from cosim.model.equipment import (
+    KM_PER_UNIT,
+    Capacitor,
+    Equipment,
+    Line,
+    PvUnit,
+    Regulator,
+    Transformer,
+)
 from cosim.model.inverter import Inverter
-from cosim.model.measures import KINDS, KM_PER_UNIT, Measure
+from cosim.model.measures import KINDS, Measure
 from cosim.model.measures.kind import Asked, Site
 from cosim.model.plan import Battery, Plan
 from cosim.model.study import Study

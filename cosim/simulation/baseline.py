@@ -15,9 +15,8 @@ from cosim.model.arrays import Floats, Ints
 from cosim.model.limits import Limits
 from cosim.model.linearisation import Linearisation
 from cosim.model.plan import Plan
-from cosim.model.runs import BatteryRun, DayRun
+from cosim.model.runs import BatteryRun, CircuitState, DayRun
 from cosim.model.schedule import Schedule
-from cosim.model.state import CircuitState
 from cosim.model.study import Day, Study, planned_output_kw
 from cosim.simulation.dispatch import Controller, Steering, clip_schedule, is_dispatched
 from cosim.simulation.generation import all_generators, expected_kw
@@ -139,7 +138,7 @@ class Baseline:
         )
         if study.tariff:
             near, earlier_kw = self._tariff, before.metered_kw if before else ()
-            plan_kw = sum(u.kw for units in (plan.batteries, plan.pv, plan.wind) for u in units)
+            plan_kw = sum(unit.kw for unit in plan.units)
             prices = {"price": near.buy[index].copy(), "sell_price": near.sell[index].copy()}
             peaks = peak_charges_today(study, near, index, earlier_kw, plan_kw)
             forecast = replace(forecast, profiles={**day.forecast, **prices}, peak_charges=peaks)

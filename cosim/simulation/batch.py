@@ -22,9 +22,8 @@ from cosim.engine.state import bank_commands, tap_command
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.failure import NO_FAILURE, Failure
 from cosim.model.plan import Plan
-from cosim.model.runs import BatteryRun, DayRun, Row
-from cosim.model.state import CircuitState
-from cosim.model.study import Day, Study, planned_output_kw
+from cosim.model.runs import BatteryRun, CircuitState, DayRun, Row
+from cosim.model.study import Day, Study, planned_output_kw, without_generators
 from cosim.simulation import loop
 from cosim.simulation.baseline import Baseline, Trials, as_forecast
 from cosim.simulation.dispatch import is_dispatched
@@ -188,7 +187,7 @@ class BatchStudy:
             planned = generator_injections(study, profiles, planned_generators(study, plan))
             return planned + batteries, []
         units = day_injections(study, profiles, plan, orders)
-        sized = [bool(unit.kw) for unit in (*study.pv, *study.wind)]
+        sized = [bool(unit.kw) for unit in study.generators]
         numbers = np.flatnonzero(orders.given[: len(sized)][sized]).tolist()
         return [units[n] for n in numbers] + units[len(shared.fixed) :] + batteries, numbers
 
@@ -206,7 +205,7 @@ class BatchStudy:
         study, day = self._study, self._day(lane)
         drawn_va = np.zeros((0, study.steps), dtype=complex)
         if self._assembly.producers:
-            free = replace(study, model=self._assembly.uncontrolled_model, pv=(), wind=())
+            free = replace(without_generators(study), model=self._assembly.uncontrolled_model)
             drawn_va = _own_power_va(free, day, self._start(lane.day) if lane.start else None)
         shared = self._assembly.profiles(day.profiles, fixed := self._fixed(day), drawn_va)
         own_kw = -drawn_va.real.sum(axis=0) / 1000

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from cosim.engine.circuit import Circuit
-from cosim.engine.consumers import some
 from cosim.errors import StrategyError, suggest
 from cosim.model.arrays import Floats
 from cosim.model.runs import EquipmentSetpoint
 from cosim.model.schedule import Setpoints
 from cosim.simulation.lazy_state import Readers
+from cosim.words import some
 
 CLASS_OF = {"tap_pu": "transformer", "capacitor_steps": "capacitor", "source_pu": "vsource"}
 """The OpenDSS class that each field of `Setpoints` moves."""

@@ -12,7 +12,7 @@ import numpy as np
 from cosim.engine.network import Network
 from cosim.model.arrays import Floats, Ints
 from cosim.model.feeder import Feeder, Meter
-from cosim.model.limits import Limits
+from cosim.model.limits import PLACES, Limits
 from cosim.model.runs import Row
 
 SIDEWAYS = " sideways"
@@ -20,14 +20,8 @@ _ZONES = 8
 TIGHTEST = 6
 NEAR_PU = 0.02
 """Beyond the tightest place, a voltage is followed only if it is this near its limit."""
-FLOWS = {
-    "loss_kw": (Row.LOSS_KW, "the network"),
-    "grid_kw": (Row.GRID_KW, "the grid connection"),
-    **{
-        f"phase_{p}_kw": (Row.PHASE_A_KW + i, f"phase {p} of the feeder head")
-        for i, p in enumerate("abc")
-    },
-}
+_METERED = Row.GRID_KW, Row.PHASE_A_KW, Row.PHASE_B_KW, Row.PHASE_C_KW
+FLOWS = {row.name.lower(): (row, PLACES[row]) for row in (Row.LOSS_KW, *_METERED)}
 
 
 class Followed(NamedTuple):

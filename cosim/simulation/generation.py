@@ -7,7 +7,6 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -18,31 +17,27 @@ from cosim.model.inverter import Inverter, curves_on
 from cosim.model.plan import Generator, Plan
 from cosim.model.response import ALL, Law, respond, stack
 from cosim.model.runs import GeneratorOrders
-from cosim.model.study import Study, generators, multiplier
-
-# Listing a fleet of hundreds anew for each candidate would take longer than its power flow.
-_of_scenario: WeakKeyDictionary[Study, list[Generator]] = WeakKeyDictionary()
+from cosim.model.study import Study, multiplier
 
 
 def planned_generators(study: Study, plan: Plan) -> list[Generator]:
     """The plan's PV and wind. PV without an inverter of its own gets that of `[inverters]`."""
-    default = study.inverter
-    pv = [u if u.inverter or not default else replace(u, inverter=default) for u in plan.pv]
-    return generators(pv, plan.wind)
+    if study.inverter and plan.pv:
+        pv = (replace(unit, inverter=unit.inverter or study.inverter) for unit in plan.pv)
+        plan = replace(plan, pv=tuple(pv))
+    return plan.generators
 
 
 def all_generators(study: Study, plan: Plan) -> list[Generator]:
     """The scenario's PV, its wind, the plan's PV and the plan's wind."""
-    if study not in _of_scenario:
-        _of_scenario[study] = generators(study.pv, study.wind)
-    return _of_scenario[study] + planned_generators(study, plan)
+    return [*study.generators, *planned_generators(study, plan)]
 
 
 def generator_names(study: Study, plan: Plan) -> tuple[str, ...]:
     """Of `all_generators`. A name that an earlier unit has gets a number: "roof", "roof#2"."""
     seen: Counter[str] = Counter()
     names = []
-    for unit in (*study.pv, *study.wind, *plan.pv, *plan.wind):
+    for unit in (*study.generators, *plan.generators):
         seen[key := unit.name.lower()] += 1
         names.append(unit.name if seen[key] == 1 else f"{unit.name}#{seen[key]}")
     return tuple(names)
@@ -157,7 +152,7 @@ def _site_loads_kw(
         return {}
     feeder, flat = study.feeder, np.ones(study.steps)
     limited = defaultdict(list)
-    for unit in (*study.pv, *study.wind, *units):
+    for unit in (*study.generators, *units):
         if unit.export_limit_kw is not None and unit.kw:
             limited[feeder.bus(unit.bus).name].append(unit)
     followed = {drive.element: drive.kw_profile for drive in study.model.drives}

@@ -16,8 +16,7 @@ from cosim.model.checks import ALREADY_OVER_TOLERANCE, checks
 from cosim.model.limits import Limits
 from cosim.model.linearisation import Linearisation, Sensitivity
 from cosim.model.plan import Plan
-from cosim.model.runs import BatteryRun, DayRun
-from cosim.model.state import CircuitState
+from cosim.model.runs import BatteryRun, CircuitState, DayRun
 from cosim.model.study import Day, Study
 from cosim.simulation import loop
 from cosim.simulation.dispatch import Controller

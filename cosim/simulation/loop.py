@@ -21,16 +21,15 @@ from cosim.model.arrays import Floats, Ints
 from cosim.model.failure import NO_FAILURE, Failure
 from cosim.model.loading import DayLoading
 from cosim.model.plan import Plan
-from cosim.model.runs import BatteryRun, DayRun, Row, clock
+from cosim.model.runs import BatteryRun, CircuitState, DayRun, Row, clock
 from cosim.model.schedule import Setpoints
-from cosim.model.state import CircuitState
 from cosim.model.study import Day, Study
 from cosim.simulation.dispatch import Controller, Steering
 from cosim.simulation.equipment_day import EquipmentDay
 from cosim.simulation.generator_day import GeneratorDay
 from cosim.simulation.lazy_state import LazyState, Readers
 from cosim.simulation.strategy import State
-from cosim.simulation.unserved import unserved_warnings
+from cosim.words import some
 
 
 class Detail(IntEnum):
@@ -42,11 +41,6 @@ class Detail(IntEnum):
     """Also loading, the energy balance and each point's range of voltage."""
     VOLTAGES = 2
     """Also every voltage at every step."""
-
-
-def without_renewables(study: Study) -> Study:
-    """The study of the `base` case."""
-    return replace(study, pv=(), wind=())
 
 
 def failure(study: Study, day: Day, step: int, reason: Failure) -> Failure:
@@ -309,3 +303,32 @@ class DayLoop:
 
     def _fail(self, reason: Failure) -> None:
         self.failure = failure(self._study, self._day, self.solved, reason)
+
+
+# Delivered power may differ from what was asked by this share before it is worth a word.
+_SERVED_MARGIN = 0.02
+# A smaller demand is rounding, and can't be served short.
+_LEAST_DEMAND_KW = 1e-6
+
+
+def unserved_warnings(study: Study, day: Day, served_kw: Floats) -> list[str]:
+    """OpenDSS turns a load outside its voltage band into an impedance, and says nothing."""
+    profile = {drive.element: drive.kw_profile for drive in study.model.drives}
+    loads, flat = study.feeder.loads, np.ones(study.steps)
+    demand_kw = np.array(
+        [load.kw * day.profiles.get(profile.get(f"load.{load.name}", ""), flat) for load in loads]
+    ).reshape(len(loads), study.steps)
+    short = ((demand_kw > _LEAST_DEMAND_KW) & ((1 - _SERVED_MARGIN) * demand_kw > served_kw.T)).any(
+        axis=1
+    )
+    names = [
+        load.name
+        for load, low in zip(loads, np.asarray(short), strict=True)
+        if low and load.constant_power
+    ]
+    if not names:
+        return []
+    return [
+        "Constant-power loads are served below their demand, because their voltage is under"
+        f" their vminpu: {some(names)}."
+    ]

@@ -11,67 +11,15 @@ from cosim.economics.appraisal import Appraisal, appraise
 from cosim.economics.benefits import yearly_gains
 from cosim.economics.costs import Duty, duties
 from cosim.model.arrays import Floats
-from cosim.model.checks import Check, checks
+from cosim.model.checks import Check, Violation, checks, operated
 from cosim.model.envelope import Envelope, envelope_of, most_loading
 from cosim.model.failure import NO_FAILURE, Failure
 from cosim.model.figures import Figures, day_figures, weighted_figures
 from cosim.model.limits import Limits
-from cosim.model.midnight import returned_share
+from cosim.model.midnight import needed_drifts, returned_share
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun, clock, merge_summaries
 from cosim.model.study import Day, Study
-from cosim.simulation.repeatability import needed_drifts
-
-_WORDS = {
-    "v_min_pu": "voltage falls to {value:.4f} pu at {where}, {excess:.4f} below {bound:.4g}",
-    "v_max_pu": "voltage rises to {value:.4f} pu at {where}, {excess:.4f} above {bound:.4g}",
-    "reverse_flow": "{excess:,.2f} kW flows back at {where}",
-    "import_kw": "import reaches {value:,.1f} kW, {excess:,.1f} above {bound:,.1f}",
-    "line_loading": "{where} is loaded to {value:.1%}, above {bound:.1%}",
-    "transformer_loading": "{where} is loaded to {value:.1%}, above {bound:.1%}",
-    "repeatable": "battery {where} goes from {bound:.1%} to {value:.1%} charged, and the limits"
-    " hold only while it can keep doing so. Use a dispatcher that ends the day where it began,"
-    " or set soc_initial to where the charge settles",
-    "protection": "{where}",
-}
-
-
-@dataclass(frozen=True)
-class Violation:
-    """The worst moment at which one limit is broken on one day."""
-
-    limit: str
-    """The key of `[limits]`, "repeatable" for a battery that can't repeat its day, or "protection"
-    for a fuse, recloser or relay that operates.
-    """
-    day: str
-    """The day's name."""
-    time: str
-    """The time at which the worst step begins, as HH:MM."""
-    where: str
-    """The voltage point, element or battery at which it is worst."""
-    value: float
-    """The value there, in the limit's unit."""
-    bound: float
-    """The value that is allowed."""
-    excess: float
-    """How far the value is beyond what is allowed."""
-    steps: int
-    """How many of the day's steps break this limit."""
-    year: int | None = None
-    """Under `[growth]`, the year in which it happens."""
-
-    def __str__(self) -> str:
-        what = _WORDS[self.limit].format(**vars(self))
-        steps = f"{self.steps} step{'s' * (self.steps != 1)} outside"
-        year = "" if self.year is None else f"year {self.year}, "
-        if self.limit == "protection":
-            return f'{self.limit}: {what} ({year}day "{self.day}", by {self.time})'
-        return f'{self.limit}: {what} ({year}day "{self.day}", {self.time}; {steps})'
-
-
-def operated(what: str, day: str, time: str) -> Violation:
-    return Violation("protection", day, time, what, value=1.0, bound=0.0, excess=1.0, steps=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,22 +10,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cosim.engine.consumers import some
 from cosim.model.loading import Ratings
 from cosim.model.plan import Battery, Generator, Plan
 from cosim.model.study import Study
+from cosim.replay.cases import Cases
 from cosim.results.inputs import describe_profile, named_profiles
 from cosim.results.overloads import describe_overload, overloads
 from cosim.results.summary import run_warnings
 from cosim.scenario.load import Scenario, load_scenario
-from cosim.search.cases import Cases
-from cosim.search.engine_tasks import circuit_loader, unmodelled_by_batch
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
+from cosim.simulation.apply_plan import at_horizon, milestone_years
 from cosim.simulation.dispatch import linearises
 from cosim.simulation.generation import all_generators
 from cosim.simulation.solution import Solution
-from cosim.simulation.staging import at_horizon, milestones
+from cosim.words import some
+from cosim.workers.engine_tasks import circuit_loader, unmodelled_by_batch
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 
 _SAMPLE_DAYS = 6
 _CONTROLS = {
@@ -193,7 +193,7 @@ def _estimate(scenario: Scenario, day_seconds: float, cores: int, unmodelled: st
 
 def _lp_seconds(study: Study) -> float:
     """Of one plan's years. Under growth, each milestone is solved at three ages of the cells."""
-    years = 3 * len(milestones(at_horizon(study), study.plan)) if study.growth else 1
+    years = 3 * len(milestone_years(at_horizon(study), study.plan)) if study.growth else 1
     step_seconds = _LP_STEP_SECONDS + _LP_POINT_SECONDS * len(study.feeder.points.names)
     return years * 366 * study.steps * step_seconds
 

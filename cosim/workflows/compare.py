@@ -14,9 +14,9 @@ from cosim.results.folder import new_folder, writing
 from cosim.results.result import RunFolder
 from cosim.results.writer import write_json
 from cosim.scenario.load import load_scenario
-from cosim.search.engine_tasks import circuit_loader
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
+from cosim.workers.engine_tasks import circuit_loader
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 from cosim.workflows.run import run_scenario
 
 FORMAT = 1

@@ -12,7 +12,7 @@ from cosim.model.study import Model
 from cosim.results.folder import new_folder
 from cosim.results.result import RunFolder
 from cosim.scenario.load import load_scenario
-from cosim.simulation.staging import at_horizon, stage
+from cosim.simulation.apply_plan import at_horizon, stage
 from cosim.workflows.export_units import ExportedDay, exported_days, invcontrol_hunts
 
 _PLAN, _SETTLED = "plan.dss", "settled"

@@ -14,8 +14,7 @@ from cosim.engine.circuit import open_circuit
 from cosim.engine.equipment_script import step_commands
 from cosim.engine.injections import Injection
 from cosim.errors import InputError, Problem, SolveError
-from cosim.model.runs import GeneratorOrders
-from cosim.model.state import CircuitState
+from cosim.model.runs import CircuitState, GeneratorOrders
 from cosim.model.study import Day, Study
 from cosim.results.result import RunFolder
 from cosim.results.writer import EQUIPMENT

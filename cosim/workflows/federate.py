@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from cosim.engine.consumers import some
 from cosim.federation import signals
 from cosim.federation.link import Federation, Link, require_helics
 from cosim.federation.member import Signal
 from cosim.report.notebook import Result
 from cosim.results.folder import check_target
 from cosim.results.result import SUMMARY
-from cosim.search.progress import Progress
+from cosim.words import some
+from cosim.workers.progress import Progress
 from cosim.workflows.stepping import Simulation
 
 _NOTHING_CAME = (

@@ -9,18 +9,18 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import InputError, Problem, SolveError
-from cosim.model.checks import checks
+from cosim.model.checks import Violation, checks
 from cosim.model.limits import Limits
 from cosim.model.plan import Plan
 from cosim.model.study import Study
+from cosim.replay.cases import Cases
 from cosim.results.curtailment import curtailed_share, inverter_warnings
 from cosim.scenario.load import load_scenario
-from cosim.search.cases import Cases
-from cosim.search.engine_tasks import circuit_loader
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
 from cosim.simulation.generation import all_generators
-from cosim.simulation.solution import Solution, Violation
+from cosim.simulation.solution import Solution
+from cosim.workers.engine_tasks import circuit_loader
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 
 FORMAT = 1
 _PRECISION = 0.005

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cosim.errors import InputError, Problem, SolveError, suggest
-from cosim.resources import bundled
+from cosim.files import bundled
 
 if TYPE_CHECKING:
     from cosim.model.feeder import Feeder
@@ -119,12 +119,12 @@ def scenario_for(
 
     With `plan`, a planner and the usual voltage limits take the place of a battery to try.
     """
+    from cosim.replay.cases import Cases
     from cosim.scenario import catalogue
     from cosim.scenario.load import build_scenario
-    from cosim.search.cases import Cases
-    from cosim.search.engine_tasks import circuit_loader
-    from cosim.search.pool import Pool
-    from cosim.search.progress import Progress
+    from cosim.workers.engine_tasks import circuit_loader
+    from cosim.workers.pool import Pool
+    from cosim.workers.progress import Progress
     from cosim.workflows.check import describe
 
     target = _free(out or Path("scenario.toml"))

@@ -11,8 +11,8 @@ import numpy as np
 from cosim.model.plan import Dispatch
 from cosim.model.runs import DayRun
 from cosim.model.study import Study
+from cosim.simulation.apply_plan import units_in_year
 from cosim.simulation.equipment_day import CLASS_OF
-from cosim.simulation.staging import units_in_year
 
 _DISPATCHER = "replay"
 _YEAR_KEYS = ("year_check", "hold_all_year")

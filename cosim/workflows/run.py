@@ -15,6 +15,7 @@ from typing import Any, Literal
 from cosim.errors import InputError, Problem
 from cosim.model.plan import Plan
 from cosim.model.study import Study
+from cosim.replay.cases import Cases
 from cosim.report.notebook import Result
 from cosim.report.run_page import write_report
 from cosim.results import writer
@@ -25,17 +26,16 @@ from cosim.results.result import SUMMARY
 from cosim.results.summary import feeder_map, summarise
 from cosim.results.voltages import VOLTAGES, voltage_sink, write_ranges
 from cosim.scenario.load import Scenario, ScenarioSource, load_scenario
-from cosim.search.cases import Cases
 from cosim.search.checkpoint import Journal
-from cosim.search.engine_tasks import circuit_loader, engine_version
 from cosim.search.evaluator import SearchState
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
-from cosim.search.year import ReplayedYear
+from cosim.search.planning import PlannerRun, describe_planning, run_planner, write_search
 from cosim.simulation.solution import Solution
-from cosim.workflows.hold_year import bound_by_year, hold_all_year
-from cosim.workflows.planning import PlannerRun, describe_planning, run_planner, write_search
-from cosim.workflows.year_check import add_year, check_year, not_checked
+from cosim.workers.engine_tasks import circuit_loader, engine_version
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
+from cosim.year.check import add_year, check_year, not_checked
+from cosim.year.hold import bound_by_year, hold_all_year
+from cosim.year.replay import ReplayedYear
 
 _PACKAGES = ("OpenDSSDirect.py", "numpy", "numba", "pymoo", "highspy")
 
@@ -180,7 +180,7 @@ def write_run(
     study, added = scenario.study, planned.outcome.plan if planned else Plan()
     solved = {"base": cases.base(), "renewables": cases.renewables(), "storage": storage}
 
-    names = {unit.name for units in (added.batteries, added.pv, added.wind) for unit in units}
+    names = {unit.name for unit in added.units}
     summary = summarise(solved, names, _versions(pool))
     if planned:
         summary["feasible"] &= planned.search["feasible"]

@@ -18,20 +18,20 @@ from cosim.model.plan import Plan
 from cosim.model.runs import DayRun
 from cosim.model.schedule import Setpoints
 from cosim.model.study import Day, Study
+from cosim.replay.cases import Cases
+from cosim.replay.milestones import Milestones
+from cosim.replay.replay import solvable
 from cosim.report.notebook import Result
 from cosim.results.folder import new_folder
 from cosim.results.result import SUMMARY
 from cosim.results.voltages import VoltageFile
 from cosim.scenario.load import Scenario, ScenarioSource, load_scenario
-from cosim.search.cases import Cases
-from cosim.search.failures import solvable
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
-from cosim.search.stages import Stages
+from cosim.simulation.apply_plan import units_in_year
 from cosim.simulation.baseline import Baseline
 from cosim.simulation.loop import DayLoop, Detail
-from cosim.simulation.staging import units_in_year
 from cosim.simulation.strategy import State
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 from cosim.workflows.recording import as_replay
 from cosim.workflows.run import in_folder, run_scenario, with_report, write_run
 from cosim.workflows.voltage_store import VoltageStore
@@ -88,7 +88,7 @@ class Simulation:
                 given = self._scenario.study
                 self._numbers = {day.name: index for index, day in enumerate(given.days)}
                 self._cases = Cases(given, Pool(0), Progress(), self._voltages.add)
-                built = self._cases.stages.forecasting(given.plan)
+                built = self._cases.milestones.forecasting(given.plan)
                 units = units_in_year(given, given.plan)
                 self._baseline = replace(built, study=replace(built.study, plan=units))
         except BaseException:
@@ -238,7 +238,7 @@ class Simulation:
     def _write(self, out: Path) -> Result:
         runs = tuple(run for _, run in sorted(self._runs.items()))
         study = as_replay(self._scenario.study, runs)
-        stages = Stages(replace(self._cases.baseline, study=study), Pool(0))
+        stages = Milestones(replace(self._cases.baseline, study=study), Pool(0))
 
         def days(baseline: Baseline, plan: Plan) -> Sequence[DayRun]:
             stepped = baseline.study.year == study.year

@@ -20,8 +20,8 @@ from cosim.results.comparison import WEIGHTED, Comparison
 from cosim.results.csv_file import write_csv
 from cosim.results.result import RunFolder
 from cosim.scenario.document import parse_value, split_setting
-from cosim.search.pool import Parcel, Pool
-from cosim.search.progress import Progress
+from cosim.workers.pool import Parcel, Pool
+from cosim.workers.progress import Progress
 from cosim.workflows.compare import finish_folder, start_folder
 from cosim.workflows.run import run_file
 

@@ -58,7 +58,7 @@ def unknown_batteries(study: cosim.Study, names: Iterable[str], key: str) -> lis
 def new_names(study: cosim.Study, count: int, stem: str = "new") -> list[str]:
     """new1, new2 and so on, passing over names that the scenario uses."""
     plan = study.plan
-    taken = {unit.name for units in (plan.batteries, plan.pv, plan.wind) for unit in units}
+    taken = {unit.name for unit in plan.units}
     names = (f"{stem}{number}" for number in range(1, count + len(taken) + 1))
     return [name for name in names if name not in taken][:count]
 

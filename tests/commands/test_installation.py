@@ -33,7 +33,7 @@ def install(folder, *packages):
         called = [sys.executable, *arguments]
         return subprocess.check_output(called, cwd=folder, env=environment, text=True)
 
-    where = "import cosim.resources as r, cosim_strategies as s; print(r.bundled('scenarios'), s)"
+    where = "import cosim.files as r, cosim_strategies as s; print(r.bundled('scenarios'), s)"
     assert python("-c", where).count(f"site{os.sep}") == 2
     return lambda *arguments: python("-m", "cosim", *arguments)
 

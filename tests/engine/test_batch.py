@@ -8,13 +8,13 @@ import pytest
 import cosim
 from circuits import LOAD, REGULATOR, scenario_for
 from cosim.model.runs import Row
+from cosim.replay import agreement
+from cosim.replay.cases import Cases
 from cosim.scenario import catalogue
-from cosim.search import agreement
-from cosim.search.cases import Cases
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
 from cosim.simulation.batch import BatchDays, BatchStudy, Lane
 from cosim.simulation.loop import Detail
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 from support import command, run, study, third_party, write
 
 THIRD_PARTY = {

@@ -7,12 +7,12 @@ import pytest
 
 import cosim
 from circuits import LOAD, REGULATOR, plain, scenario_for
-from cosim.search import agreement
-from cosim.search.cases import Cases
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
+from cosim.replay import agreement
+from cosim.replay.cases import Cases
 from cosim.simulation.batch import BatchDays
 from cosim.simulation.loop import Detail
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 from support import study, third_party, write
 
 HOURLY = "\n[time]\nstep_minutes = 60\n"

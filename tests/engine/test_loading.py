@@ -5,12 +5,12 @@ import pytest
 
 import cosim
 from circuits import LOAD, REGULATOR, plain, run_on, scenario_for
-from cosim.search.cases import Cases
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
+from cosim.replay.cases import Cases
 from cosim.simulation.batch import BatchDays
 from cosim.simulation.linearise import linearise_day
 from cosim.simulation.loop import Detail
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 from support import command, study, weighted, write
 
 RATED = '[limits]\nline_loading = "rating"\ntransformer_loading = "rating"\n'

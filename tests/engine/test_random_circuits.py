@@ -6,9 +6,9 @@ import pytest
 
 from cosim.errors import SolveError
 from cosim.model.runs import Row
-from cosim.search.cases import Cases
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
+from cosim.replay.cases import Cases
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 from plain_days import plain_steps
 from quick_cases import FLOWS, series
 from random_circuits import SUN, Drawn

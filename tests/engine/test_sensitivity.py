@@ -5,12 +5,12 @@ import pytest
 
 import cosim
 from cosim.model.runs import BatteryRun, Row
-from cosim.search.cases import Cases
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
+from cosim.replay.cases import Cases
 from cosim.simulation.batch import BatchStudy, Lane
 from cosim.simulation.linearise import linearise_day, linearised
 from cosim.simulation.loop import Detail
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 from support import study, write
 
 TEXT = """

@@ -6,8 +6,7 @@ import pytest
 import cosim
 from circuits import BASES, LOAD, SOURCE, case_steps, scenario_for
 from cosim.model.runs import Row
-from cosim.search.agreement import check_day
-from cosim.search.scoring import Job
+from cosim.search.scoring import Job, check_day
 from plain_days import COLUMNS, plain_steps, shape
 from quick_cases import FLOWS, cases_of, series
 from support import command, study, write

@@ -10,11 +10,11 @@ import opender
 import pytest
 
 import cosim
-from cosim.search.cases import Cases
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
-from cosim.search.replay import Replay
-from cosim.search.solvers import Batch
+from cosim.replay.cases import Cases
+from cosim.replay.replay import Replay
+from cosim.replay.solvers import Batch
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 from support import study, write
 
 SEEDS = range(int(os.environ.get("COSIM_TEST_CASES", "2")))

@@ -7,13 +7,13 @@ import pytest
 
 import cosim
 from cosim.engine.export import circuit_commands
+from cosim.replay.cases import Cases
 from cosim.scenario.load import load_scenario
-from cosim.search.cases import Cases
 from cosim.search.checkpoint import Journal
 from cosim.search.evaluator import PlanEvaluator, SearchState
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
-from cosim.simulation.staging import at_horizon, stage
+from cosim.simulation.apply_plan import at_horizon, stage
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 from cosim.workflows.stepping import Simulation
 from plain_days import plain_steps
 from small_feeder import BASES, MODEL, T1, TRUNK, measure, scenario

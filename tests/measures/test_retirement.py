@@ -6,7 +6,7 @@ import pytest
 
 import cosim
 from cosim.economics.ageing import health_by_year
-from cosim.search.plan_key import plan_key
+from cosim.replay.plan_key import plan_key
 from cosim_strategies.network_lp.options import LpOptions
 from cosim_strategies.network_lp.replay import inputs_digest
 from small_feeder import IDEAL, scenario

@@ -14,10 +14,10 @@ from cosim.economics.ageing import health_by_year
 from cosim.economics.appraisal import appraise
 from cosim.model.plan import with_health
 from cosim.optimisation.battery import BatteryBlock
-from cosim.search.cases import Cases
+from cosim.replay.cases import Cases
 from cosim.search.checkpoint import Journal
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 from support import ROOT, command, run, study, weighted
 
 FAULTS = ROOT / "tests" / "faults" / "money"

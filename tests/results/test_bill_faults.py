@@ -7,10 +7,10 @@ import pytest
 
 import cosim
 from cosim.economics.tariff_terms import margin
+from cosim.replay.cases import Cases
 from cosim.scenario.load import load_scenario
-from cosim.search.cases import Cases
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 from support import FAULTS, fault, weighted, write
 
 

@@ -12,16 +12,15 @@ import cosim
 from circuits import LOAD, REGULATOR, run_on, scenario_for
 from cosim.errors import InputError
 from cosim.model.runs import Row
+from cosim.replay.cases import Cases
+from cosim.replay.solvers import Batch
 from cosim.scenario.load import load_scenario
-from cosim.search import schedule
-from cosim.search.cases import Cases
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
-from cosim.search.solvers import Batch
-from cosim.search.year import Year
 from cosim.simulation import batch
-from cosim.simulation.staging import at_horizon
+from cosim.simulation.apply_plan import at_horizon
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 from cosim.workflows import check
+from cosim.year.replay import Year
 from support import command, study, write
 
 DAYS, START = 40, dt.datetime(2021, 3, 1)
@@ -179,7 +178,7 @@ def test_months_side_by_side_give_the_year_in_order(tmp_path, monkeypatch, dispa
     found = year_of(tmp_path, LOAD, toml, level=lambda day: 1 + math.sin(day) / 9)
     found = replace(found, days=found.days[27:35], carry_soc=True)
     in_order = Cases(found, Pool(0), Progress()).storage(found.plan)
-    monkeypatch.setattr(schedule, "LONG_FROM_DAYS", len(found.days))
+    monkeypatch.setattr(day_order, "LONG_FROM_DAYS", len(found.days))
     by_month, _ = replayed(found, "opendss")
     for one, other in zip(by_month.days, in_order.days, strict=True):
         # The price is flat, so the LP may swap two hours of equal load.

@@ -9,12 +9,12 @@ import pytest
 import cosim
 from browser import chromium, opened
 from circuits import LOAD, plain, run_on, scenario_for
-from cosim.search.cases import Cases
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
-from cosim.search.replay import Replay
-from cosim.search.solvers import Batch
-from cosim.simulation.repeatability import _never_regained
+from cosim.model.midnight import _never_regained
+from cosim.replay.cases import Cases
+from cosim.replay.replay import Replay
+from cosim.replay.solvers import Batch
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 from support import FAULTS, command, fault, study, weighted, write
 
 

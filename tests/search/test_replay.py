@@ -9,9 +9,9 @@ import pytest
 import cosim
 from circuits import BASES, LOAD, REGULATOR, SOURCE, plain, scenario_for
 from cosim.scenario.load import load_scenario
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
 from cosim.simulation.registry import register
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 from cosim.workflows.run import run_scenario
 from plain_days import plain_steps, shape
 from support import run, write

@@ -6,11 +6,11 @@ import pytest
 import cosim
 from circuits import LOAD, REGULATOR, scenario_for
 from cosim.model.runs import Row
-from cosim.search.cases import Cases
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
-from cosim.search.solvers import OpenDss
+from cosim.replay.cases import Cases
+from cosim.replay.solvers import OpenDss
 from cosim.simulation.loop import solve_day
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 from support import study
 
 

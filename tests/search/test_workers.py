@@ -14,8 +14,8 @@ import pytest
 import circuits
 import cosim
 from cosim.scenario.load import load_scenario
-from cosim.search.pool import Parcel, Pool
-from cosim.search.progress import Progress
+from cosim.workers.pool import Parcel, Pool
+from cosim.workers.progress import Progress
 from cosim.workflows.run import run_scenario
 from support import LOAD, SUN, command, write
 
@@ -173,7 +173,7 @@ def test_a_dask_cluster_needs_none_of_the_files_and_misses_its_workers(
             for worker in workers:
                 worker.kill()
                 worker.wait()
-            monkeypatch.setattr("cosim.search.pool._WORKERLESS_SECONDS", 0.5)
+            monkeypatch.setattr("cosim.workers.pool._WORKERLESS_SECONDS", 0.5)
             with pytest.raises(cosim.RunError, match="no workers left"):
                 list(pool.map(max, Parcel(2), [1, 3]))
             assert len(said) == 1 and "last Dask worker has left" in said[0]

@@ -9,7 +9,7 @@ import pytest
 
 import cosim
 from circuits import LOAD, run_on, scenario_for
-from cosim.search.plan_key import plan_key
+from cosim.replay.plan_key import plan_key
 from cosim_strategies.network_lp import NetworkDispatch
 from support import ROOT, command, run, third_party, weighted, write
 

@@ -5,34 +5,12 @@ Each kind has a file with its values, prices, life, commands and words, and a pl
 
 from __future__ import annotations
 
-import math
-import re
-from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeVar
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from pydantic import Field, model_validator
 
-from cosim.errors import InputError as InputError
-from cosim.errors import Problem as Problem
-from cosim.errors import Problems as Problems
-from cosim.errors import suggest as suggest
-from cosim.model.dss_text import array as array
-from cosim.model.dss_text import impedance_properties as impedance_properties
-from cosim.model.dss_text import quoted as quoted
-from cosim.model.equipment import KM_PER_UNIT as KM_PER_UNIT
-from cosim.model.equipment import Equipment as Equipment
-from cosim.model.equipment import Line as Line
-from cosim.model.equipment import PvUnit as PvUnit
-from cosim.model.feeder import SQRT3 as SQRT3
-from cosim.model.feeder import Feeder as Feeder
-from cosim.model.growth import Growth as Growth
-from cosim.model.inverter import Inverter as Inverter
-from cosim.model.loading import Rating as Rating
-from cosim.model.loading import Ratings as Ratings
 from cosim.model.measures.capacitor import NewCapacitor
 from cosim.model.measures.curtailment import Curtailment
 from cosim.model.measures.inverter import InverterSetting
@@ -41,9 +19,6 @@ from cosim.model.measures.line import LineUpgrade
 from cosim.model.measures.regulator import NewRegulator
 from cosim.model.measures.setting import NewSetting
 from cosim.model.measures.transformer import TransformerUpgrade
-from cosim.model.settings import Options as Options
-from cosim.model.settings import Table as Table
-from cosim.model.settings import validate as validate
 
 _ALL: tuple[Kind[Any], ...] = (
     InverterSetting(),

@@ -16,7 +16,6 @@ _NOISE = 0.99e-5
 """Just inside the tolerance with which results are judged."""
 _FAR_INSIDE = -300.0
 """Stands for the excess over a limit that isn't set."""
-_FLOWS = ("the grid connection",) * 2 + tuple(f"phase {p} of the feeder head" for p in "abc")
 _OTHERS = ("the new equipment", "the batteries' charge", "the curtailed energy")
 REPEATABLE, CURTAILED = -2, -1
 
@@ -29,16 +28,19 @@ class Places:
         self._limits, self._load_kw = limits, max(feeder.load_kw, 1.0)
         points, elements = len(feeder.points.names), feeder.ratings.elements
         buses = [name.partition(".")[0] for name in feeder.points.names]
-        self.names = [*buses, *buses, *(element.name for element in elements), *_FLOWS, *_OTHERS]
+        self._flows = flows = [bound for bound in limits.bounds if bound.unit == "kW"]
+        self.names = [*buses, *buses, *(element.name for element in elements)]
+        self.names += [*(bound.where for bound in flows), *_OTHERS]
         self.limits = [
             *["v_min_pu"] * points,
             *["v_max_pu"] * points,
             *(element.key for element in elements),
-            *["import_kw", *["reverse_flow"] * 4, "", "repeatable", "most_curtailed"],
+            *(bound.limit for bound in flows),
+            *["", "repeatable", "most_curtailed"],
         ]
         self.low, self.high = slice(0, points), slice(points, 2 * points)
         self.loading = slice(2 * points, 2 * points + len(elements))
-        self.exports = slice(self.loading.stop + 1, self.loading.stop + len(_FLOWS))
+        self.exports = [self.loading.stop + n for n, bound in enumerate(flows) if bound.sign < 0]
         above, bus = [], feeder.buses[feeder.head_bus]
         while bus.parent in feeder.buses:
             bus = feeder.buses[bus.parent]
@@ -51,12 +53,9 @@ class Places:
         """`curtailed_beyond` is the share of the PV's energy that is lost beyond any limit."""
         limits, known = self._limits, self.loading.stop - self.loading.start
         loading = _PER_SHARE * np.log(np.maximum(envelope.loading, 1e-3))
-        flows_kw = np.full(len(_FLOWS), -np.inf)
-        flows_kw[0] = envelope.grid_kw.max() - limits.import_kw
-        if limits.reverse_flow == "forbidden":
-            flows_kw[1] = -envelope.grid_kw.min()
-        if limits.reverse_flow == "forbidden-per-phase":
-            flows_kw[2:] = -envelope.phase_kw.min(axis=1)
+        by_step = {"grid_kw": envelope.grid_kw, "loss_kw": envelope.loss_kw}
+        by_step |= {f"phase_{p}_kw": kw for p, kw in zip("abc", envelope.phase_kw, strict=True)}
+        flows_kw = np.array([(b.sign * (by_step[b.quantity] - b.value)).max() for b in self._flows])
         curtailed = -np.inf if curtailed_beyond is None else curtailed_beyond - _NOISE
         parts = [
             (limits.v_min_pu - envelope.lowest_pu - _NOISE) * PER_PU,

@@ -13,14 +13,7 @@ from cosim_strategies.network_lp.problem import Site, SizingProblem
 from cosim_strategies.network_lp.program import Program
 from cosim_strategies.network_lp.refine import CheckedPoint
 
-_RELAXED_BY = {
-    "v_min_pu": (0.001, "0.001 pu"),
-    "v_max_pu": (0.001, "0.001 pu"),
-    "line_loading": (0.01, "1 % of the rating"),
-    "transformer_loading": (0.01, "1 % of the rating"),
-    "import_kw": (1.0, "1 kW"),
-    "reverse_flow": (1.0, "1 kW"),
-}
+_RELAXED_BY = {"pu": (0.001, "0.001 pu"), "share": (0.01, "1 % of the rating"), "kW": (1.0, "1 kW")}
 _BINDING_SHARE, _OUT_OF_REACH_SHARE = 1e-9, 0.99
 """Of the penalty: above the first a row's price is no rounding, above the second it is broken."""
 
@@ -41,13 +34,14 @@ def explain(
         prices = np.abs(directed)
         for row in np.flatnonzero(prices > _BINDING_SHARE * problem.penalty).tolist():
             day, step = divmod(int(rows.step[row]), study.steps)
-            worth = prices[row] / rule.unit * _RELAXED_BY[rule.limit][0]
+            worth = prices[row] / rule.unit * _RELAXED_BY[rule.unit_name][0]
             out_of_reach = prices[row] > _OUT_OF_REACH_SHARE * problem.penalty * rule.weight
             binding[rule.limit, rows.where[row], day].append((step, worth, out_of_reach))
 
     def clock(step: int) -> str:
         return "{:02d}:{:02d}".format(*divmod(step * study.step_minutes, 60))
 
+    relaxed_by = {rule.limit: _RELAXED_BY[rule.unit_name][1] for rule in model.rules}
     table: list[dict[str, Any]] = []
     for (limit, where, day), found in binding.items():
         steps, worths, out_of_reach = zip(*found, strict=True)
@@ -59,7 +53,7 @@ def explain(
                 "from": clock(min(steps)),
                 "until": clock(max(steps) + 1),
                 "steps": len(set(steps)),
-                "relaxed_by": _RELAXED_BY[limit][1],
+                "relaxed_by": relaxed_by[limit],
                 "worth": None if any(out_of_reach) else float(sum(worths)),
             }
         )

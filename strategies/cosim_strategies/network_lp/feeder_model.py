@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -28,6 +27,7 @@ class Rule(NamedTuple):
     sign: int
     bound: float
     unit: float
+    unit_name: str
     met_at_rest: bool = False
     """Whether the rule only forbids harm, so that idle batteries always meet it."""
 
@@ -38,20 +38,13 @@ class Rule(NamedTuple):
 
 def rules(limits: cosim.Limits, load_kw: float) -> list[Rule]:
     """The unit is 0.001 pu, or 1 % of the load or of a rating."""
-    kw = max(load_kw, 1.0) / 100
-    flows = {"allowed": (), "forbidden": ("grid_kw",), "forbidden-per-phase": PHASES}
-    loadings = {key: getattr(limits, key) for key in ("line_loading", "transformer_loading")}
-    found = [
-        Rule("v_min_pu", "v_min_pu", -1, limits.v_min_pu, 1e-3),
-        Rule("v_max_pu", "v_max_pu", 1, limits.v_max_pu, 1e-3),
-        Rule("import_kw", "grid_kw", 1, limits.import_kw, kw),
-        *(
-            Rule(key, key, 1, 1.0 if key in limits.rated else bound, 0.01, key in limits.rated)
-            for key, bound in loadings.items()
-        ),
-        *(Rule("reverse_flow", flow, -1, 0.0, kw) for flow in flows[limits.reverse_flow]),
+    units = {"pu": 1e-3, "kW": max(load_kw, 1.0) / 100, "share": 0.01}
+    # The order of the rows decides among equally good schedules, which a stored run must repeat.
+    bounds = sorted(limits.bounds, key=lambda bound: bound.limit == "reverse_flow")
+    return [
+        Rule(limit, quantity, sign, value, units[unit], unit, met_at_rest=limit in limits.rated)
+        for limit, quantity, sign, value, unit, _ in bounds
     ]
-    return [rule for rule in found if math.isfinite(rule.bound)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,11 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.engine.injections import Unsupported
-from cosim.model.plan import Plan
 from cosim.model.runs import DayRun, Row
-from cosim.search.scoring import Job
-from cosim.simulation.loop import Detail
 
 MOST_LOSS_ERROR = 1e-3
 MOST_VOLTAGE_ERROR_PU = 5e-4
@@ -62,16 +58,6 @@ def compare(exact: DayRun, fast: DayRun) -> Agreement:
         float(np.abs(extremes[:, same]).max(initial=0.0)),
         float(same.mean()),
     )
-
-
-def check_day(job: Job, asked: tuple[int, Plan]) -> Agreement:
-    index, whole = asked
-    baseline, plan = job.stages.ready(whole)
-    try:
-        fast = job.batch_for(baseline).solve_day(index, [plan])[0]
-    except Unsupported as reason:
-        return Agreement(unsupported=f"it doesn't model {reason}")
-    return compare(baseline.solve(index, plan, Detail.LIMITS), fast)
 
 
 def worst(days: list[Agreement]) -> Agreement:

@@ -12,23 +12,21 @@ from cosim.model.failure import Failure
 from cosim.model.limits import Limits
 from cosim.model.plan import Plan
 from cosim.model.study import Study
-from cosim.results.alternatives import holds
-from cosim.results.year import hours_outside
+from cosim.replay.cases import Cases
+from cosim.replay.replay import solvable
+from cosim.results.alternatives import SAME_MONEY, compared, describe_alternatives, holds
 from cosim.results.year_words import reserves_phrase
 from cosim.scenario.load import Scenario
 from cosim.scenario.tariff import PRICES
-from cosim.search.cases import Cases
 from cosim.search.evaluator import SearchState
-from cosim.search.failures import solvable
-from cosim.search.ledger import Ledger
-from cosim.search.progress import Progress
-from cosim.search.year import ReplayedYear, Year
+from cosim.search.planning import PlannerRun, run_planner
+from cosim.search.search_log import SearchLog
 from cosim.simulation.solution import Solution
-from cosim.workflows.hard_days import failing_limits
-from cosim.workflows.planning import PlannerRun, run_planner
-from cosim.workflows.reserves import Reserves
-from cosim.workflows.year_check import past_protection, whole_year
-from cosim.workflows.year_choice import compare_on_year
+from cosim.workers.progress import Progress
+from cosim.year.check import past_protection, whole_year
+from cosim.year.replay import ReplayedYear, Year
+from cosim.year.reserves import Reserves, failing_limits
+from cosim.year.summary import hours_outside
 
 MOST_ROUNDS = 12
 _TRIAL_DAYS = 3
@@ -132,7 +130,7 @@ class _Holding:
             cases.hold_to(self._reserves.on(cases.baseline.limits, posed.study))
             if _no_worse(posed.study):
                 bound_by_year(cases, self._year.without(plan).limits)
-            planned = run_planner(posed, cases, replace(search, ledger=Ledger()), self._year)
+            planned = run_planner(posed, cases, replace(search, log=SearchLog()), self._year)
             plan = plan.plus(planned.outcome.plan)
             feasible = planned.search["feasible"]
             if planned.search["objective_name"] is None:  # The planner scored nothing itself.
@@ -230,3 +228,46 @@ def _not_holding(why: str) -> str:
 
 def _listed(dates: list[dt.date]) -> str:
     return ", ".join(date.isoformat() for date in sorted(dates))
+
+
+_MIX, _DISPLACED = "mixed", "best-on-days"
+
+
+def compare_on_year(planned: PlannerRun, year: Year) -> tuple[PlannerRun, ReplayedYear]:
+    """The planner's run with the year's table of alternatives, and the year of its plan."""
+
+    def replayed(plan: Plan) -> ReplayedYear:
+        return year.replay(year.study.plan.plus(plan))
+
+    solved = {name: replayed(plan).storage for name, plan in compared(planned.outcome).items()}
+    chosen = replayed(planned.outcome.plan).storage
+    rivals = [name for name in _may_win(planned) if holds(solved[name])]
+    if rivals and holds(chosen):
+        winner = max(rivals, key=lambda name: solved[name].economics.npv)
+        if solved[winner].economics.npv > chosen.economics.npv + SAME_MONEY:
+            if solved.get(_MIX) is chosen:
+                solved[_MIX] = solved[winner]
+            planned = _overruled(planned, winner)
+    best = replayed(planned.outcome.plan)
+    table = describe_alternatives(planned.outcome, solved, best.storage, "year")
+    return replace(planned, comparison=table), best
+
+
+def _may_win(planned: PlannerRun) -> list[str]:
+    """The year overrules only a planner that chose by the NPV of the days studied."""
+    rows = {row["name"]: row for row in planned.comparison.get("alternatives", ())}
+    npv = {name: row["npv"] for name, row in rows.items() if row["feasible"]}
+    first = planned.comparison.get("choice", {}).get("name")
+    return list(npv) if first in npv and npv[first] > max(npv.values()) - SAME_MONEY else []
+
+
+def _overruled(planned: PlannerRun, winner: str) -> PlannerRun:
+    first, designs = planned.outcome.plan, dict(planned.outcome.alternatives)
+    if designs.get(_MIX) is first:  # The mix is the best of all designs.
+        designs |= {_DISPLACED: first, _MIX: designs[winner]}
+    note = f"On the days studied, {first.describe()} looked best, but not over the year."
+    notes = [*planned.outcome.notes, note]
+    outcome = replace(planned.outcome, plan=designs[winner], alternatives=designs, notes=notes)
+    # The search's score was that of the plan which lost.
+    unscored: dict[str, Any] = {"objective": None, "figures": {}, "designs": list(designs)}
+    return replace(planned, outcome=outcome, search=planned.search | unscored)

@@ -10,25 +10,22 @@ from typing import Any
 import numpy as np
 
 from cosim.model.arrays import Floats
-from cosim.model.checks import Check, checks
+from cosim.model.checks import Check, checks, largest_gaps, least_room
 from cosim.model.limits import Limits
-from cosim.model.margins import largest_gaps, least_room
 from cosim.model.plan import Plan
-from cosim.model.runs import BatteryRun, DayRun
-from cosim.model.state import CircuitState
+from cosim.model.runs import BatteryRun, CircuitState, DayRun
 from cosim.model.study import Day, Study
-from cosim.search import agreement
-from cosim.search.failures import refuse_failure
-from cosim.search.pool import Parcel, Pool
-from cosim.search.progress import Progress
-from cosim.search.replay import Replay
-from cosim.search.schedule import solve_days
-from cosim.search.solvers import Batch
-from cosim.search.stages import Runs, compact
+from cosim.replay import agreement
+from cosim.replay.day_order import solve_days
+from cosim.replay.milestones import Runs, compact
+from cosim.replay.replay import Replay, refuse_failure
+from cosim.replay.solvers import Batch
 from cosim.simulation.baseline import Baseline
 from cosim.simulation.dispatch import linearises
 from cosim.simulation.loop import Detail, solve_day
 from cosim.simulation.solution import Solution
+from cosim.workers.pool import Parcel, Pool
+from cosim.workers.progress import Progress
 
 _CAUTION = 2.0
 """A day is in doubt if it is nearer to a limit than this many times the largest gap measured."""
@@ -143,7 +140,7 @@ class ScreenedReplay(Replay):
             # Doing nothing earns nothing, so both cases get the days that were confirmed.
             without = tuple(days.runs) if year.days is year.without else year.without
             years.append(replace(year, days=tuple(days.runs), without=without))
-        *earlier, last = (replace(y, limits=self.stages.limits_on(y.study)) for y in years)
+        *earlier, last = (replace(y, limits=self.milestones.limits_on(y.study)) for y in years)
         return replace(last, earlier=tuple(earlier)), days
 
     def _solve_idle(self, case: str, study: Study) -> Runs:
@@ -157,7 +154,8 @@ class ScreenedReplay(Replay):
             days.confirm([len(runs) - 1], Limits())
         elif case == "renewables":
             bounding = [key for key, setting in study.limits if setting == "no-worse"]
-            bounds = Limits(import_kw=1.0, line_loading=1.0, transformer_loading=1.0)
+            any_bound: dict[str, Any] = dict.fromkeys(bounding, 1.0)  # The worst day is the same.
+            bounds = Limits(**any_bound)
             rooms = days.rooms(bounds)
             days.confirm([rooms[key].argmin() for key in bounding or ["v_min_pu"]], bounds)
         refuse_failure(f"{case} case", days.runs[-1].failure)
@@ -165,7 +163,7 @@ class ScreenedReplay(Replay):
 
     def _judge(self, days: ScreenedDays) -> None:
         """Confirm the worst days and a sample, then each that the disagreement leaves in doubt."""
-        study, limits = days.study, partial(self.stages.limits_on, days.study)
+        study, limits = days.study, partial(self.milestones.limits_on, days.study)
         if days.runs[-1].failure:
             return days.confirm([len(days.runs) - 1], limits())
         chosen = {*_worst(days, limits()), *_sample(study)}
@@ -182,20 +180,20 @@ class ScreenedReplay(Replay):
 
     def _firm_ratings(self, days: ScreenedDays) -> None:
         """An overloaded element is held to a loading from the screen. Confirm those that count."""
-        study, limits = self.study, self.stages.limits
-        rooms = days.rooms(self.stages.limits_on(days.study))
+        study, limits = self.study, self.milestones.limits
+        rooms = days.rooms(self.milestones.limits_on(days.study))
         near = days.too_near({key: rooms[key] for key in limits.rated}) & days.confirmed
         near = {day for day in near if limits.already_over.get(study.days[day].name)}
         if not near:
             return
         first = 0 if study.growth else study.year
-        renewables = study.limits.rating_against != "base" or not (study.pv or study.wind)
+        renewables = study.limits.rating_against != "base" or not study.generators
         given = self._idle_days[first, renewables]
         given.confirm(near, limits)
         refuse_failure("case without a plan", given.runs[-1].failure)
         exact = {study.days[day].name: given.runs[day] for day in near}
         firm = replace(limits, settled=False).against(study.feeder.ratings, exact)
-        self.stages.limits = replace(firm, settled=limits.settled)
+        self.milestones.limits = replace(firm, settled=limits.settled)
 
 
 def _worst(days: ScreenedDays, limits: Limits) -> list[int]:

@@ -19,7 +19,7 @@ import cloudpickle
 import loky
 
 from cosim.errors import InputError, Problem, RunError, StrategyError
-from cosim.search import worker
+from cosim.workers import process
 
 Content = TypeVar("Content")
 Item = TypeVar("Item")
@@ -129,7 +129,7 @@ class Pool:
                 self._stop()
                 pending = deque((i, self._submit(task, parcel, i, True)) for i, _ in pending)
                 continue
-            if isinstance(answer, worker.NotHere):
+            if isinstance(answer, process.NotHere):
                 pending[0] = item, self._submit(task, parcel, item, True)
                 continue
             crashes = 0
@@ -147,10 +147,10 @@ class Pool:
                 return self._client.submit(_call_packed, *sent, pure=False)
         if self._executor is None:
             self._executor = loky.ProcessPoolExecutor(
-                self.size, initializer=worker.start, initargs=(os.getpid(),), env=_ENVIRONMENT
+                self.size, initializer=process.start, initargs=(os.getpid(),), env=_ENVIRONMENT
             )
         try:
-            return self._executor.submit(worker.call, task, parcel.key, payload, item)
+            return self._executor.submit(process.call, task, parcel.key, payload, item)
         except BrokenExecutor as error:
             failed = loky.Future()
             failed.set_exception(error)
@@ -198,7 +198,7 @@ class Pool:
 
 
 def _call_packed(task: Any, key: str, payload: bytes | None, item: bytes) -> Any:
-    return worker.call(task, key, payload, pickle.loads(item))
+    return process.call(task, key, payload, pickle.loads(item))
 
 
 def _connect(address: str, say: Callable[[str], None]) -> Any:

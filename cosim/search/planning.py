@@ -11,18 +11,16 @@ from typing import Any
 import pandas as pd
 
 from cosim.errors import InputError, StrategyError
-from cosim.model.plan import Dispatch, Plan
+from cosim.model.plan import GENERATOR_KINDS, Dispatch, Plan
 from cosim.model.study import Study
+from cosim.replay.cases import Cases
 from cosim.results.alternatives import compared, describe_alternatives
 from cosim.results.csv_file import write_csv
 from cosim.results.voltages import RANGES
-from cosim.results.writer import write_scenario
-from cosim.results.year import MARGINS
+from cosim.results.writer import MARGINS, write_scenario
 from cosim.scenario.document import plain, with_plan
 from cosim.scenario.load import Scenario
-from cosim.search.cases import Cases
-from cosim.search.evaluator import PlanEvaluator, SearchState
-from cosim.search.year import Year
+from cosim.search.evaluator import PlanEvaluator, SearchState, WholeYear
 from cosim.simulation.assets import with_prices
 from cosim.simulation.planner import Outcome
 from cosim.simulation.registry import blaming
@@ -53,10 +51,10 @@ class PlannerRun:
 
 
 def run_planner(
-    scenario: Scenario, cases: Cases, search: SearchState, year: Year | None = None
+    scenario: Scenario, cases: Cases, search: SearchState, year: WholeYear | None = None
 ) -> PlannerRun:
     assert scenario.planner is not None
-    study, ledger = scenario.study, search.ledger
+    study, log = scenario.study, search.log
     name = study.scenario["plan"]["strategy"]
     who = f'The planner "{name}"'
     evaluator = PlanEvaluator(scenario, cases, search, year=year)
@@ -72,15 +70,15 @@ def run_planner(
     for key in (*tables, *outcome.alternatives):
         if (key in _OWN_TABLES and key in tables) or not _FILE_NAME.fullmatch(key):
             raise StrategyError(f'{who} can\'t name a table or design "{key}": it becomes a file.')
-    candidates = pd.DataFrame(list(ledger.rows()))
-    every = tables | {"candidates": candidates, "convergence": pd.DataFrame(ledger.convergence)}
+    candidates = pd.DataFrame(list(log.rows()))
+    every = tables | {"candidates": candidates, "convergence": pd.DataFrame(log.convergence)}
     for chart in outcome.charts:
         columns = {chart.x, chart.y, chart.group or chart.x}
         if chart.table not in every or not columns <= set(every[chart.table].columns):
             raise StrategyError(f'{who} made the chart "{chart.title}" from columns it lacks.')
     summary = {
         "strategy": name,
-        **ledger.summary(search.journal.earlier_seconds),
+        **log.summary(search.journal.earlier_seconds),
         "objective": chosen.figures.get(objective or "") if chosen else None,
         "objective_name": objective,
         "figures": dict(chosen.figures) if chosen else {},
@@ -115,9 +113,10 @@ def _check_plan(plan: Plan, study: Study, who: str) -> None:
         whole = with_prices(study, study.plan.plus(plan))
     except InputError as error:
         raise StrategyError(f"{who} returned a plan that doesn't fit the feeder: {error}") from None
-    if any(unit.demand_cap for unit in (*plan.pv, *plan.wind)):
+    if any(unit.demand_cap for unit in plan.generators):
         raise StrategyError(f"{who} gave a new unit a demand_cap, which only a measure can set.")
-    for units in (whole.batteries, (*study.pv, *whole.pv), (*study.wind, *whole.wind)):
+    generators = (getattr(study, kind) + getattr(whole, kind) for kind in GENERATOR_KINDS)
+    for units in (whole.batteries, *generators):
         names = [unit.name for unit in units]
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)

@@ -14,16 +14,15 @@ from cosim.model.limits import Limits
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun
 from cosim.model.study import Day, Study
-from cosim.search.failures import solvable
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
-from cosim.search.replay import Replay
-from cosim.search.schedule import solve_days
-from cosim.search.solvers import OpenDss
-from cosim.search.stages import Runs, compact
+from cosim.replay.day_order import solve_days
+from cosim.replay.milestones import Runs, compact
+from cosim.replay.replay import Replay, solvable
+from cosim.replay.solvers import OpenDss
 from cosim.simulation.baseline import Baseline
 from cosim.simulation.loop import Detail
 from cosim.simulation.solution import Solution
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 
 VoltageSink = Callable[[str, Day, DayRun, Sequence[str]], None]
 """Takes a case, a day, its run and the names of its voltage points."""
@@ -67,7 +66,7 @@ class Cases(Replay):
 
     def _solve_idle(self, case: str, study: Study) -> Runs:
         names = [case]
-        if not (self.study.pv or self.study.wind):
+        if not self.study.generators:
             names = ["base", "renewables"]
         elif self._sink and case == "renewables" and study is self.study:
             self.idle(study.year, renewables=False)  # The sink gets the cases in their order.

@@ -15,9 +15,9 @@ import numpy as np
 
 from cosim.model.runs import BatteryRun, DayRun
 from cosim.model.study import Day
-from cosim.search.pool import Parcel, Pool
-from cosim.search.solvers import Asked, Solver
+from cosim.replay.solvers import Asked, Solver
 from cosim.simulation.loop import Detail
+from cosim.workers.pool import Parcel, Pool
 
 LONG_FROM_DAYS = 32
 """Fewer days gain too little from a guess, or from a solver that OpenDSS has to confirm."""

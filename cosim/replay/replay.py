@@ -5,22 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from cosim.errors import SolveError
+from cosim.model.failure import Failure, Kind
 from cosim.model.limits import Limits, resolve_limits
 from cosim.model.plan import Plan, with_health
 from cosim.model.runs import DayRun
-from cosim.model.study import Study
-from cosim.search.failures import refuse_failure
-from cosim.search.plan_key import plan_key
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
-from cosim.search.schedule import LONG_FROM_DAYS, solve_days
-from cosim.search.solvers import OpenDss, Solver
-from cosim.search.stages import DaySolver, Runs, Stages, compact, foreseen
+from cosim.model.study import Study, without_generators
+from cosim.replay.day_order import LONG_FROM_DAYS, solve_days
+from cosim.replay.milestones import DaySolver, Milestones, Runs, compact, foreseen
+from cosim.replay.plan_key import plan_key
+from cosim.replay.solvers import OpenDss, Solver
+from cosim.simulation.apply_plan import in_year
 from cosim.simulation.assets import with_prices
 from cosim.simulation.baseline import Baseline
-from cosim.simulation.loop import without_renewables
 from cosim.simulation.solution import Solution
-from cosim.simulation.staging import in_year
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 
 
 class Replay:
@@ -48,12 +48,12 @@ class Replay:
         """Judge plans by these limits from now on."""
         self.baseline = replace(self.baseline, limits=limits)
         idle = {year: runs for (year, renewables), runs in self._idle_runs.items() if renewables}
-        self.stages = Stages(self.baseline, self._pool, self._solver, idle=idle)
+        self.milestones = Milestones(self.baseline, self._pool, self._solver, idle=idle)
         self._appraised: dict[str, Solution] = {}
 
     def idle(self, year: int, renewables: bool = True) -> Runs:
         """A year's days without a plan, with or without the scenario's PV and wind."""
-        renewables = renewables or not (self.study.pv or self.study.wind)
+        renewables = renewables or not self.study.generators
         if (year, renewables) not in self._idle_runs:
             case = "renewables" if renewables else "base"
             self._idle_runs[year, renewables] = self._solve_idle(case, self._of(year, renewables))
@@ -68,7 +68,7 @@ class Replay:
     def solve(self, plan: Plan, days: DaySolver | None = None) -> Solution:
         """The plan at the age that it states. It may have failed."""
         plan = with_prices(self.study, plan)
-        return self.stages.solution(plan, self.stages.solve(plan, days or self.days))
+        return self.milestones.solution(plan, self.milestones.solve(plan, days or self.days))
 
     def appraised(self, plan: Plan) -> Solution:
         """The plan with its full value. It may have failed."""
@@ -89,7 +89,7 @@ class Replay:
     def days(self, baseline: Baseline, plan: Plan) -> Sequence[DayRun]:
         """One year of a plan, on a baseline that has its measures built."""
         study = baseline.study
-        if self.stages.is_idle(baseline, plan):
+        if self.milestones.is_idle(baseline, plan):
             return baseline.without
         solver = self._solver(baseline, plan)
         solved = solve_days(solver, self._pool)
@@ -114,10 +114,10 @@ class Replay:
 
     def _of(self, year: int, renewables: bool) -> Study:
         study = in_year(self.study, year)
-        return study if renewables else without_renewables(study)
+        return study if renewables else without_generators(study)
 
     def _without_plan(self, runs: Runs) -> Solution:
-        return Solution(self.study, self.stages.limits, Plan(), runs, self.baseline.without)
+        return Solution(self.study, self.milestones.limits, Plan(), runs, self.baseline.without)
 
     def _settled_limits(self) -> Limits:
         """They are set by year 0, so that what growth brings has to be mended."""
@@ -147,3 +147,23 @@ def other_ages(study: Study, plan: Plan) -> list[Plan]:
         return [replace(plan, batteries=own) for own in (worn, as_new) if as_new != worn]
     ages = [batteries for batteries in dict.fromkeys([new, worn]) if batteries != plan.batteries]
     return [replace(plan, batteries=batteries) for batteries in ages]
+
+
+_FIXES: dict[Kind, str] = {
+    "power flow": "Look for a load, generator or battery that is too large for its bus, or a"
+    " profile that is in kW, not a multiplier.",
+    "hunting": "Widen the band of the regulator or capacitor control that switches to and fro, or"
+    " set circuit.controls = false. A slow InvControl may need a higher `set maxcontroliter`.",
+    "protection": "Raise the device's rating, or disable it in circuit.commands.",
+    "model": "Correct that in the model, or in circuit.commands.",
+}
+
+
+def solvable(solution: Solution) -> Solution:
+    refuse_failure("storage case", solution.failure)
+    return solution
+
+
+def refuse_failure(case: str, failure: Failure) -> None:
+    if failure:
+        raise SolveError(f"The {case} has no solution on {failure}. {_FIXES[failure.kind]}")

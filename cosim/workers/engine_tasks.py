@@ -8,7 +8,7 @@ from cosim.model.feeder import Feeder
 from cosim.model.script import Script
 from cosim.model.study import Model
 from cosim.scenario.circuit import CircuitLoader
-from cosim.search.pool import Parcel, Pool
+from cosim.workers.pool import Parcel, Pool
 
 
 def circuit_loader(pool: Pool) -> CircuitLoader:

@@ -1,7 +1,8 @@
-"""Renaming that outlasts a brief lock."""
+"""Finding the bundled files, and renaming files in a way that outlasts a brief lock."""
 
 import time
 from pathlib import Path
+from typing import Literal
 
 # On Windows a virus scanner or the search index opens each new file for a moment, and no rename of
 # it or its folder succeeds meanwhile. These waits add up to about two and a half seconds.
@@ -18,3 +19,10 @@ def rename(source: Path, target: Path) -> None:
         else:
             return
     source.replace(target)
+
+
+def bundled(folder: Literal["dss_models", "scenarios"]) -> Path:
+    """The folder inside an installed wheel, or else at the top of the checkout."""
+    package = Path(__file__).resolve().parent
+    installed = package / "_data" / folder
+    return installed if installed.is_dir() else package.parent / folder

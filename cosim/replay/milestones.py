@@ -16,13 +16,13 @@ from cosim.model.measures import Measure
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun, Row, merge_summaries
 from cosim.model.study import Study, planned_output_kw
-from cosim.search.pool import Pool
-from cosim.search.schedule import LONG_FROM_DAYS, solve_apart, solve_days
-from cosim.search.solvers import OpenDss, Solver
-from cosim.simulation import staging
+from cosim.replay.day_order import LONG_FROM_DAYS, solve_apart, solve_days
+from cosim.replay.solvers import OpenDss, Solver
+from cosim.simulation import apply_plan
 from cosim.simulation.baseline import Baseline, as_forecast
 from cosim.simulation.dispatch import is_dispatched
 from cosim.simulation.solution import Solution
+from cosim.workers.pool import Pool
 
 Runs = tuple[DayRun, ...]
 DaySolver = Callable[[Baseline, Plan], Sequence[DayRun]]
@@ -42,7 +42,7 @@ class SolvedYear(NamedTuple):
     """The days with the measures alone; empty unless the plan has measures and batteries."""
 
 
-class Stages:
+class Milestones:
     """The baselines that follow from one by growth and by measures. Each is solved once."""
 
     def __init__(
@@ -79,7 +79,7 @@ class Stages:
         """The baseline on which a plan runs in a year, and the plan's units as they are then."""
         year = self._root.study.year if year is None else year
         plain = self._of_year(year)
-        units = staging.units_in_year(plain.study, plan)
+        units = apply_plan.units_in_year(plain.study, plan)
         if not (measures := _bought(plan, year)):
             return plain, units
         return self._built(year, measures, is_dispatched(plain.study, units)), units
@@ -101,7 +101,7 @@ class Stages:
         """The milestone years in order. The last is the study's own."""
         return [
             self.solve_together([plan], year, lambda baseline, own: [solver(baseline, own[0])])[0]
-            for year in staging.milestones(self._root.study, plan)
+            for year in apply_plan.milestone_years(self._root.study, plan)
         ]
 
     def solve_together(
@@ -113,9 +113,9 @@ class Stages:
         for runs in (plain.without, idle, baseline.expected):
             if any(run.failure for run in runs):
                 return [SolvedYear(year, runs, plain.without, ())] * len(plans)
-        units = [staging.units_in_year(plain.study, plan) for plan in plans]
+        units = [apply_plan.units_in_year(plain.study, plan) for plan in plans]
         days = [tuple(runs) for runs in solver(baseline, units)]
-        if staging.changes_own_pv(plain.study, _bought(plans[0], year)):
+        if apply_plan.changes_own_pv(plain.study, _bought(plans[0], year)):
             days = [self._with_own_loss(year, *pair) for pair in zip(units, days, strict=True)]
             idle = self._with_own_loss(year, Plan(), idle)
         return [SolvedYear(year, runs, plain.without, idle) for runs in days]
@@ -128,7 +128,7 @@ class Stages:
         measures = _bought(plan, solved.year)
         study = self._studies(solved.year, measures)
         limits = self.limits_on(study)
-        there = replace(staging.units_in_year(study, plan), measures=measures)
+        there = replace(apply_plan.units_in_year(study, plan), measures=measures)
         given = self._studies(solved.year, ()) if measures else None
         return Solution(
             study, limits, there, solved.days, solved.without, idle=solved.idle, as_given=given
@@ -136,8 +136,8 @@ class Stages:
 
     def _study(self, year: int, measures: tuple[Measure, ...]) -> Study:
         if measures:
-            return staging.upgraded(self._studies(year, ()), measures)
-        return staging.in_year(self._root.study, year)
+            return apply_plan.upgraded(self._studies(year, ()), measures)
+        return apply_plan.in_year(self._root.study, year)
 
     def _of_year(self, year: int) -> Baseline:
         if year not in self._years:

@@ -5,18 +5,19 @@ from __future__ import annotations
 import datetime as dt
 import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.model.limits import Limits
+from cosim.model.limits import LIMITS, Limits
+from cosim.model.plan import GENERATOR_KINDS
 from cosim.model.runs import Row
-from cosim.model.study import Study, generators
+from cosim.model.study import Study
 from cosim.scenario.load import Scenario
 from cosim.simulation.solution import Solution
-from cosim.workflows.hard_days import FailingLimit
+from cosim.year.summary import margins
 
 _PER_EXCESS = 1.5
 """The next plan will meet its limit just as narrowly, so the excess alone is seldom enough."""
@@ -94,7 +95,7 @@ class Reserves:
     def _tightened(self, failing: FailingLimit, limits: Limits) -> Reserves:
         key, bound = failing.limit, getattr(limits, failing.limit)
         reserve = _PER_EXCESS * failing.excess + _LEAST * bound
-        tighter = self.bounds.get(key, bound) + (reserve if key == "v_min_pu" else -reserve)
+        tighter = self.bounds.get(key, bound) + (reserve if LIMITS[key].is_floor else -reserve)
         bounds = {**self.bounds, key: tighter}
         low, high = (bounds.get(end, getattr(limits, end)) for end in ("v_min_pu", "v_max_pu"))
         return replace(self, bounds=bounds) if 0 < tighter < math.inf and low < high else self
@@ -131,8 +132,41 @@ class Reserves:
 
 def _generating(study: Study) -> set[str]:
     """The profiles that PV, wind and the model's own generators follow."""
-    units = generators((*study.pv, *study.plan.pv), (*study.wind, *study.plan.wind))
+    units = (*study.generators, *study.plan.generators)
     own = (d for d in study.model.drives if d.element.startswith(("pvsystem.", "generator.")))
-    names = {"pv", "wind", *(u.profile for u in units), *(drive.kw_profile for drive in own)}
+    names = {*GENERATOR_KINDS, *(u.profile for u in units), *(drive.kw_profile for drive in own)}
     names -= {drive.kw_profile for drive in study.model.drives if drive.element.startswith("load.")}
     return {name for name in study.days[0].profiles if name in names}
+
+
+class FailingLimit(NamedTuple):
+    """A limit and the days that break it, the worst first."""
+
+    limit: str
+    deepest: list[dt.date]
+    """By the worst step, which tends to set the power that is needed."""
+    longest: list[dt.date]
+    """By the sum over the day, which tends to set the energy."""
+    excess: float
+    """At the worst step of all."""
+
+    def worst(self, count: int, but: Collection[dt.date] = ()) -> list[dt.date]:
+        """The first `count` days of both orders, leaving out `but`."""
+        orders = self.deepest, self.longest
+        firsts = ([date for date in order if date not in but][:count] for order in orders)
+        return list(dict.fromkeys(date for own in firsts for date in own))
+
+
+def failing_limits(case: Solution) -> Iterator[FailingLimit]:
+    """Under growth, a day counts with its worst milestone year."""
+    dates = [day.date for day in case.study.days]
+    years = [margins(year) for year in (*case.earlier, case)]
+    for limit in years[-1]:
+        margin = np.min([year[limit] for year in years], axis=0)
+        excess = np.maximum(-margin, 0)
+        if excess.any():
+            deepest, longest = (
+                [date for n in np.argsort(-size, kind="stable") if size[n] and (date := dates[n])]
+                for size in (excess.max(axis=1), excess.sum(axis=1))
+            )
+            yield FailingLimit(limit, deepest, longest, float(excess.max()))

@@ -7,19 +7,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from cosim.search.agreement import Agreement
+from cosim.replay.agreement import Agreement
 from cosim.search.scoring import ScoreRecord
 
 
-class LedgerLine(NamedTuple):
+class LogLine(NamedTuple):
     generation: int
     design: str
     score: ScoreRecord
 
 
 @dataclass
-class Ledger:
-    searches: list[dict[str, LedgerLine]] = field(default_factory=list)
+class SearchLog:
+    searches: list[dict[str, LogLine]] = field(default_factory=list)
     """One for each objective that was aimed at, with its candidates by key."""
     convergence: list[dict[str, Any]] = field(default_factory=list)
     candidate_days: int = 0

@@ -10,15 +10,15 @@ from cosim.engine.injections import Unsupported
 from cosim.model.limits import Limits
 from cosim.model.plan import Plan
 from cosim.model.study import Study
-from cosim.search.plan_key import plan_key
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
-from cosim.search.replay import Replay
-from cosim.search.schedule import LONG_FROM_DAYS
-from cosim.search.screened import NotScreened, ScreenedReplay
+from cosim.replay.day_order import LONG_FROM_DAYS
+from cosim.replay.plan_key import plan_key
+from cosim.replay.replay import Replay
 from cosim.simulation.assets import with_prices
 from cosim.simulation.dispatch import is_day_ahead
 from cosim.simulation.solution import Solution
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
+from cosim.year.screen import NotScreened, ScreenedReplay
 
 _SCREENED_KEPT = 6
 
@@ -75,6 +75,9 @@ class Year:
             valued = self._confirmed[key][0].with_other_ages(year.storage, plan)
             self._valued[key] = year._replace(storage=valued)
         return self._valued[key]
+
+    def valued(self, plan: Plan) -> Solution:
+        return self.replay(plan).storage
 
     def _confirm(
         self, replay: ScreenedReplay, screened: Solution

@@ -41,7 +41,7 @@ def in_year(study: Study, year: int) -> Study:
     )
 
 
-def milestones(study: Study, plan: Plan) -> list[int]:
+def milestone_years(study: Study, plan: Plan) -> list[int]:
     """The years that are solved. A purchase or a retirement adds its year, and the one before."""
     if study.growth is None:
         return [study.year]

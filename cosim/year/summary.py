@@ -9,13 +9,11 @@ import numpy as np
 import pandas as pd
 
 from cosim.model.arrays import Floats
-from cosim.model.checks import checks
-from cosim.model.margins import step_margins
+from cosim.model.checks import checks, step_margins
 from cosim.results.overloads import overloads
 from cosim.results.summary import violations
 from cosim.simulation.solution import Solution
 
-MARGINS = "year_margins"
 _HOURS = 24
 _COMPARED = (
     *("loss_kwh", "import_kwh", "reverse_kwh", "discharged_kwh", "curtailed_kwh"),

@@ -6,22 +6,24 @@ from pathlib import Path
 from typing import Any
 
 from cosim.engine.written import PROTECTION
+from cosim.model.checks import operated
 from cosim.model.limits import Limits
 from cosim.model.plan import Plan
 from cosim.model.runs import clock
 from cosim.model.study import Study
+from cosim.replay.replay import solvable
 from cosim.results.csv_file import write_csv
 from cosim.results.curtailment import describe_curtailment
 from cosim.results.measures import describe_growth
 from cosim.results.summary import describe_money, describe_violation
-from cosim.results.year import MARGINS, day_table, describe_year, margin_table
+from cosim.results.writer import MARGINS
 from cosim.scenario.days import other_dates
 from cosim.scenario.load import Scenario
-from cosim.search.failures import solvable
-from cosim.search.pool import Pool
-from cosim.search.progress import Progress
-from cosim.search.year import ReplayedYear, Year
-from cosim.simulation.solution import Solution, operated
+from cosim.simulation.solution import Solution
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
+from cosim.year.replay import ReplayedYear, Year
+from cosim.year.summary import day_table, describe_year, margin_table
 
 _WHOLE_YEAR = {
     "days": None,

@@ -1,0 +1,1 @@
+"""Solving a plan on a list of days, in each milestone year, with either solver."""

@@ -1,0 +1,1 @@
+"""Worker processes and clusters, and what a run tells whoever watches it."""
