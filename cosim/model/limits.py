@@ -209,7 +209,7 @@ class Limits:
         room_kw = _active_kw(most_kva, run.grid_kvar) - uneven_kw - run.grid_kw
         # A current passes less power at a low voltage, and the head's is at most the highest.
         most_kw = run.grid_kw + room_kw * np.where(run.v_max_pu > 0, run.v_max_pu, 1).clip(max=1)
-        return np.minimum(self.import_kw, most_kw)
+        return np.asarray(np.minimum(self.import_kw, most_kw))
 
 
 def _active_kw(kva: Floats | float, kvar: Floats) -> Floats:
