@@ -13,8 +13,16 @@ import numpy as np
 
 from cosim.economics.months import Month
 from cosim.model.arrays import Bools, Floats, Ints
-from cosim.model.peaks import PeakCharge, metered_kw
-from cosim.model.tariff import CALENDAR, MONTHS, DemandCharge, OnPeak, Tariff, Tiers
+from cosim.model.tariff import (
+    CALENDAR,
+    MONTHS,
+    DemandCharge,
+    OnPeak,
+    PeakCharge,
+    Tariff,
+    Tiers,
+    metered_kw,
+)
 
 CHARGES = ("energy", "export_credit", "flat_demand", "time_of_use_demand", "fixed", "minimum")
 

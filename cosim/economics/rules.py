@@ -6,9 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cosim.economics.basis import Basis
 from cosim.economics.tariff_terms import Peaks, Remainder, margin
-from cosim.economics.terms import Excess, Linear, Term
+from cosim.economics.terms import Basis, Excess, Linear, Term
 from cosim.model.arrays import Floats
 from cosim.model.economics import Economics
 

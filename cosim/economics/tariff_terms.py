@@ -16,8 +16,8 @@ from cosim.economics.months import billing_months
 from cosim.economics.terms import Flows, Term
 from cosim.model.arrays import Floats, Ints
 from cosim.model.economics import Economics
-from cosim.model.peaks import PeakCharge
 from cosim.model.study import Day, Study
+from cosim.model.tariff import PeakCharge
 from cosim.optimisation.expression import Expression
 from cosim.optimisation.linear_program import LinearProgram
 

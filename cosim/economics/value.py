@@ -9,13 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from cosim.economics import rules
-from cosim.economics.basis import Basis
-from cosim.economics.terms import Flows, Term
+from cosim.economics.terms import Basis, Flows, Term
 from cosim.model.arrays import Floats
 from cosim.model.economics import BENEFITS, Economics
 from cosim.model.limits import Limits
 from cosim.model.runs import DayRun, Row
-from cosim.model.study import Study
+from cosim.model.study import Study, as_forecast
 from cosim.optimisation.expression import Power
 from cosim.optimisation.linear_program import LinearProgram
 
@@ -58,9 +57,7 @@ class Value:
         Value
             Its costs are yearly, at today's prices. [currency/year]
         """
-        days = (
-            tuple(replace(d, profiles=d.forecast) for d in study.days) if forecast else study.days
-        )
+        days = tuple(map(as_forecast, study.days)) if forecast else study.days
         basis = Basis(
             study,
             study.economics or Economics(),

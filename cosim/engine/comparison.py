@@ -15,7 +15,7 @@ from cosim.engine.session import SNAPSHOT_MODE, session
 from cosim.engine.wiring import Node, node_index
 from cosim.engine.written import load_as_written, set_mode
 from cosim.model.feeder import Feeder, VoltagePoints
-from cosim.model.script import Script
+from cosim.model.study import Script
 
 # Well above what the solver's tolerance leaves, and below what changes a result.
 _POWER_SHARE, _POWER_FLOOR_KVA, _VOLTAGE_PU = 1e-3, 0.05, 1e-3

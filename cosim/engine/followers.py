@@ -13,8 +13,8 @@ from cosim.engine.shapes import ShapePoints, as_series, read_points
 from cosim.model.arrays import Floats
 from cosim.model.dss_text import quoted
 from cosim.model.feeder import Signal
-from cosim.model.script import Script
 from cosim.model.series import Series
+from cosim.model.study import Script
 from cosim.words import some
 
 # The shape that each mode of the model looks for first, then those that stand in for it.

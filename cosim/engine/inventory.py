@@ -25,8 +25,7 @@ from cosim.model.equipment import (
     Transformer,
 )
 from cosim.model.feeder import SQRT3, Feeder, Leg
-from cosim.model.script import Script
-from cosim.model.study import Model
+from cosim.model.study import Model, Script
 
 _KM = KM_PER_UNIT | {"in": 25.4e-6, "cm": 1e-5, "mm": 1e-6}
 _UNIT_NAMES = ("none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm")

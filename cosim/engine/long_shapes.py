@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.model.arrays import Floats
-from cosim.model.script import Command
+from cosim.model.study import Command
 
 LONG_FROM_CHARACTERS = 5_000
 _MOST_KEPT = 10_000

@@ -17,7 +17,7 @@ from cosim.engine.session import each, text
 from cosim.model.dss_text import split
 from cosim.model.feeder import Feeder
 from cosim.model.loading import Rating, Ratings
-from cosim.model.script import Script
+from cosim.model.study import Script
 
 _DEFAULT_AMPS, _DEFAULT_KVA = 400.0, 1000.0
 _WOUND = ("transformer", "autotrans")

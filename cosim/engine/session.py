@@ -12,7 +12,7 @@ from typing import Any
 
 from cosim.engine.long_shapes import LONG_FROM_CHARACTERS, circuit_before_shapes, long_shape
 from cosim.errors import InputError, Problem
-from cosim.model.script import Script
+from cosim.model.study import Script
 
 # Two threads on one engine crash the process.
 LOCK = threading.RLock()

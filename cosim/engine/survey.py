@@ -23,7 +23,7 @@ from cosim.engine.stubs import find_stubs
 from cosim.engine.wiring import Wiring, is_control, node_index
 from cosim.errors import InputError, Problem
 from cosim.model.feeder import Feeder, Meter
-from cosim.model.script import Script
+from cosim.model.study import Script
 from cosim.words import some
 
 __all__ = ["node_index", "survey"]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from cosim.engine.session import SNAPSHOT_MODE, each, explain, session, text
 from cosim.engine.wiring import Poles, open_poles
-from cosim.model.script import Command, Script
+from cosim.model.study import Command, Script
 
 PROTECTION = ("fuse", "relay", "recloser")
 # Steps × elements: a few seconds' work.

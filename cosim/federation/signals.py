@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from cosim.federation.member import Signal
-from cosim.model.schedule import Setpoints
+from cosim.model.setpoints import Setpoints
 from cosim.model.study import Study
 from cosim.simulation.strategy import State
 

@@ -23,6 +23,12 @@ _NOISE_PU, _NOISE_SHARE_OF_LOAD = 1e-5, 1e-5
 """The power flow's own error in a voltage and in a power."""
 _VOLTAGE_SCALE_PU = 0.1
 """A voltage this far beyond its limit weighs as much as a power beyond by the whole load."""
+_WORDS = {key: limit.breach for key, limit in LIMITS.items()} | {
+    "repeatable": "battery {where} goes from {bound:.1%} to {value:.1%} charged, and the limits"
+    " hold only while it can keep doing so. Use a dispatcher that ends the day where it began,"
+    " or set soc_initial to where the charge settles",
+    "protection": "{where}",
+}
 
 
 class Breach(NamedTuple):
@@ -62,15 +68,18 @@ class RatingCheck(NamedTuple):
     tolerance: float = TOLERANCE
     scale: float = 1.0
 
+    @property
+    def tolerances(self) -> Floats:
+        """By element."""
+        return np.where(self.allowed > 1, ALREADY_OVER_TOLERANCE, self.tolerance)
+
     def _beyond(self, run: DayRun) -> tuple[DayLoading, Floats]:
         assert run.loading or run.failure
         loading = run.loading or DayLoading.of(np.zeros((1, 0)))  # A day that failed has none.
         if run.loading and len(held := np.flatnonzero(self.allowed < 1)):
             loading = loading.with_peaks(held, int(run.table[Row[self.limit.upper()]].argmax()))
-        allowed = self.allowed[loading.element]
-        over = loading.value - allowed
-        tolerance = np.where(allowed > 1, ALREADY_OVER_TOLERANCE, self.tolerance)
-        return loading, np.where(over > tolerance, over, 0.0)
+        over = loading.value - self.allowed[loading.element]
+        return loading, np.where(over > self.tolerances[loading.element], over, 0.0)
 
     def excess(self, run: DayRun) -> Floats:
         (loading, over), worst = self._beyond(run), np.zeros(run.table.shape[1])
@@ -135,8 +144,7 @@ def least_room(checks: Iterable[Check], run: DayRun) -> dict[str, float]:
             room = check.sign * (check.bound - run.table[check.row]) + check.tolerance
         else:
             assert run.loading is not None
-            tolerance = np.where(check.allowed > 1, ALREADY_OVER_TOLERANCE, check.tolerance)
-            room = check.allowed + tolerance - run.loading.peak
+            room = check.allowed + check.tolerances - run.loading.peak
         found[check.limit] = min(found.get(check.limit, np.inf), float(room.min(initial=np.inf)))
     return found
 
@@ -152,14 +160,6 @@ def largest_gaps(checks: Iterable[Check], one: DayRun, other: DayRun) -> dict[st
             gap = (one.loading.peak - other.loading.peak)[np.isfinite(check.allowed)]
         found[check.limit] = max(found.get(check.limit, 0.0), float(np.abs(gap).max(initial=0.0)))
     return found
-
-
-_WORDS = {key: limit.breach for key, limit in LIMITS.items()} | {
-    "repeatable": "battery {where} goes from {bound:.1%} to {value:.1%} charged, and the limits"
-    " hold only while it can keep doing so. Use a dispatcher that ends the day where it began,"
-    " or set soc_initial to where the charge settles",
-    "protection": "{where}",
-}
 
 
 @dataclass(frozen=True)
@@ -198,3 +198,7 @@ class Violation:
 
 def operated(what: str, day: str, time: str) -> Violation:
     return Violation("protection", day, time, what, value=1.0, bound=0.0, excess=1.0, steps=0)
+
+
+def breaks(checks: Iterable[Check], run: DayRun) -> bool:
+    return any(check.excess(run).any() for check in checks)

@@ -20,6 +20,9 @@ from cosim.model.series import DAYS_PER_YEAR
 from cosim.model.study import Study
 
 _ROUNDING_SOC = 1e-7
+# As a share of capacity. A schedule that is rounded, or a limit that is met exactly, leaves less.
+_TOLERANCE_SOC = 1e-4
+_DAYS_PER_WEEK = 7
 
 
 def _changes(study: Study, batteries: Sequence[Battery], runs: Sequence[DayRun]) -> Floats:
@@ -68,11 +71,6 @@ def returned_share(study: Study, batteries: Sequence[Battery], runs: Sequence[Da
         moved_kwh = kwh @ np.maximum(sign * change, 0).sum(axis=2)
         shares += (1 - left_kwh[left_kwh > 0] / moved_kwh[left_kwh > 0]).tolist()
     return max(min(shares), 0.0)
-
-
-# As a share of capacity. A schedule that is rounded, or a limit that is met exactly, leaves less.
-_TOLERANCE_SOC = 1e-4
-_DAYS_PER_WEEK = 7
 
 
 class Drift(NamedTuple):

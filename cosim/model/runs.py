@@ -15,6 +15,34 @@ from cosim.model.failure import NO_FAILURE, Failure
 from cosim.model.loading import DayLoading
 
 
+class PlayedDay(NamedTuple):
+    """What the engine was given for one day."""
+
+    profiles: Mapping[str, Floats]
+    units: Sequence[Any]
+    """The added units, as the engine's injections."""
+    moves: Sequence[Mapping[str, float]] = ()
+    """For each step, the settings that taps, capacitors and sources were given from outside."""
+
+
+class CircuitState(NamedTuple):
+    """The circuit at midnight, in a form that any process can restore."""
+
+    commands: tuple[str, ...]
+    """DSS commands that set taps, capacitors, tripped switches, stored energy and fuel."""
+    history: tuple[PlayedDay, ...] = ()
+    """Every day so far, if the circuit has a memory that OpenDSS lets nobody read or set."""
+    digest: str = ""
+    """Of `history`. An engine that has just played it goes on, and any other plays it again."""
+    moved: tuple[tuple[str, int], ...] = ()
+    """The transformers and capacitors that setpoints have moved, with the winding of each tap."""
+
+    @property
+    def snapshot(self) -> CircuitState:
+        """Without the history: quick to restore, and near enough for a forecast."""
+        return CircuitState(self.commands, moved=self.moved)
+
+
 class Row(IntEnum):
     """The rows of `DayRun.table`. One array keeps a day cheap to send between processes."""
 
@@ -229,31 +257,3 @@ def merge_summaries(summaries: Sequence[NDArray[np.float32]]) -> NDArray[np.floa
 def clock(step: int, step_minutes: int) -> str:
     """The time at which a step begins, as HH:MM."""
     return "{:02d}:{:02d}".format(*divmod(step * step_minutes, 60))
-
-
-class PlayedDay(NamedTuple):
-    """What the engine was given for one day."""
-
-    profiles: Mapping[str, Floats]
-    units: Sequence[Any]
-    """The added units, as the engine's injections."""
-    moves: Sequence[Mapping[str, float]] = ()
-    """For each step, the settings that taps, capacitors and sources were given from outside."""
-
-
-class CircuitState(NamedTuple):
-    """The circuit at midnight, in a form that any process can restore."""
-
-    commands: tuple[str, ...]
-    """DSS commands that set taps, capacitors, tripped switches, stored energy and fuel."""
-    history: tuple[PlayedDay, ...] = ()
-    """Every day so far, if the circuit has a memory that OpenDSS lets nobody read or set."""
-    digest: str = ""
-    """Of `history`. An engine that has just played it goes on, and any other plays it again."""
-    moved: tuple[tuple[str, int], ...] = ()
-    """The transformers and capacitors that setpoints have moved, with the winding of each tap."""
-
-    @property
-    def snapshot(self) -> CircuitState:
-        """Without the history: quick to restore, and near enough for a forecast."""
-        return CircuitState(self.commands, moved=self.moved)

@@ -19,10 +19,36 @@ from cosim.model.inverter import Inverter
 from cosim.model.limits import LimitSettings
 from cosim.model.measures import Costs
 from cosim.model.plan import GENERATOR_KINDS, Battery, Generator, Plan, generators_of, with_health
-from cosim.model.script import Script
 from cosim.model.series import MINUTES_PER_DAY, Series, resample
 from cosim.model.tariff import Tariff
 from cosim.model.technology import Technology
+
+
+class Command(NamedTuple):
+    """One DSS command, and the place in the user's files that it came from."""
+
+    text: str
+    file: str
+    line: int
+
+
+@dataclass(frozen=True)
+class Script:
+    """The commands that build a circuit, with redirects followed and data files written in."""
+
+    commands: tuple[Command, ...]
+    skipped: tuple[Command, ...] = ()
+    """Commands left out because they solve, show, write or start something."""
+    coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """x and y by lower-case bus name."""
+    hashes: Mapping[str, str] = field(default_factory=dict)
+    """SHA-256 of each file read, by its path relative to the master's folder."""
+    warnings: tuple[str, ...] = ()
+    solves: tuple[tuple[int, Command], ...] = ()
+    """The model's own solves, with their modes and clocks, each after that many of `commands`.
+
+    They are run once, on loading, to find where they leave the taps and capacitors.
+    """
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +72,10 @@ class Day:
     """The dates that this day represents, if `[select_days]` picked it."""
 
 
+def as_forecast(day: Day) -> Day:
+    return replace(day, profiles=day.forecast)
+
+
 class Drive(NamedTuple):
     """The profiles that multiply the kW and kvar of one of the circuit's own elements."""
 
@@ -66,6 +96,12 @@ class Model:
     fingerprint: str
     built: Built | None = field(default=None, repr=False)
     """What a plan's measures have done to the network, if it has any."""
+
+    @cached_property
+    def load_profiles(self) -> list[str]:
+        """The name of the profile that each of `feeder.loads` follows, or an empty string."""
+        followed = {drive.element: drive.kw_profile for drive in self.drives}
+        return [followed.get(f"load.{load.name}", "") for load in self.feeder.loads]
 
     @property
     def unbuilt(self) -> Model:

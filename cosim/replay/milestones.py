@@ -15,11 +15,11 @@ from cosim.model.limits import Limits
 from cosim.model.measures import Measure
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun, Row, merge_summaries
-from cosim.model.study import Study, planned_output_kw
+from cosim.model.study import Study, as_forecast, planned_output_kw
 from cosim.replay.day_order import LONG_FROM_DAYS, solve_apart, solve_days
 from cosim.replay.solvers import OpenDss, Solver
 from cosim.simulation import apply_plan
-from cosim.simulation.baseline import Baseline, as_forecast
+from cosim.simulation.baseline import Baseline
 from cosim.simulation.dispatch import is_dispatched
 from cosim.simulation.solution import Solution
 from cosim.workers.pool import Pool

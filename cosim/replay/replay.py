@@ -22,6 +22,15 @@ from cosim.simulation.solution import Solution
 from cosim.workers.pool import Pool
 from cosim.workers.progress import Progress
 
+_FIXES: dict[Kind, str] = {
+    "power flow": "Look for a load, generator or battery that is too large for its bus, or a"
+    " profile that is in kW, not a multiplier.",
+    "hunting": "Widen the band of the regulator or capacitor control that switches to and fro, or"
+    " set circuit.controls = false. A slow InvControl may need a higher `set maxcontroliter`.",
+    "protection": "Raise the device's rating, or disable it in circuit.commands.",
+    "model": "Correct that in the model, or in circuit.commands.",
+}
+
 
 class Replay:
     """Solves a study's days without a plan once, and then with any number of plans."""
@@ -147,16 +156,6 @@ def other_ages(study: Study, plan: Plan) -> list[Plan]:
         return [replace(plan, batteries=own) for own in (worn, as_new) if as_new != worn]
     ages = [batteries for batteries in dict.fromkeys([new, worn]) if batteries != plan.batteries]
     return [replace(plan, batteries=batteries) for batteries in ages]
-
-
-_FIXES: dict[Kind, str] = {
-    "power flow": "Look for a load, generator or battery that is too large for its bus, or a"
-    " profile that is in kW, not a multiplier.",
-    "hunting": "Widen the band of the regulator or capacitor control that switches to and fro, or"
-    " set circuit.controls = false. A slow InvControl may need a higher `set maxcontroliter`.",
-    "protection": "Raise the device's rating, or disable it in circuit.commands.",
-    "model": "Correct that in the model, or in circuit.commands.",
-}
 
 
 def solvable(solution: Solution) -> Solution:

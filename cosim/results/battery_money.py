@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from cosim.economics.appraisal import break_even, sensitivity
 from cosim.economics.cash_flow import net_present_value, present_value_factor
-from cosim.economics.replacement import renewals
-from cosim.economics.sensitivity import break_even, sensitivity
+from cosim.economics.costs import renewals
 from cosim.model.economics import Economics
 from cosim.model.plan import Battery
 from cosim.model.study import Study

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.economics.metering import metering_warnings
+from cosim.economics.benefits import metering_warnings
 from cosim.model.checks import Violation
 from cosim.model.limits import Limits, LimitSettings
 from cosim.model.plan import Battery, Dispatch, Generator

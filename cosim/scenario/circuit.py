@@ -10,7 +10,7 @@ from typing import NamedTuple
 from cosim.engine.survey import survey
 from cosim.errors import InputError, Problem, suggest
 from cosim.model.feeder import Feeder
-from cosim.model.script import Script
+from cosim.model.study import Script
 from cosim.readers.dss import read_model
 from cosim.scenario import catalogue
 from cosim.scenario.document import absolute

@@ -40,6 +40,14 @@ MAX_GENERATION = 1_000_000
 _CHECKED_DAYS = 3
 _YEARS_KEPT = 16
 _PROBES_KEPT = 8
+_ANY_LOADING = 1e3
+"""Times its rating, which an ignored element may carry. Infinity would not suit an LP."""
+
+
+class OneYear(NamedTuple):
+    year: int
+    measures: tuple[Measure, ...]
+    ignore: tuple[str, ...]
 
 
 class WholeYear(Protocol):
@@ -356,16 +364,6 @@ class PlanEvaluator:
         note = f"best {leader.figures[name]:,.6g}" if leader.feasible else "none feasible yet"
         # A narrowed search sees only a part of the plan, so its best is not the run's.
         self._search.progress.advance("" if self._narrowed else note)
-
-
-_ANY_LOADING = 1e3
-"""Times its rating, which an ignored element may carry. Infinity would not suit an LP."""
-
-
-class OneYear(NamedTuple):
-    year: int
-    measures: tuple[Measure, ...]
-    ignore: tuple[str, ...]
 
 
 def refuse_other_years(study: Study, year: int) -> None:

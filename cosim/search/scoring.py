@@ -17,12 +17,13 @@ from cosim.model.arrays import Ints
 from cosim.model.linearisation import Linearisation
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun
+from cosim.model.study import as_forecast
 from cosim.replay import day_order
 from cosim.replay.agreement import Agreement, compare
 from cosim.replay.milestones import Milestones, SolvedYear
 from cosim.replay.solvers import OpenDss
 from cosim.simulation.apply_plan import changes_own_pv, milestone_years
-from cosim.simulation.baseline import Baseline, as_forecast
+from cosim.simulation.baseline import Baseline
 from cosim.simulation.dispatch import is_day_ahead, is_dispatched
 from cosim.simulation.evaluation import Objective
 from cosim.simulation.linearise import linearise_day

@@ -16,17 +16,13 @@ from cosim.model.limits import Limits
 from cosim.model.linearisation import Linearisation
 from cosim.model.plan import Plan
 from cosim.model.runs import BatteryRun, CircuitState, DayRun
-from cosim.model.schedule import Schedule
-from cosim.model.study import Day, Study, planned_output_kw
+from cosim.model.setpoints import Schedule
+from cosim.model.study import Study, as_forecast, planned_output_kw
 from cosim.simulation.dispatch import Controller, Steering, clip_schedule, is_dispatched
 from cosim.simulation.generation import all_generators, expected_kw
 from cosim.simulation.linearise import linearised, solve_with_states
 from cosim.simulation.loop import Detail, sample_day, solve_day
 from cosim.simulation.strategy import Forecast
-
-
-def as_forecast(day: Day) -> Day:
-    return replace(day, profiles=day.forecast)
 
 
 @dataclass(frozen=True, eq=False)

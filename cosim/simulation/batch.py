@@ -23,9 +23,9 @@ from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.failure import NO_FAILURE, Failure
 from cosim.model.plan import Plan
 from cosim.model.runs import BatteryRun, CircuitState, DayRun, Row
-from cosim.model.study import Day, Study, planned_output_kw, without_generators
+from cosim.model.study import Day, Study, as_forecast, planned_output_kw, without_generators
 from cosim.simulation import loop
-from cosim.simulation.baseline import Baseline, Trials, as_forecast
+from cosim.simulation.baseline import Baseline, Trials
 from cosim.simulation.dispatch import is_dispatched
 from cosim.simulation.generation import (
     all_generators,

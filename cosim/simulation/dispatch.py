@@ -16,7 +16,7 @@ from cosim.model.arrays import Floats
 from cosim.model.battery import Bank, follow, follow_step
 from cosim.model.plan import Dispatch, Plan
 from cosim.model.runs import BatteryRun, GeneratorOrders, clock
-from cosim.model.schedule import Default, Schedule, Setpoints
+from cosim.model.setpoints import Default, Schedule, Setpoints
 from cosim.model.settings import validate
 from cosim.model.study import Day, Study
 from cosim.simulation.generation import generator_names
@@ -173,10 +173,7 @@ def per_unit(values: Any, names: Sequence[str], field: str, who: str) -> Floats:
     else:
         at = list(range(len(names)))
     layout = f"one value for each of the {len(names)}, or a mapping from names to values"
-    try:
-        numbers = np.array(values, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise StrategyError(f"{who} returned {field} that is not numbers ({layout}).") from None
+    numbers = _as_array(values, f"{who} returned {field}", layout)
     if numbers.shape != (len(at),):
         raise StrategyError(f"{who} returned {field} of shape {numbers.shape}: give {layout}.")
     if not np.isfinite(numbers).all():
@@ -213,10 +210,7 @@ def _generator_orders(study: Study, plan: Plan, schedule: Schedule, who: str) ->
         if (values := getattr(schedule, field)) is None:
             continue
         start, layout = f"{who} returned {field}", "generators × steps"
-        try:
-            array = np.array(values, dtype=np.float64)
-        except (TypeError, ValueError):
-            raise StrategyError(f"{start} that is not numbers ({layout}).") from None
+        array = _as_array(values, start, layout)
         if array.shape != into.shape:
             raise StrategyError(f"{start} of shape {array.shape}, not {into.shape}: {layout}.")
         sound = np.isfinite(array) | np.isclose(array, into, equal_nan=True)
@@ -232,10 +226,7 @@ def _generator_orders(study: Study, plan: Plan, schedule: Schedule, who: str) ->
 
 def _numbers(values: Any, shape: tuple[int, ...], name: str, who: str) -> Floats:
     layout = "batteries × steps" if len(shape) == 2 else "one value per battery"
-    try:
-        array = np.array(values, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise StrategyError(f"{who} returned {name} that is not numbers ({layout}).") from None
+    array = _as_array(values, f"{who} returned {name}", layout)
     if array.shape != shape:
         layout = layout if shape[0] else "the plan has no batteries"
         raise StrategyError(f"{who} returned {name} of shape {array.shape}, not {shape}: {layout}.")
@@ -245,3 +236,10 @@ def _numbers(values: Any, shape: tuple[int, ...], name: str, who: str) -> Floats
         value = "NaN" if np.isnan(array[tuple(at)]) else "infinity"
         raise StrategyError(f"{who} returned {value} as {name} of battery {at[0] + 1}{step}.")
     return array
+
+
+def _as_array(values: Any, returned: str, layout: str) -> Floats:
+    try:
+        return np.array(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise StrategyError(f"{returned} that is not numbers ({layout}).") from None

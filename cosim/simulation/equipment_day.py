@@ -12,7 +12,7 @@ from cosim.engine.circuit import Circuit
 from cosim.errors import StrategyError, suggest
 from cosim.model.arrays import Floats
 from cosim.model.runs import EquipmentSetpoint
-from cosim.model.schedule import Setpoints
+from cosim.model.setpoints import Setpoints
 from cosim.simulation.lazy_state import Readers
 from cosim.words import some
 

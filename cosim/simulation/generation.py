@@ -136,10 +136,9 @@ def law_of(inverter: Inverter, kw: float, bus_kv: float) -> Law:
 
 def _demand_kw(study: Study, profiles: Mapping[str, Floats]) -> Floats:
     """What all the loads ask for, at their nominal voltage."""
-    followed = {drive.element: drive.kw_profile for drive in study.model.drives}
     by_profile: dict[str, float] = defaultdict(float)
-    for load in study.feeder.loads:
-        by_profile[followed.get(f"load.{load.name}", "")] += load.kw
+    for load, profile in zip(study.feeder.loads, study.model.load_profiles, strict=True):
+        by_profile[profile] += load.kw
     flat = np.ones(study.steps)
     return sum((kw * profiles.get(name, flat) for name, kw in by_profile.items()), 0 * flat)
 
@@ -155,13 +154,12 @@ def _site_loads_kw(
     for unit in (*study.generators, *units):
         if unit.export_limit_kw is not None and unit.kw:
             limited[feeder.bus(unit.bus).name].append(unit)
-    followed = {drive.element: drive.kw_profile for drive in study.model.drives}
     found: dict[tuple[str, str], Floats] = {}
-    for load in feeder.loads:
+    for load, profile in zip(feeder.loads, study.model.load_profiles, strict=True):
         bus, *written = load.bus.split(".")
         phases = {int(n) for n in written} & set(feeder.buses[bus].phases) if bus in limited else ()
         if owner := next((u for u in limited.get(bus, ()) if _has(feeder, u, set(phases))), None):
-            demand_kw = load.kw * profiles.get(followed.get(f"load.{load.name}", ""), flat)
+            demand_kw = load.kw * profiles.get(profile, flat)
             key = owner.name, owner.bus
             found[key] = found.get(key, 0 * flat) + demand_kw
     return found

@@ -14,7 +14,7 @@ from cosim.model.arrays import Floats, Ints
 from cosim.model.feeder import Feeder
 from cosim.model.plan import Plan
 from cosim.model.runs import GeneratorOrders, GeneratorRun, Row
-from cosim.model.schedule import Setpoints
+from cosim.model.setpoints import Setpoints
 from cosim.model.study import Day, Study
 from cosim.simulation import generation
 from cosim.simulation.dispatch import per_unit

@@ -22,7 +22,7 @@ from cosim.model.failure import NO_FAILURE, Failure
 from cosim.model.loading import DayLoading
 from cosim.model.plan import Plan
 from cosim.model.runs import BatteryRun, CircuitState, DayRun, Row, clock
-from cosim.model.schedule import Setpoints
+from cosim.model.setpoints import Setpoints
 from cosim.model.study import Day, Study
 from cosim.simulation.dispatch import Controller, Steering
 from cosim.simulation.equipment_day import EquipmentDay
@@ -30,6 +30,11 @@ from cosim.simulation.generator_day import GeneratorDay
 from cosim.simulation.lazy_state import LazyState, Readers
 from cosim.simulation.strategy import State
 from cosim.words import some
+
+# Delivered power may differ from what was asked by this share before it is worth a word.
+_SERVED_MARGIN = 0.02
+# A smaller demand is rounding, and can't be served short.
+_LEAST_DEMAND_KW = 1e-6
 
 
 class Detail(IntEnum):
@@ -305,27 +310,13 @@ class DayLoop:
         self.failure = failure(self._study, self._day, self.solved, reason)
 
 
-# Delivered power may differ from what was asked by this share before it is worth a word.
-_SERVED_MARGIN = 0.02
-# A smaller demand is rounding, and can't be served short.
-_LEAST_DEMAND_KW = 1e-6
-
-
 def unserved_warnings(study: Study, day: Day, served_kw: Floats) -> list[str]:
     """OpenDSS turns a load outside its voltage band into an impedance, and says nothing."""
-    profile = {drive.element: drive.kw_profile for drive in study.model.drives}
     loads, flat = study.feeder.loads, np.ones(study.steps)
-    demand_kw = np.array(
-        [load.kw * day.profiles.get(profile.get(f"load.{load.name}", ""), flat) for load in loads]
-    ).reshape(len(loads), study.steps)
-    short = ((demand_kw > _LEAST_DEMAND_KW) & ((1 - _SERVED_MARGIN) * demand_kw > served_kw.T)).any(
-        axis=1
-    )
-    names = [
-        load.name
-        for load, low in zip(loads, np.asarray(short), strict=True)
-        if low and load.constant_power
-    ]
+    shapes = [day.profiles.get(profile, flat) for profile in study.model.load_profiles]
+    demand_kw = np.reshape(shapes, served_kw.T.shape) * np.c_[[load.kw for load in loads]]
+    short = (demand_kw > _LEAST_DEMAND_KW) & ((1 - _SERVED_MARGIN) * demand_kw > served_kw.T)
+    names = [loads[n].name for n in np.flatnonzero(short.any(axis=1)) if loads[n].constant_power]
     if not names:
         return []
     return [

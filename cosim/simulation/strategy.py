@@ -10,17 +10,17 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import BaseModel
 
-from cosim.economics.basis import Basis
+from cosim.economics.terms import Basis
 from cosim.economics.value import Value
 from cosim.model import settings
 from cosim.model.arrays import Floats
 from cosim.model.economics import Economics
 from cosim.model.limits import Limits
 from cosim.model.linearisation import Linearisation
-from cosim.model.peaks import PeakCharge
 from cosim.model.plan import Battery, Generator
-from cosim.model.schedule import Schedule, Setpoints
+from cosim.model.setpoints import Schedule, Setpoints
 from cosim.model.study import Day, Study
+from cosim.model.tariff import PeakCharge
 from cosim.simulation.generation import available_kw
 
 

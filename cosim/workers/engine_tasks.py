@@ -5,8 +5,7 @@ from __future__ import annotations
 from cosim.engine.session import session, version
 from cosim.engine.survey import survey
 from cosim.model.feeder import Feeder
-from cosim.model.script import Script
-from cosim.model.study import Model
+from cosim.model.study import Model, Script
 from cosim.scenario.circuit import CircuitLoader
 from cosim.workers.pool import Parcel, Pool
 

@@ -16,7 +16,7 @@ from cosim.engine.session import OwnEngine
 from cosim.errors import InputError, Problem, RunError, SolveError, StrategyError, suggest
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun
-from cosim.model.schedule import Setpoints
+from cosim.model.setpoints import Setpoints
 from cosim.model.study import Day, Study
 from cosim.replay.cases import Cases
 from cosim.replay.milestones import Milestones

@@ -32,6 +32,7 @@ MOST_ROUNDS = 12
 _TRIAL_DAYS = 3
 """For each limit and order. A plan that fails one of these is spared the rest of the year."""
 _NO_PLANNER = "The scenario has no [plan] table, so cosim didn't look for a way to keep the limits."
+_MIX, _DISPLACED = "mixed", "best-on-days"
 
 
 class HeldPlan(NamedTuple):
@@ -228,9 +229,6 @@ def _not_holding(why: str) -> str:
 
 def _listed(dates: list[dt.date]) -> str:
     return ", ".join(date.isoformat() for date in sorted(dates))
-
-
-_MIX, _DISPLACED = "mixed", "best-on-days"
 
 
 def compare_on_year(planned: PlannerRun, year: Year) -> tuple[PlannerRun, ReplayedYear]:

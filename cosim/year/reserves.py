@@ -1,4 +1,7 @@
-"""What a planner must keep in hand for a day that holds alone, but not after the day before it."""
+"""What a failing year teaches the next plan: its hardest days, and the reserves to keep.
+
+A reserve is for a day that holds alone, but not after the day before it.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +28,39 @@ _LEAST = 2e-4
 """As a share of the bound, of the rating or of the generation."""
 _MOST_MORE_GENERATION = 0.1
 """In one round. A battery that fills a little early lets the whole surplus of a step flow back."""
+
+
+class FailingLimit(NamedTuple):
+    """A limit and the days that break it, the worst first."""
+
+    limit: str
+    deepest: list[dt.date]
+    """By the worst step, which tends to set the power that is needed."""
+    longest: list[dt.date]
+    """By the sum over the day, which tends to set the energy."""
+    excess: float
+    """At the worst step of all."""
+
+    def worst(self, count: int, but: Collection[dt.date] = ()) -> list[dt.date]:
+        """The first `count` days of both orders, leaving out `but`."""
+        orders = self.deepest, self.longest
+        firsts = ([date for date in order if date not in but][:count] for order in orders)
+        return list(dict.fromkeys(date for own in firsts for date in own))
+
+
+def failing_limits(case: Solution) -> Iterator[FailingLimit]:
+    """Under growth, a day counts with its worst milestone year."""
+    dates = [day.date for day in case.study.days]
+    years = [margins(year) for year in (*case.earlier, case)]
+    for limit in years[-1]:
+        margin = np.min([year[limit] for year in years], axis=0)
+        excess = np.maximum(-margin, 0)
+        if excess.any():
+            deepest, longest = (
+                [date for n in np.argsort(-size, kind="stable") if size[n] and (date := dates[n])]
+                for size in (excess.max(axis=1), excess.sum(axis=1))
+            )
+            yield FailingLimit(limit, deepest, longest, float(excess.max()))
 
 
 @dataclass(frozen=True)
@@ -137,36 +173,3 @@ def _generating(study: Study) -> set[str]:
     names = {*GENERATOR_KINDS, *(u.profile for u in units), *(drive.kw_profile for drive in own)}
     names -= {drive.kw_profile for drive in study.model.drives if drive.element.startswith("load.")}
     return {name for name in study.days[0].profiles if name in names}
-
-
-class FailingLimit(NamedTuple):
-    """A limit and the days that break it, the worst first."""
-
-    limit: str
-    deepest: list[dt.date]
-    """By the worst step, which tends to set the power that is needed."""
-    longest: list[dt.date]
-    """By the sum over the day, which tends to set the energy."""
-    excess: float
-    """At the worst step of all."""
-
-    def worst(self, count: int, but: Collection[dt.date] = ()) -> list[dt.date]:
-        """The first `count` days of both orders, leaving out `but`."""
-        orders = self.deepest, self.longest
-        firsts = ([date for date in order if date not in but][:count] for order in orders)
-        return list(dict.fromkeys(date for own in firsts for date in own))
-
-
-def failing_limits(case: Solution) -> Iterator[FailingLimit]:
-    """Under growth, a day counts with its worst milestone year."""
-    dates = [day.date for day in case.study.days]
-    years = [margins(year) for year in (*case.earlier, case)]
-    for limit in years[-1]:
-        margin = np.min([year[limit] for year in years], axis=0)
-        excess = np.maximum(-margin, 0)
-        if excess.any():
-            deepest, longest = (
-                [date for n in np.argsort(-size, kind="stable") if size[n] and (date := dates[n])]
-                for size in (excess.max(axis=1), excess.sum(axis=1))
-            )
-            yield FailingLimit(limit, deepest, longest, float(excess.max()))

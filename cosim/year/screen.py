@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cosim.model.arrays import Floats
-from cosim.model.checks import Check, checks, largest_gaps, least_room
+from cosim.model.checks import breaks, checks, largest_gaps, least_room
 from cosim.model.limits import Limits
 from cosim.model.plan import Plan
 from cosim.model.runs import BatteryRun, CircuitState, DayRun
@@ -75,7 +75,7 @@ class ScreenedDays:
                 raise NotScreened("it doesn't carry all that this circuit remembers over midnight")
             self._agreements.append(agreement.compare(exact, fast))
             own = list(checks(limits, study.feeder, study.days[day].name))
-            if self._fitted and _breaks(own, exact) and not _breaks(own, fast):
+            if self._fitted and breaks(own, exact) and not breaks(own, fast):
                 raise NotScreened("a schedule that was fitted to it breaks a limit in OpenDSS")
             for limit, gap in largest_gaps(own, exact, fast).items():
                 self._gaps[limit] = max(self._gaps.get(limit, 0.0), gap)
@@ -110,10 +110,6 @@ class ScreenedDays:
         }
         counts = {"days_confirmed": len(self.confirmed), "days_in_doubt": len(self.in_doubt)}
         return {**counts, "disagreement": disagreement}
-
-
-def _breaks(own: Iterable[Check], run: DayRun) -> bool:
-    return any(check.excess(run).any() for check in own)
 
 
 def _solve_again(study: Study, asked: tuple[Day, Plan, BatteryRun, CircuitState | None]) -> DayRun:

@@ -6,7 +6,7 @@ from opendssdirect import dss
 
 from cosim.engine.long_shapes import long_shape
 from cosim.engine.session import session
-from cosim.model.script import Command, Script
+from cosim.model.study import Command, Script
 
 POINTS = 2000
 KW, KVAR = (

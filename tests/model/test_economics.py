@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cosim
-from cosim.economics.replacement import replacement_years
+from cosim.economics.costs import replacement_years
 from support import run, weighted
 
 

@@ -24,9 +24,9 @@ from cosim.model.measures.kind import (
 from cosim.model.measures.works import RELAY_V, Works, plain_name, unused_name
 from cosim.model.settings import Options
 
-_REGULATOR_AMPS = 668.0
+_STANDARD_AMPS = 668.0
 """A standard size. A new regulator is rated for this or for its line, whichever is more."""
-_REGULATOR_IMPEDANCE = "xhl=0.1 %loadloss=0.01"
+_IMPEDANCE = "xhl=0.1 %loadloss=0.01"
 """On the power that passes through, which is ten times what the windings of a real one carry."""
 _KV_DIGITS = 9
 
@@ -91,13 +91,13 @@ class NewRegulator(NetworkKind[RegulatorPrices]):
         works.edit(where, f"bus{line.far_terminal}={inlet}.{nodes}")
         rating = works.ratings.get(where)
         kv = round(abs(far.phasors_v[0]) / 1000, _KV_DIGITS)  # `far.kv` has too few digits.
-        kva = kv * max(_REGULATOR_AMPS, rating.amps if rating else 0.0)
+        kva = kv * max(_STANDARD_AMPS, rating.amps if rating else 0.0)
         for node in line.far_nodes:
             unit = works.new(
                 "transformer",
                 f"{name}_{node}",
                 f"phases=1 windings=2 buses=[{inlet}.{node} {quoted(f'{far.name}.{node}')}]",
-                f"kvs={array([kv, kv])} kvas={array([kva, kva])} {_REGULATOR_IMPEDANCE}",
+                f"kvs={array([kv, kv])} kvas={array([kva, kva])} {_IMPEDANCE}",
             )
             control = works.new(
                 "regcontrol",

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cosim.errors import InputError, Problem
-from cosim.model.script import Command
+from cosim.model.study import Command
 
 MAX_PROBLEMS = 200
 MAX_WARNINGS_OF_A_KIND = 5

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from cosim.errors import InputError, Problem
 from cosim.model.dss_text import Param, split
-from cosim.model.script import Script
+from cosim.model.study import Script
 from cosim.readers.dss import policy, vocabulary
 from cosim.readers.dss.arrays import Arrays
 from cosim.readers.dss.builder import Builder
