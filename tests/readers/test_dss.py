@@ -6,7 +6,7 @@ import unicodedata
 import pytest
 
 from cosim.errors import InputError
-from cosim.readers.dss import files, notes, read_model, reader
+from cosim.readers.dss import diagnostics, files, read_model, reader
 
 
 @pytest.fixture
@@ -136,7 +136,7 @@ def test_a_doubtful_line_is_warned_of(read, body, expected, gist):
 
 def test_many_warnings_of_a_kind_are_counted(read):
     script = read("\n".join(f"disable load.x{n}" for n in range(12)))
-    assert len(script.warnings) == notes.MAX_WARNINGS_OF_A_KIND + 1
+    assert len(script.warnings) == diagnostics.MAX_WARNINGS_OF_A_KIND + 1
     assert script.warnings[-1].startswith("7 more lines")
 
 
@@ -275,13 +275,13 @@ def test_the_depth_limit(write, read):
         (reader, "MAX_COMMANDS", "more than 20 commands"),
         (files, "MAX_FILE_READS", "more than 20 times"),
         (files, "MAX_TOTAL_BYTES", "add up to more than"),
-        (notes, "MAX_PROBLEMS", "stopped after 20 problems"),
+        (diagnostics, "MAX_PROBLEMS", "stopped after 20 problems"),
     ],
 )
 def test_the_size_limits(write, read, monkeypatch, module, limit, gist):
     monkeypatch.setattr(module, limit, 20)
     write("a.dss", "redirect b.dss\n" * 9)
-    write("b.dss", "\n".join(["nonsense"] * 25) if module is notes else "solve")
+    write("b.dss", "\n".join(["nonsense"] * 25) if module is diagnostics else "solve")
     with pytest.raises(InputError, match=gist):
         read("redirect a.dss\n" * 3)
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 from cosim.model.dss_text import Param
 from cosim.model.script import Command
-from cosim.readers.dss import policy
-from cosim.readers.dss.arrays import Arrays
+from cosim.readers.dss import allowlist
 from cosim.readers.dss.curves import LAYOUTS, Curves, sets_points
-from cosim.readers.dss.notes import Notes, Place, refusal, short
+from cosim.readers.dss.data_files import Arrays
+from cosim.readers.dss.diagnostics import Diagnostics, Place, refusal, shortened
 from cosim.readers.dss.syntax import join, quoted
 from cosim.readers.dss.vocabulary import class_name, properties
 
@@ -47,15 +47,15 @@ class _CurveEdit:
 
 
 class Builder:
-    def __init__(self, arrays: Arrays, notes: Notes) -> None:
+    def __init__(self, arrays: Arrays, diagnostics: Diagnostics) -> None:
         self.has_circuit = False
         self.allow_duplicates = False
         self.names: defaultdict[str, dict[str, None]] = defaultdict(dict)
         self.names["loadshape"]["default"] = None
         self.solves: list[tuple[int, Command]] = []
         self._arrays = arrays
-        self._notes = notes
-        self._curves = Curves(arrays, notes)
+        self._diagnostics = diagnostics
+        self._curves = Curves(arrays, diagnostics)
         self._commands: list[Command] = []
         self._active: DefinedElement | None = None
         self._just_made: DefinedElement | None = None
@@ -90,9 +90,9 @@ class Builder:
         self._active = DefinedElement(class_name(kind), name)
         return self._active
 
-    def ask(self, query: str) -> None:
+    def query(self, target: str) -> None:
         """`? class.name.property` is skipped, but it chooses the element that `~` continues."""
-        kind, _, name = query.lower().rpartition(".")[0].partition(".")
+        kind, _, name = target.lower().rpartition(".")[0].partition(".")
         if name in self.names.get(kind, ()):
             self._active, self._copy = DefinedElement(kind, name), None
 
@@ -106,14 +106,14 @@ class Builder:
             verb = "edit"
             if "enabled" in properties(element.kind).names:
                 message = f"{element} is defined again, so this line edits the first one"
-                self._notes.warn(place, message, "Rename one of the two, or write edit.")
+                self._diagnostics.warn(place, message, "Rename one of the two, or write edit.")
         names[element.name.lower()] = None
         self._write(verb, element, params[1:], place)
 
     def edit(self, element: DefinedElement, params: Sequence[Param], place: Place) -> None:
         if element.kind == "circuit":
             message = "editing the circuit has no effect in OpenDSS"
-            self._notes.warn(place, message, "Edit Vsource.source instead.")
+            self._diagnostics.warn(place, message, "Edit Vsource.source instead.")
         else:
             self._check_defined(element, place)
             self._write("edit", element, params, place)
@@ -128,7 +128,7 @@ class Builder:
             if self._copy:
                 message = f"after like=, this line edits {self._active}, not {self._copy}"
                 fix = "That is how OpenDSS reads it. To change the copy, write edit and its name."
-                self._notes.warn(place, message, fix)
+                self._diagnostics.warn(place, message, fix)
             verb = "~" if self._active == self._just_made else "edit"
             self._write(verb, self._active, params, place)
 
@@ -168,7 +168,9 @@ class Builder:
     def checked(self, kind: str, params: Iterable[Param], place: Place) -> list[Param]:
         """Properties for a command that edits elements by other means than `edit`."""
         labelled = properties(kind).label(params)
-        return [self._arrays.inline(p, place) for p in labelled if policy.keeps_property(kind, p)]
+        return [
+            self._arrays.inline(p, place) for p in labelled if allowlist.keeps_property(kind, p)
+        ]
 
     def _new_circuit(self, circuit: DefinedElement, params: Sequence[Param], place: Place) -> None:
         self._active = _SOURCE
@@ -185,7 +187,7 @@ class Builder:
     def _check_defined(self, element: DefinedElement, place: Place) -> None:
         if element.name.lower() not in self.names[element.kind] and element.kind not in _BUILT_IN:
             message = f"{element} is not defined before this line, which then has no effect"
-            self._notes.warn(place, message, "Correct the name, or move the line down.")
+            self._diagnostics.warn(place, message, "Correct the name, or move the line down.")
 
     def _write(
         self, verb: str, element: DefinedElement, params: Sequence[Param], place: Place
@@ -208,10 +210,10 @@ class Builder:
                 kept.append(_fuse_state(param))
             elif param.name == "vv_refreactivepower":  # its values were varmax_vars and the like
                 kept.append(Param("refreactivepower", param.value.partition("_")[0]))
-            elif param.name not in policy.GUARDED_PROPERTIES:
+            elif param.name not in allowlist.GUARDED_PROPERTIES:
                 kept.append(param)
-            elif not policy.keeps_property(kind, param):
-                self._notes.skip(place, join(f"edit {element}", [param]))
+            elif not allowlist.keeps_property(kind, param):
+                self._diagnostics.skip(place, join(f"edit {element}", [param]))
             else:
                 (afterwards if kind == "energymeter" else kept).append(param)
         if kind in LAYOUTS and verb != "batchedit":
@@ -219,14 +221,14 @@ class Builder:
             return
         for position, param in enumerate(kept):
             if "=" in param.value:
-                with self._notes.at(place):
+                with self._diagnostics.at(place):
                     kept[position] = self._arrays.inline(param, place)
         if kept or verb == "new":
             self.add(place, join("~" if verb == "~" else f"{verb} {element}", kept))
             self._just_made = element if verb in ("new", "~") else None
         if afterwards:
             head = f"{'batchedit' if verb == 'batchedit' else 'edit'} {element}"
-            self.add(place, *policy.POWER_FLOW, join(head, afterwards))
+            self.add(place, *allowlist.POWER_FLOW, join(head, afterwards))
 
     def _hold(
         self, verb: str, element: DefinedElement, params: Sequence[Param], place: Place
@@ -245,7 +247,7 @@ class Builder:
     def _release(self) -> None:
         held, self._held = self._held, None
         if held:
-            with self._notes.at(held.place):
+            with self._diagnostics.at(held.place):
                 params = self._curves.arrange(held.element.kind, held.element.name, held.given)
                 text = join(f"{held.verb} {held.element}", params)
                 self._commands.append(held.place.command(text))
@@ -255,7 +257,9 @@ def _fuse_state(action: Param) -> Param:
     """A fuse's `action` as the `state` that it means, since `action` corrupts the engine's heap."""
     state = {"o": "open", "c": "closed"}.get(action.value[:1].lower())
     if state is None:
-        raise refusal(f'"{short(action.value)}" is not an action of a fuse', "Write open or close.")
+        raise refusal(
+            f'"{shortened(action.value)}" is not an action of a fuse', "Write open or close."
+        )
     return Param("state", " ".join([state] * _FUSE_POLES), "[")
 
 
@@ -264,6 +268,6 @@ def _matching(pattern: str, names: Iterable[str]) -> list[str]:
         with warnings.catch_warnings(action="ignore"):
             compiled = re.compile(pattern, re.IGNORECASE)
     except (re.error, OverflowError, RecursionError):
-        message = f'"{short(pattern)}" is not a regular expression'
+        message = f'"{shortened(pattern)}" is not a regular expression'
         raise refusal(message, "For every element write two dots, as in Loadshape..*") from None
     return [name for name in names if compiled.search(name)]

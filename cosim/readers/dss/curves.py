@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from cosim.model.dss_text import Param, split
-from cosim.readers.dss.arrays import ArrayFile, Arrays, source_of
-from cosim.readers.dss.notes import Notes, Place, refusal, short
+from cosim.readers.dss.data_files import ArrayFile, Arrays, source_of
+from cosim.readers.dss.diagnostics import Diagnostics, Place, refusal, shortened
 from cosim.readers.dss.syntax import number, quoted
 
 MAX_POINTS = 40_000_000
@@ -60,9 +60,9 @@ def sets_points(kind: str, params: Sequence[Param]) -> set[str]:
 
 
 class Curves:
-    def __init__(self, arrays: Arrays, notes: Notes) -> None:
+    def __init__(self, arrays: Arrays, diagnostics: Diagnostics) -> None:
         self._arrays = arrays
-        self._notes = notes
+        self._diagnostics = diagnostics
         self._known = {("loadshape", "default"): HeldCurve(24, {"mult": 24})}
 
     def arrange(self, kind: str, name: str, given: Sequence[tuple[Param, Place]]) -> list[Param]:
@@ -74,14 +74,14 @@ class Curves:
         curve = self._known[kind, name.lower()] = replace(curve, sizes=dict(curve.sizes))
         for param, place in given:
             if param.name == layout.counter:
-                with self._notes.at(place):
+                with self._diagnostics.at(place):
                     curve.declared = _count(param)
             elif param.name in _INTERVALS:
                 curve.has_hours = number(param.value) == 0
         body: list[Param | _Array] = []
         for param, place in given:
             if param.name not in (layout.counter, "like"):
-                with self._notes.at(place):
+                with self._diagnostics.at(place):
                     body += self._read(layout, curve, param, place)
 
         arrays = [item for item in body if isinstance(item, _Array)]
@@ -111,7 +111,7 @@ class Curves:
         if named := source_of(param.value):
             values = self._arrays.numbers(named, place, expected=curve.declared)[0]
         else:
-            values = _written(param, curve.declared)
+            values = _inline_values(param, curve.declared)
         if param.name != "points":
             name = "mult" if param.name == "pmult" else param.name
             return [_Array(name, values, place, bool(named))]
@@ -137,7 +137,7 @@ class Curves:
             else:
                 continue
             message = f"{element} has {found:,} values of {array.name}, so {outcome}"
-            self._notes.warn(array.place, message, _MATCH_COUNT)
+            self._diagnostics.warn(array.place, message, _MATCH_COUNT)
         if element.startswith("tshape.") and curve.sizes.get("temp", size) < size:
             message = f"{element} grows to {size:,} points, which crashes OpenDSS"
             raise refusal(message, "Give the longer shape a name of its own.")
@@ -152,22 +152,22 @@ class Curves:
 def _count(param: Param) -> int:
     count = number(param.value)
     if count is None or not 0 <= count <= MAX_POINTS:
-        message = f"{param.name}={short(param.value)} is not a number from 0 to {MAX_POINTS:,}"
+        message = f"{param.name}={shortened(param.value)} is not a number from 0 to {MAX_POINTS:,}"
         raise refusal(message, _MATCH_COUNT)
     return round(count)
 
 
-def _written(param: Param, declared: int | None) -> list[str]:
+def _inline_values(param: Param, declared: int | None) -> list[str]:
     """The values of an array that stands in the command itself."""
     text = param.value.strip()
     items = split(text)
     ambiguous = param.name != "points" and len(items) != declared and "," in text
     if ambiguous and _DECIMAL_COMMAS.fullmatch(text):
-        message = f"{param.name}=({short(text)}) seems to have decimal commas"
+        message = f"{param.name}=({shortened(text)}) seems to have decimal commas"
         raise refusal(message, "Write decimal points.")
     for item in items or [Param("", "")]:
         if item.name or not (item.quote or number(item.value) is not None):
-            shown = short(f"{item.name}={item.value}" if item.name else item.value)
+            shown = shortened(f"{item.name}={item.value}" if item.name else item.value)
             what = f'"{shown}", which is not a number' if shown else "an empty value"
             raise refusal(f"{param.name} holds {what}", "Write numbers, or (file=NAME).")
     return [quoted(item.value, item.quote) for item in items]

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path, PureWindowsPath
 
 from cosim.errors import InputError, Problem, suggest
-from cosim.readers.dss.notes import LimitError, Notes, Place, refusal
+from cosim.readers.dss.diagnostics import Diagnostics, LimitError, Place, refusal
 from cosim.readers.text import decode, read_bytes
 
 MAX_TOTAL_BYTES = 2**30
@@ -20,10 +20,10 @@ MAX_FILE_READS = 200_000
 class Files:
     """Reads a model's files, and keeps their hashes and the count of what was read."""
 
-    def __init__(self, master: Path, notes: Notes) -> None:
+    def __init__(self, master: Path, diagnostics: Diagnostics) -> None:
         self.hashes: dict[str, str] = {}
         self._home = master.parent
-        self._notes = notes
+        self._diagnostics = diagnostics
         self._listings: dict[Path, dict[str, list[str]]] = {}
         self._found: dict[tuple[Path, str, str], Path] = {}
         self._bytes = self._reads = 0
@@ -96,7 +96,7 @@ class Files:
                 found = self._walk(base, tail)
                 if found and fits(found):
                     message = f'"{names[0]}" is not on this machine, so "{found}" is used'
-                    self._notes.warn(place, message, "Write the path relative to the model.")
+                    self._diagnostics.warn(place, message, "Write the path relative to the model.")
                     return found
         return None
 

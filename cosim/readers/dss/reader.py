@@ -11,13 +11,12 @@ from pathlib import Path
 from cosim.errors import InputError, Problem
 from cosim.model.dss_text import Param, split
 from cosim.model.script import Script
-from cosim.readers.dss import policy, vocabulary
-from cosim.readers.dss.arrays import Arrays
+from cosim.readers.dss import allowlist, vocabulary
 from cosim.readers.dss.builder import Builder
-from cosim.readers.dss.coordinates import Coordinates, read_coordinates, set_bus_xy
+from cosim.readers.dss.data_files import Arrays, Coordinates, read_coordinates, set_bus_xy
+from cosim.readers.dss.diagnostics import Diagnostics, LimitError, Place, refusal, shortened
 from cosim.readers.dss.files import Files, script_text
-from cosim.readers.dss.notes import LimitError, Notes, Place, refusal, short
-from cosim.readers.dss.options import ScriptOptions
+from cosim.readers.dss.set_options import SetOptions
 from cosim.readers.dss.syntax import Variables, join, statements
 from cosim.readers.text import read_bytes
 
@@ -33,7 +32,7 @@ _EDITING = {
 _READ = frozenset(
     {"new", "edit", "more", "m", "~", "batchedit", "select", "open", "close", "enable", "disable"}
     | {"redirect", "compile", "cd", "set", "solve", "solveall", "buscoords", "latlongcoords"}
-    | {"setbusxy", *policy.PASSED_COMMANDS}
+    | {"setbusxy", *allowlist.PASSED_COMMANDS}
 )
 
 
@@ -49,21 +48,21 @@ def read_model(master: Path, extra: Sequence[str] = (), extra_source: str = "") 
         reader.read_extra(extra, extra_source)
         return reader.script()
     except LimitError as error:
-        raise InputError(*reader.notes.problems, *error.problems) from None
+        raise InputError(*reader.diagnostics.problems, *error.problems) from None
 
 
 class _Reader:
     def __init__(self, master: Path) -> None:
         self.master = master
         self.folder = master.parent
-        self.notes = Notes()
-        self.files = Files(master, self.notes)
-        self.arrays = Arrays(self.files, self.notes)
+        self.diagnostics = Diagnostics()
+        self.files = Files(master, self.diagnostics)
+        self.arrays = Arrays(self.files, self.diagnostics)
         self.variables = Variables()
-        self.builder = Builder(self.arrays, self.notes)
+        self.builder = Builder(self.arrays, self.diagnostics)
         self.coordinates: Coordinates = {}
         self.cleared: tuple[Builder, Coordinates, Place] | None = None
-        self.options = ScriptOptions(self.arrays, self.notes, self._change_folder)
+        self.options = SetOptions(self.arrays, self.diagnostics, self._change_folder)
         self.open_files: list[str] = []
         self.command_count = 0
 
@@ -81,7 +80,7 @@ class _Reader:
         if self.cleared and not self.builder.has_circuit:
             self.builder, self.coordinates, place = self.cleared
             self.cleared = None
-            self.notes.skip(place, "clear")
+            self.diagnostics.skip(place, "clear")
 
     def read_extra(self, extra: Sequence[str], source: str) -> None:
         self.folder = Path(source).parent if source else self.master.parent
@@ -91,21 +90,21 @@ class _Reader:
 
     def script(self) -> Script:
         commands = self.builder.finish()
-        if self.notes.problems:
-            raise InputError(*self.notes.problems)
+        if self.diagnostics.problems:
+            raise InputError(*self.diagnostics.problems)
         if not self.builder.has_circuit:
             message = "the model has no `new circuit` command"
             fix = "Name the master file, which defines the circuit and redirects to the others."
             raise InputError(Problem(message, fix, str(self.master)))
         if self.cleared:
             message = "`clear` discards the circuit before it, and the one after it is used"
-            self.notes.warn(self.cleared[2], message, "Keep one circuit in the model.")
+            self.diagnostics.warn(self.cleared[2], message, "Keep one circuit in the model.")
         return Script(
             (*self.options.opening, *commands),
-            tuple(self.notes.skipped),
+            tuple(self.diagnostics.skipped),
             self.coordinates,
             self.files.hashes,
-            self.notes.warnings(),
+            self.diagnostics.warnings(),
             tuple((len(self.options.opening) + at, solve) for at, solve in self.builder.solves),
         )
 
@@ -113,7 +112,7 @@ class _Reader:
         def place_of(line: int) -> Place:
             return Place(file, numbers[line - 1] if numbers else line, self.folder)
 
-        lines = list(statements(text, lambda n, *note: self.notes.warn(place_of(n), *note)))
+        lines = list(statements(text, lambda n, *note: self.diagnostics.warn(place_of(n), *note)))
         self.command_count += len(lines)
         if self.command_count > MAX_COMMANDS:
             message = f"the model has more than {MAX_COMMANDS:,} commands"
@@ -121,7 +120,7 @@ class _Reader:
             raise LimitError(Problem(message, fix, file))
         for line_number, line in lines:
             place = place_of(line_number)
-            with self.notes.at(place):
+            with self.diagnostics.at(place):
                 self._line(line, place)
 
     def _line(self, line: str, place: Place) -> None:
@@ -136,20 +135,20 @@ class _Reader:
                 word = self.variables.expand(word, lambda name: None)
             verb = vocabulary.commands().full(word.value)
         if verb and verb not in _READ:
-            self._other(verb, params, line, place)
+            self._unread_command(verb, params, line, place)
             return
         if unclosed:
             message = f"the {unclosed[0]} is never closed, so the value runs to the end of the line"
-            self.notes.warn(place, message, "Close it on the same line.")
+            self.diagnostics.warn(place, message, "Close it on the same line.")
         if "@" in line:
             params = [self.variables.expand(p, partial(self._unset, place)) for p in params]
         params = self._until_empty(params, place)
         if verb not in ("solve", "solveall"):
             self._command(verb, params, place)
         elif not self.options.solve(self.builder, [p for p in params if p.name], place):
-            self.notes.skip(place, line)
+            self.diagnostics.skip(place, line)
 
-    def _other(self, verb: str, params: list[Param], line: str, place: Place) -> None:
+    def _unread_command(self, verb: str, params: list[Param], line: str, place: Place) -> None:
         if verb == "doscmd":
             raise refusal("DOScmd starts a program, which cosim never does", "Remove this line.")
         if verb == "var":
@@ -158,14 +157,14 @@ class _Reader:
             self.builder.finish()
             if self.builder.has_circuit:
                 self.cleared = (self.builder, self.coordinates, place)
-            self.builder, self.coordinates = Builder(self.arrays, self.notes), {}
+            self.builder, self.coordinates = Builder(self.arrays, self.diagnostics), {}
             self.options.mode = "snapshot"
         else:
-            self.notes.skip(place, line)
+            self.diagnostics.skip(place, line)
             if verb == "estimate":  # allocates the loads, then exports a report
                 self._command("allocateloads", [], place)
             elif verb == "?" and params:
-                self.builder.ask(params[0].value)
+                self.builder.query(params[0].value)
 
     def _command(self, verb: str, params: list[Param], place: Place) -> None:
         builder = self.builder
@@ -195,7 +194,7 @@ class _Reader:
             case _ if verb:
                 if verb in _EDITING:
                     params = list(self._check_edit_string(verb, params, place))
-                builder.add(place, *policy.PASSED_COMMANDS[verb], join(verb, params))
+                builder.add(place, *allowlist.PASSED_COMMANDS[verb], join(verb, params))
 
     def _check_edit_string(self, verb: str, params: list[Param], place: Place) -> Iterator[Param]:
         kind, names = _EDITING[verb]
@@ -208,17 +207,19 @@ class _Reader:
 
     def _unset(self, place: Place, name: str) -> None:
         if name.lower() == "@result" or name.lower().startswith("@last"):
-            message = f"{short(name)} comes from a command that cosim does not run"
+            message = f"{shortened(name)} comes from a command that cosim does not run"
             raise refusal(message, "Write the value itself.")
-        message = f"the variable {short(name)} has no value, so it is read as plain text"
-        self.notes.warn(place, message, "Set it first with var @name=value.")
+        message = f"the variable {shortened(name)} has no value, so it is read as plain text"
+        self.diagnostics.warn(place, message, "Set it first with var @name=value.")
 
     def _until_empty(self, params: list[Param], place: Place) -> list[Param]:
         for position, param in enumerate(params):
             if not param.value:
                 if any(later.value for later in params[position:]):
                     message = "an empty value makes OpenDSS ignore the rest of this line"
-                    self.notes.warn(place, message, "Remove the empty value or the extra comma.")
+                    self.diagnostics.warn(
+                        place, message, "Remove the empty value or the extra comma."
+                    )
                 return params[:position]
         return params
 
@@ -254,10 +255,10 @@ class _Reader:
             self.folder = folder
         else:
             message = f'there is no folder "{name}", so paths still start from "{self.folder}"'
-            self.notes.warn(place, message, "Correct the folder, or remove the line.")
+            self.diagnostics.warn(place, message, "Correct the folder, or remove the line.")
 
     def _locate(self, verb: str, params: Sequence[Param], place: Place) -> None:
-        warn = partial(self.notes.warn, place)
+        warn = partial(self.diagnostics.warn, place)
         try:
             if verb == "setbusxy":
                 self.coordinates |= set_bus_xy(params, warn)

@@ -11,7 +11,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 
 from cosim.model.dss_text import CLOSERS, Param
-from cosim.readers.dss.notes import refusal, short
+from cosim.readers.dss.diagnostics import refusal, shortened
 
 MAX_VARIABLE_DEPTH = 10
 MAX_VARIABLE_CHARACTERS = 10_000_000
@@ -34,7 +34,7 @@ def statements(text: str, warn: Callable[[int, str, str], None]) -> Iterator[tup
             _, closed, rest = line.partition("*/")
             if closed:
                 opened = 0
-                if any(character.isalnum() for character in re.split("!|//", rest)[0]):
+                if any(character.isalnum() for character in without_comment(rest)):
                     message = "the text after */ is ignored, as in OpenDSS"
                     warn(number, message, "If it is a command, give it a line of its own.")
         elif line and not line.startswith(("!", "//")):
@@ -44,6 +44,10 @@ def statements(text: str, warn: Callable[[int, str, str], None]) -> Iterator[tup
         warn(opened, message, "End the comment with */.")
 
 
+def without_comment(line: str) -> str:
+    return re.split("!|//", line)[0]
+
+
 def quoted(value: str, quote: str = "") -> str:
     """A value as OpenDSS must be given it to read it back whole."""
     if not quote and not _NEEDS_QUOTES.search(value):
@@ -51,7 +55,7 @@ def quoted(value: str, quote: str = "") -> str:
     for opener in (quote or '"', *CLOSERS):
         if CLOSERS[opener] not in value:
             return f"{opener}{value}{CLOSERS[opener]}"
-    raise refusal(f"`{short(value)}` holds every kind of quote and bracket", "Remove one kind.")
+    raise refusal(f"`{shortened(value)}` holds every kind of quote and bracket", "Remove one kind.")
 
 
 def join(head: str, params: Iterable[Param]) -> str:
@@ -88,7 +92,7 @@ class Variables:
             if param.name.startswith("@"):
                 self._values[param.name] = self.expand(param, lambda name: None)
             elif param.name:
-                message = f'the variable "{short(param.name)}" does not start with @'
+                message = f'the variable "{shortened(param.name)}" does not start with @'
                 raise refusal(message, "Write var @name=value.")
 
     def expand(self, param: Param, unknown: Callable[[str], None]) -> Param:
@@ -112,5 +116,5 @@ class Variables:
                 break
             if value == before:
                 return param._replace(value=value, quote=quote)
-        message = f"the variables in `{short(param.value)}` refer to each other without end"
+        message = f"the variables in `{shortened(param.value)}` refer to each other without end"
         raise refusal(message, "Give them plain values.")

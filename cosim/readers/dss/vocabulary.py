@@ -10,7 +10,7 @@ from typing import Any
 
 from cosim.errors import suggest
 from cosim.model.dss_text import Param
-from cosim.readers.dss.notes import refusal, short
+from cosim.readers.dss.diagnostics import refusal, shortened
 
 # Known to other builds of OpenDSS, and without effect on the circuit.
 _OTHER_COMMANDS = "tear_circuit aggregateprofiles fncspublish gis exit"
@@ -47,8 +47,8 @@ class Names:
 
     def position(self, word: str) -> int:
         if word not in self.index:
-            message = f'"{short(word)}" is not {self.what}'
-            raise refusal(message, suggest(short(word), self.names))
+            message = f'"{shortened(word)}" is not {self.what}'
+            raise refusal(message, suggest(shortened(word), self.names))
         return self.index[word]
 
     def full(self, word: str) -> str:
@@ -64,7 +64,7 @@ class Names:
                 position += 1
                 _refuse_decimal_comma(before, param)
                 if position >= len(self.names):
-                    message = f'the value "{short(param.value)}" belongs to no property'
+                    message = f'the value "{shortened(param.value)}" belongs to no property'
                     raise refusal(message, "Write name=value, and quote values that hold spaces.")
             name, before = self.names[position], param
             yield param if name == param.name else Param(name, param.value, param.quote)
@@ -112,5 +112,5 @@ def class_name(word: str) -> str:
     if kind in _ABSENT_CLASSES:
         message = f"the OpenDSS engine that cosim uses has no {word} element"
         raise refusal(message, _ABSENT_CLASSES[kind])
-    fix = suggest(short(word), ["circuit", *_engine()["classes"]])
-    raise refusal(f'"{short(word)}" is not a class of element', fix)
+    fix = suggest(shortened(word), ["circuit", *_engine()["classes"]])
+    raise refusal(f'"{shortened(word)}" is not a class of element', fix)

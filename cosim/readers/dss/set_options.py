@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable
 
 from cosim.model.dss_text import Param
 from cosim.model.script import Command
-from cosim.readers.dss import policy, vocabulary
-from cosim.readers.dss.arrays import Arrays
+from cosim.readers.dss import allowlist, vocabulary
 from cosim.readers.dss.builder import Builder
-from cosim.readers.dss.notes import Notes, Place, refusal, short
+from cosim.readers.dss.data_files import Arrays
+from cosim.readers.dss.diagnostics import Diagnostics, Place, refusal, shortened
 from cosim.readers.dss.syntax import is_yes, join, number
 
 # The other modes move no control, draw random numbers or write files.
@@ -20,16 +20,16 @@ _TIME_OPTIONS = frozenset({"mode", "number", "stepsize", "h", "hour", "sec", "ti
 _CONTROLS = ("control", "controller", "dispatcher")
 
 
-class ScriptOptions:
+class SetOptions:
     def __init__(
-        self, arrays: Arrays, notes: Notes, change_folder: Callable[[str, Place], None]
+        self, arrays: Arrays, diagnostics: Diagnostics, change_folder: Callable[[str, Place], None]
     ) -> None:
         self.opening: tuple[Command, ...] = ()
         """What must come before the circuit. It outlives `clear`, as in OpenDSS."""
         self.mode = "snapshot"
         """Empty in a mode whose solves are not run."""
         self._arrays = arrays
-        self._notes = notes
+        self._diagnostics = diagnostics
         self._change_folder = change_folder
         self._frequency_hz = 60.0
 
@@ -37,7 +37,7 @@ class ScriptOptions:
         """Keep the options that shape the circuit. `listed`: the line is among the skipped."""
         kept, dropped = [], []
         for param in vocabulary.options().label(params):
-            if param.name in policy.KEPT_OPTIONS:
+            if param.name in allowlist.KEPT_OPTIONS:
                 kept.append(self._arrays.inline(param, place))
                 self._prepare(builder, param, place)
             elif param.name == "datapath":
@@ -54,13 +54,13 @@ class ScriptOptions:
         if kept:
             builder.add(place, join("set", kept))
         if dropped and not listed:
-            self._notes.skip(place, join("set", dropped))
+            self._diagnostics.skip(place, join("set", dropped))
 
     def _prepare(self, builder: Builder, param: Param, place: Place) -> None:
         if param.name == "allowduplicates":
             builder.allow_duplicates = is_yes(param.value)
         elif param.name == "keeplist":
-            builder.add(place, *policy.BUS_LIST)
+            builder.add(place, *allowlist.BUS_LIST)
 
     def solve(self, builder: Builder, params: Iterable[Param], place: Place) -> bool:
         """Record a `solve`, unless it could move nothing. Returns whether it was recorded."""
@@ -84,9 +84,9 @@ class ScriptOptions:
     def _set_frequency(self, builder: Builder, param: Param, place: Place) -> None:
         hertz = number(param.value)
         if hertz is None or hertz <= 0:
-            raise refusal(f'"{short(param.value)}" is not a frequency', "Write 50 or 60.")
+            raise refusal(f'"{shortened(param.value)}" is not a frequency', "Write 50 or 60.")
         if builder.has_circuit and hertz != self._frequency_hz:
             # Left where it is, the source keeps the old frequency and the circuit is dead.
             message = f"the base frequency of {hertz:g} Hz is applied to the whole circuit"
-            self._notes.warn(place, message, "Move this line before `new circuit`.")
+            self._diagnostics.warn(place, message, "Move this line before `new circuit`.")
         self.opening, self._frequency_hz = (place.command(join("set", [param])),), hertz

@@ -33,15 +33,15 @@ class LimitError(InputError):
 
 
 def refusal(message: str, fix: str) -> InputError:
-    """An error about the line being read. `Notes.at` adds the place."""
+    """An error about the line being read. `Diagnostics.at` adds the place."""
     return InputError(Problem(message, fix))
 
 
-def short(text: str) -> str:
+def shortened(text: str) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-class Notes:
+class Diagnostics:
     """Problems, warnings and skipped commands, gathered so that the user hears of all at once."""
 
     def __init__(self) -> None:

@@ -6,7 +6,7 @@ Commands and options are allowed by name, and all others are skipped.
 from __future__ import annotations
 
 from cosim.model.dss_text import Param
-from cosim.readers.dss.notes import refusal, short
+from cosim.readers.dss.diagnostics import refusal, shortened
 
 BUS_LIST = ("makebuslist",)
 # One power flow in memory, which moves no tap or switch.
@@ -50,7 +50,7 @@ def keeps_property(kind: str, param: Param) -> bool:
     if param.name in _LIBRARIES:
         if param.value.strip().lower() in ("", "none"):
             return False
-        message = f"{param.name}={short(param.value)} loads a library, which cosim never does"
+        message = f"{param.name}={shortened(param.value)} loads a library, which cosim never does"
         raise refusal(message, f"Remove {param.name}, and use one of the built-in {kind} models.")
     if param.name == "action" and kind not in _SWITCHES:
         return param.value.lower().startswith(_KEPT_ACTIONS.get(kind, ()))
