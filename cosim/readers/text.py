@@ -95,10 +95,10 @@ def encoding_warnings(path: Path) -> list[str]:
     if data.startswith(tuple(mark for mark, _ in _MARKS)) or _wide_encoding(data):
         return []
     guess = _decode_narrow(data, str(path))[1]
+    if not guess:
+        return []
     message = f"the file is not in UTF-8, and is read as {guess}, which is a guess"
-    return [str(Problem(message, "If names look garbled, save it as UTF-8.", str(path)))] * bool(
-        guess
-    )
+    return [str(Problem(message, "If names look garbled, save it as UTF-8.", str(path)))]
 
 
 def _nearest_name(path: Path) -> str:

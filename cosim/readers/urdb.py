@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.errors import InputError, Problem
+from cosim.errors import InputError, Problem, suggest
 from cosim.model.arrays import Floats, Ints
 from cosim.model.tariff import (
     CALENDAR,
@@ -25,7 +26,7 @@ from cosim.model.tariff import (
     Tiers,
     in_months,
 )
-from cosim.readers.urdb_file import DOWNLOAD_FIX, read_record
+from cosim.readers.text import read_text
 
 KW_PER_HP = 0.7457
 _UNBOUNDED = 1e30
@@ -50,6 +51,25 @@ _NETTING: dict[str, Netting] = {
     "net billing hourly": "hour",
     "net billing instantaneous": "step",
 }
+_DOWNLOAD_FIX = "Save the rate's JSON from openei.org, with detail=full."
+# The database's bulk download, and some versions of its API, have other names for these fields.
+_SYNONYMS = {
+    "ratename": "name",
+    "utilityname": "utility",
+    "energyratestrux": "energyratestructure",
+    "energyweekdaysched": "energyweekdayschedule",
+    "energyweekendsched": "energyweekendschedule",
+    "demandratestrux": "demandratestructure",
+    "demandweekdaysched": "demandweekdayschedule",
+    "demandweekendsched": "demandweekendschedule",
+    "flatdemandstrux": "flatdemandstructure",
+    "coincidentratestrux": "coincidentratestructure",
+    "demandrateunits": "demandrateunit",
+    "flatdemandunits": "flatdemandunit",
+    "energykeyvals": "energyattrs",
+    "demandkeyvals": "demandattrs",
+    "fixedkeyvals": "fixedattrs",
+}
 
 
 def read_urdb(path: Path, label: str | None = None) -> tuple[Tariff, list[str]]:
@@ -57,7 +77,7 @@ def read_urdb(path: Path, label: str | None = None) -> tuple[Tariff, list[str]]:
 
     `label` picks one record, by its label or its name, from a file that holds several.
     """
-    record = _Record(read_record(path, label), str(path))
+    record = _Record(_pick(_records(path), label, str(path)), str(path))
     tariff = record.tariff(path.stem)
     return tariff, [f"{path.name}: {text}" for text in dict.fromkeys(record.warnings)]
 
@@ -75,7 +95,7 @@ class _Record:
         demand = (*self._flat_demand(), *self._time_of_use_demand())
         fixed = self._amount("fixedchargefirstmeter", "fixedchargeunits", "fixedmonthlycharge")
         if not (energy or demand or any(fixed)):
-            raise self._fault("", "the record has no energy, demand or fixed charge", DOWNLOAD_FIX)
+            raise self._fault("", "the record has no energy, demand or fixed charge", _DOWNLOAD_FIX)
         if not energy:
             self.warnings.append("the record has no energy rates, so energy is billed at zero.")
         minimum = self._amount("mincharge", "minchargeunits", "minmonthlycharge")
@@ -94,7 +114,7 @@ class _Record:
             netting=self._netting(),
             demand_minutes=self._scalar("demandwindow") or None,
         )
-        self._name_the_rest(tariff)
+        self._warn_of_unread_fields(tariff)
         return tariff
 
     def _fault(self, key: str, message: str, fix: str) -> InputError:
@@ -131,14 +151,14 @@ class _Record:
         if key not in self._fields:
             if count > 1:
                 raise self._fault(
-                    key, f"this is missing, and there are {count} periods", DOWNLOAD_FIX
+                    key, f"this is missing, and there are {count} periods", _DOWNLOAD_FIX
                 )
             return np.zeros(shape, dtype=np.int64)
         periods = self._array(key, shape)
         if count and (wrong := periods[~np.isin(periods, range(count))]).size:
             fix = f"Periods count from 0, and the rates end with period {count - 1}."
             raise self._fault(key, f"there is no period {wrong[0]:g}", fix)
-        return periods.astype(np.int64) * bool(count)
+        return periods.astype(np.int64) if count else np.zeros(shape, dtype=np.int64)
 
     def _schedule(self, kind: str, count: int) -> Ints:
         keys = f"{kind}weekdayschedule", f"{kind}weekendschedule"
@@ -147,7 +167,7 @@ class _Record:
     def _structure(self, key: str, kw_per_unit: float = 1.0) -> tuple[Tiers, ...]:
         periods = self._fields.pop(key, [])
         if not isinstance(periods, list):
-            raise self._fault(key, "this is not a list of periods", DOWNLOAD_FIX)
+            raise self._fault(key, "this is not a list of periods", _DOWNLOAD_FIX)
         self._check_count(key, len(periods), MOST_PERIODS, "periods")
         return tuple(
             self._tiers(period, f"{key}[{number}]", kw_per_unit)
@@ -271,7 +291,7 @@ class _Record:
         unstated: Netting = "month" if self._fields.get("usenetmetering") is True else "step"
         return _NETTING.get(rule.lower(), unstated)
 
-    def _name_the_rest(self, tariff: Tariff) -> None:
+    def _warn_of_unread_fields(self, tariff: Tariff) -> None:
         for key, value in self._fields.items():
             if key in _NOT_MODELLED:
                 self._leave_out(key, _NOT_MODELLED[key], value)
@@ -307,3 +327,44 @@ def _holds_something(value: Any) -> bool:
     if isinstance(value, list):
         return any(map(_holds_something, value))
     return bool(value)
+
+
+def _records(path: Path) -> list[dict[str, Any]]:
+    try:
+        data = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        message = f"this is not JSON ({error.msg})"
+        raise InputError(
+            Problem(message, _DOWNLOAD_FIX, str(path), f"line {error.lineno}")
+        ) from None
+    except (RecursionError, ValueError):
+        raise InputError(Problem("this is not a URDB record", _DOWNLOAD_FIX, str(path))) from None
+    if isinstance(data, dict):
+        data = data.get("items", [data])
+    if not (isinstance(data, list) and data and all(isinstance(one, dict) for one in data)):
+        raise InputError(Problem("the file holds no URDB record", _DOWNLOAD_FIX, str(path)))
+    return [
+        {
+            _SYNONYMS.get(key.lower(), key.lower()): value
+            for key, value in record.items()
+            if value not in (None, "", [])
+        }
+        for record in data
+    ]
+
+
+def _pick(records: list[dict[str, Any]], label: str | None, file: str) -> dict[str, Any]:
+    """The record with this label or name, or the only one."""
+
+    def names(record: dict[str, Any]) -> list[str]:
+        return [str(record[key]) for key in ("label", "name") if key in record]
+
+    found = [record for record in records if label is None or label in names(record)]
+    if len(found) == 1:
+        return found[0]
+    if not found:
+        known = [name for record in records for name in names(record)]
+        raise InputError(Problem(f'there is no rate "{label}"', suggest(label or "", known), file))
+    listed = "; ".join(", ".join(names(record)) for record in found[:8])
+    fix = f"Set tariff.label to the label of one, or keep only that one in the file: {listed}"
+    raise InputError(Problem(f"the file holds {len(found)} rates", fix, file))
