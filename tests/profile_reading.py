@@ -1,7 +1,7 @@
 """Reading one profile as a scenario would, without a feeder."""
 
 from cosim.errors import Problems
-from cosim.readers.table import unit_warning
+from cosim.scenario.plausibility import unit_warning
 from cosim.scenario.profiles import ProfileReader
 
 

@@ -52,6 +52,8 @@ class PickedDay(NamedTuple):
     name: str
     date: dt.date
     weight: float
+    stands_for: tuple[dt.date, ...] = ()
+    """The dates of the group that it was picked from."""
 
 
 def select_days(
@@ -61,12 +63,10 @@ def select_days(
     generation_kw: Floats,
     pv: Floats | None,
     seed: int,
-    stands_for: dict[str, tuple[dt.date, ...]] | None = None,
 ) -> list[PickedDay]:
     """Real days that stand for all of `dates`, with weights that add up to 1.
 
     The arrays have a row for each date; `pv` is output per kW. The seed only settles ties.
-    `stands_for` is filled with the dates of each group, by the name of the day picked from it.
     """
     _check(selection, dates)
     extremes = _extremes(load_kw, generation_kw) if selection.extremes else {}
@@ -89,17 +89,15 @@ def select_days(
         labels = _clusters(shapes[rest], selection.count)
         names = [f"cluster-{label + 1}" for label in range(labels.max(initial=0) + 1)]
     groups = {names[label]: rest[labels == label] for label in np.unique(labels)}
-    if stands_for is not None:
-        stands_for |= {name: tuple(dates[row] for row in rows) for name, rows in groups.items()}
     energies = np.column_stack([a.mean(axis=1) / (np.abs(a).mean() or 1.0) for a in series])
     rows = _representatives(list(groups.values()), shapes, energies, seed)
     return [
-        PickedDay(name, dates[row], len(members) / len(dates))
+        PickedDay(name, dates[row], len(members) / len(dates), tuple(dates[m] for m in members))
         for (name, members), row in zip(groups.items(), rows, strict=True)
     ] + [PickedDay(name, dates[row], 1 / len(dates)) for row, name in extremes.items()]
 
 
-def clearness(dates: Sequence[dt.date], pv: Floats) -> Floats:
+def _clearness(dates: Sequence[dt.date], pv: Floats) -> Floats:
     """Each day's PV energy as a share of a clear day's at that time of year.
 
     The clear-sky envelope is the running minimum of the running maximum of daily energy. The
@@ -116,7 +114,7 @@ def clearness(dates: Sequence[dt.date], pv: Floats) -> Floats:
     return np.asarray(energy / np.where(envelope > 0, envelope, 1))
 
 
-def variability(pv: Floats) -> Floats:
+def _variability(pv: Floats) -> Floats:
     """Each day's rises and falls over twice its peak: 1 for one smooth hump, more with clouds."""
     peak = pv.max(axis=1)
     return np.asarray(np.abs(np.diff(pv)).sum(axis=1) / np.where(peak > 0, 2 * peak, 1))
@@ -171,8 +169,8 @@ def _weather(dates: Sequence[dt.date], pv: Floats | None) -> Ints:
                 key="method",
             )
         )
-    share = clearness(dates, pv)
-    clear = (share >= CLEAR_FROM) & (variability(pv) <= SMOOTH_UP_TO)
+    share = _clearness(dates, pv)
+    clear = (share >= CLEAR_FROM) & (_variability(pv) <= SMOOTH_UP_TO)
     return np.where(clear, 0, np.where(share < OVERCAST_BELOW, 2, 1))
 
 

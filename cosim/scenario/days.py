@@ -1,9 +1,10 @@
-"""Cutting the study's days out of its profiles."""
+"""The study's days: listed or picked, and then cut out of its profiles."""
 
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Container, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -11,10 +12,18 @@ import numpy as np
 
 from cosim.errors import InputError, Problem, Problems, suggest
 from cosim.model.arrays import Floats
-from cosim.model.series import Series
-from cosim.model.study import Day
+from cosim.model.feeder import Feeder
+from cosim.model.plan import Generator
+from cosim.model.series import MINUTES_PER_DAY, Series
+from cosim.model.settings import validate
+from cosim.model.study import Day, Drive
 from cosim.scenario.day_selection import DaySelection, select_days
-from cosim.scenario.schema import MAX_DAYS, Deviation
+from cosim.scenario.document import Data
+from cosim.scenario.plausibility import unit_warning
+from cosim.scenario.profiles import ProfileReader, stand_in
+from cosim.scenario.schema import MAX_DAYS, DayTable, Deviation, LoadGroup, TimeTable
+from cosim.scenario.shape_bindings import bind_shapes, first_days
+from cosim.scenario.tables import Tables
 
 Actual = Mapping[str, Series | Deviation]
 # The calendar for shapes that have a year's length and no dates.
@@ -32,6 +41,156 @@ class DayChoice:
     series: Mapping[str, Series] = field(default_factory=dict)
     actual: Actual = field(default_factory=dict)
     stands_for: tuple[dt.date, ...] = ()
+
+
+class DayBuilder:
+    """Adds what is wrong to the tables' problems, and what is doubtful to the reader's warnings."""
+
+    def __init__(self, tables: Tables, profiles: ProfileReader, time: TimeTable) -> None:
+        self.tables, self.profiles, self.time = tables, profiles, time
+        self.problems, self.warnings = tables.problems, profiles.warnings
+        self.steps = MINUTES_PER_DAY // time.step_minutes
+
+    def build(
+        self,
+        feeder: Feeder | None,
+        selection: DaySelection | None,
+        generators: Sequence[Generator],
+        needs: dict[str, str],
+    ) -> tuple[dict[str, Series], tuple[Drive, ...], tuple[Day, ...]]:
+        """`needs` names each profile that something reads, with the key that asks for it."""
+        problems = self.problems
+        series = self._series(self.tables.open("profiles"), "profiles")
+        actual = self._actual(self.tables.open("actual"), "actual")
+        choices = self._listed_days()
+        groups = self.tables.repeated("load_groups", LoadGroup)
+        if feeder is None:
+            return series, (), ()
+        named = set(series).union(*(choice.series for choice in choices))
+        keyed = [(f"load_groups[{index}]", group) for index, group in groups]
+        drives, own = bind_shapes(feeder, keyed, named, problems, self.warnings)
+        load_kw, generation_kw = _totals_kw(feeder, drives, generators)
+        needs |= dict.fromkeys([*load_kw, *generation_kw], "profiles")
+        series |= own
+        self._fill_in(series, choices, needs)
+        self._check_units(series, choices, (load_kw.keys() | generation_kw.keys()) & named, load_kw)
+        choices = self._chosen(choices, selection, series, load_kw, generation_kw)
+        if any(choice.date is None for choice in choices):
+            first = first_days(feeder, own, self.warnings)
+            choices = [c if c.date else replace(c, series={**first, **c.series}) for c in choices]
+        followed = {name for d in drives if d.element.startswith("load.") for name in d[1:]}
+        sunlit = [name for name in series if name == "pv" or name.startswith("pvsystem:")]
+        families = {"load": sorted(followed), "pv": sunlit}
+        days = _cut_days(choices, series, actual, families, self.steps, problems, self.warnings)
+        return series, tuple(drives), days
+
+    def _check_units(
+        self,
+        series: Mapping[str, Series],
+        choices: Sequence[DayChoice],
+        names: Iterable[str],
+        loads: Container[str],
+    ) -> None:
+        """Warn of a profile that is followed as a multiplier, but doesn't look like one."""
+        for name in names:
+            for one in [series, *(choice.series for choice in choices)]:
+                warning = name in one and unit_warning(one[name], name, generates=name not in loads)
+                if warning and warning not in self.warnings:
+                    self.warnings.append(warning)
+
+    def _chosen(
+        self,
+        choices: list[DayChoice],
+        selection: DaySelection | None,
+        series: dict[str, Series],
+        load_kw: dict[str, float],
+        generation_kw: dict[str, float],
+    ) -> list[DayChoice]:
+        """The listed days or the selected ones, and then those of `time.add_days`."""
+        problems = self.problems
+        if selection and choices:
+            problems.add("select_days", "there are [[days]] too", "Keep one of the two.")
+        elif selection:
+            with problems.at("select_days"):
+                choices = _pick_days(
+                    selection, series, load_kw, generation_kw, self.steps, self.tables.top.seed
+                )
+        for key in ("year_check", "hold_all_year"):
+            if getattr(self.time, key):
+                with problems.at(f"time.{key}"):
+                    covered_dates(series)
+        choices = choices or [DayChoice("days", "day", 1.0, None)]
+        if self.time.add_days:
+            with problems.at("time.add_days"):
+                choices = _with_dates(choices, self.time.add_days, covered_dates(series))
+        if self.time.extra_weight:
+            with problems.at("time.extra_weight"):
+                choices = _with_extra_weight(choices, self.time.extra_weight)
+        return choices
+
+    def _series(self, holder: Data, key: str) -> dict[str, Series]:
+        """A faulty profile reads as flat, so that what uses it isn't reported too."""
+        read = {name: self.profiles.read(holder, name, f"{key}.{name}") for name in holder}
+        return {name: series or Series.of_day([1.0]) for name, series in read.items()}
+
+    def _actual(self, holder: Data, key: str) -> Actual:
+        found: dict[str, Series | Deviation | None] = {}
+        for name, written in holder.items():
+            if isinstance(written, int | float):
+                fix = f"Write {{ factor = {written} }}, or [{written}] for a constant."
+                self.problems.add(f"{key}.{name}", "a bare number is ambiguous here", fix)
+            elif isinstance(written, dict) and written.keys() & Deviation.model_fields:
+                found[name] = validate(Deviation, written, f"{key}.{name}", self.problems)
+            else:
+                found[name] = self.profiles.read(holder, name, f"{key}.{name}")
+        return {name: change for name, change in found.items() if change is not None}
+
+    def _listed_days(self) -> list[DayChoice]:
+        choices = []
+        for index, table in self.tables.repeated("days", DayTable):
+            key, raw = f"days[{index}]", self.tables.data["days"][index]
+            own = self._series(raw["profiles"] if table.profiles else {}, f"{key}.profiles")
+            actual = self._actual(raw["actual"] if table.actual else {}, f"{key}.actual")
+            name = table.name or str(table.date or f"day{index + 1}")
+            choices.append(DayChoice(key, name, table.weight, table.date, own, actual))
+        self.tables.check_distinct("days", [choice.name for choice in choices])
+        return choices
+
+    def _fill_in(
+        self, series: dict[str, Series], choices: Sequence[DayChoice], needs: Mapping[str, str]
+    ) -> None:
+        """Make sure that every day has each profile that something follows or reads."""
+        for name, key in needs.items():
+            lacking = [choice.name for choice in choices if name not in choice.series]
+            if name in series or (choices and not lacking):
+                continue
+            known, series[name] = [n for n in series if ":" not in n], Series.of_day([1.0])
+            with self.problems.at(key):
+                if found := stand_in(name, self.warnings.append):
+                    series[name] = found
+                else:
+                    day = f' for the day "{lacking[0]}"' if len(lacking) < len(choices) else ""
+                    fix = f"Add it under [profiles]. {suggest(name, known) if known else ''}"
+                    self.problems.add(key, f'there is no profile "{name}"{day}', fix)
+
+
+def _totals_kw(
+    feeder: Feeder, drives: Sequence[Drive], generators: Sequence[Generator]
+) -> tuple[dict[str, float], dict[str, float]]:
+    """The load, and the generation, that follow each profile."""
+    load_kw: dict[str, float] = defaultdict(float)
+    generation_kw: dict[str, float] = defaultdict(float)
+    rated_kw = {f"load.{load.name}": load.kw for load in feeder.loads}
+    own_pv = [drive for drive in drives if drive.element.startswith("pvsystem.")]
+    for drive in drives:
+        if drive.element in rated_kw:
+            load_kw[drive.kw_profile] += rated_kw[drive.element]
+    for drive in own_pv:
+        generation_kw[drive.kw_profile] += feeder.own_pv_kw / len(own_pv)
+    for unit in generators:
+        if isinstance(unit.profile, str):
+            generation_kw[unit.profile] += unit.kw
+    return load_kw, generation_kw
 
 
 def covered_dates(series: Mapping[str, Series]) -> list[dt.date]:
@@ -60,7 +219,7 @@ def other_dates(series: Mapping[str, Series], days: Sequence[Day]) -> list[dt.da
     return []
 
 
-def with_dates(
+def _with_dates(
     choices: Sequence[DayChoice], dates: Sequence[dt.date], covered: Sequence[dt.date]
 ) -> list[DayChoice]:
     """The days, and these dates after them. Each is one day of the year, and leaves its group."""
@@ -83,7 +242,7 @@ def with_dates(
     return kept + [DayChoice("time.add_days", name, weight, date) for date, name in names.items()]
 
 
-def with_extra_weight(
+def _with_extra_weight(
     choices: Sequence[DayChoice], shares: Mapping[dt.date, float]
 ) -> list[DayChoice]:
     """The days, each having given up the same share of its weight to these dates."""
@@ -112,7 +271,7 @@ def _dates_to_pick(selection: DaySelection, series: Mapping[str, Series]) -> lis
     return served if {start, end} <= set(served) else dates
 
 
-def pick_days(
+def _pick_days(
     selection: DaySelection,
     series: Mapping[str, Series],
     load_kw: Mapping[str, float],
@@ -130,17 +289,14 @@ def pick_days(
         return summed
 
     pv = total({"pv": 1.0}) if "pv" in series and series["pv"].varies_by_day else None
-    groups: dict[str, tuple[dt.date, ...]] = {}
-    picked = select_days(selection, dates, total(load_kw), total(generation_kw), pv, seed, groups)
+    picked = select_days(selection, dates, total(load_kw), total(generation_kw), pv, seed)
     return [
-        DayChoice(
-            "select_days", day.name, day.weight, day.date, stands_for=groups.get(day.name, ())
-        )
+        DayChoice("select_days", day.name, day.weight, day.date, stands_for=day.stands_for)
         for day in picked
     ]
 
 
-def cut_days(
+def _cut_days(
     choices: Sequence[DayChoice],
     series: Mapping[str, Series],
     actual: Actual,
@@ -167,7 +323,7 @@ def cut_days(
                     message = f'there is no profile "{family}" to differ from its forecast'
                     raise InputError(Problem(message, suggest(family, today), key="actual"))
                 for name in names:
-                    profiles[name] = _happens(change, today[name], name, choice.date, steps)
+                    profiles[name] = _actual_values(change, today[name], name, choice.date, steps)
             weight = choice.weight / (total or 1)
             days.append(
                 Day(choice.name, weight, choice.date, profiles, forecast, choice.stands_for)
@@ -181,7 +337,7 @@ def cut_days(
     return tuple(days)
 
 
-def _happens(
+def _actual_values(
     change: Series | Deviation, forecast: Series, name: str, date: dt.date | None, steps: int
 ) -> Floats:
     if isinstance(change, Series):

@@ -14,7 +14,7 @@ import numpy as np
 
 from cosim.errors import InputError, Problem, Problems, suggest
 from cosim.model.measures import Measure
-from cosim.model.plan import Battery, Generator, Plan, with_health
+from cosim.model.plan import GENERATOR_KINDS, Battery, Generator, Plan, with_health
 
 Data = dict[str, Any]
 _KEY_PART = re.compile(r'"([^"]*)"|([^.\[\]]+)')
@@ -128,8 +128,7 @@ def with_plan(data: Mapping[str, Any], plan: Plan) -> Data:
     fixed = {key: value for key, value in data.items() if key != "plan"}
     added = {
         "battery": [_as_bought(battery) for battery in plan.batteries],
-        "pv": [_as_planned(unit) for unit in plan.pv],
-        "wind": [_as_planned(unit) for unit in plan.wind],
+        **{kind: [_as_planned(unit) for unit in getattr(plan, kind)] for kind in GENERATOR_KINDS},
         "measure": [_as_stated(measure) for measure in plan.measures],
     }
     for key, units in added.items():

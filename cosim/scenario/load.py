@@ -12,28 +12,26 @@ from typing import Any, NamedTuple
 
 from cosim.errors import InputError, Problem, Problems
 from cosim.model.economics import Economics
-from cosim.model.feeder import Feeder
 from cosim.model.growth import Growth
 from cosim.model.limits import LimitSettings
 from cosim.model.measures import Costs
-from cosim.model.plan import Battery, Dispatch, Generator, Plan
+from cosim.model.plan import Dispatch
 from cosim.model.series import MINUTES_PER_DAY
 from cosim.model.settings import validate
 from cosim.model.study import Model, Study
 from cosim.model.tariff import Tariff
 from cosim.readers.text import encoding_warnings
 from cosim.readers.toml_file import read_toml
-from cosim.scenario import schema, units
+from cosim.scenario import schema
 from cosim.scenario.circuit import CircuitLoader, LoadedCircuit, script_warnings
-from cosim.scenario.day_builder import DayBuilder
 from cosim.scenario.day_selection import DaySelection
+from cosim.scenario.days import DayBuilder
 from cosim.scenario.document import Data, plain, with_defaults, with_settings
-from cosim.scenario.inverters import read_inverter
-from cosim.scenario.mapping import storable
-from cosim.scenario.measures import MeasureTable, with_measures
+from cosim.scenario.earlier_versions import as_stored
+from cosim.scenario.equipment import read_equipment, read_inverter, with_measures
 from cosim.scenario.profiles import ProfileReader
-from cosim.scenario.stored import as_stored
-from cosim.scenario.tables import Chosen, Tables
+from cosim.scenario.python_objects import storable
+from cosim.scenario.tables import NamedStrategy, Tables
 from cosim.scenario.tariff import (
     PRICES,
     TariffTable,
@@ -130,14 +128,10 @@ class _ScenarioBuilder:
         tariff = self._tariff()
         economics = tables.single("economics", Economics)
         growth, costs = tables.single("growth", Growth), tables.single("costs", Costs) or Costs()
-        measures = tables.repeated("measure", MeasureTable)
+        measures = tables.repeated("measure", schema.MeasureTable)
         selection = tables.single("select_days", DaySelection)
         dispatcher, planner = tables.strategy("dispatch"), tables.strategy("plan")
-        technologies = units.read_technologies(tables.open("technologies"), problems)
-        pv, planned_pv = self._generators("pv")
-        wind, planned_wind = self._generators("wind")
-        batteries = self._batteries(technologies)
-        candidates = self._place(feeder, pv)
+        equipment = read_equipment(tables, feeder, self.inverter)
         chosen = {"dispatch": dispatcher, "plan": planner}
         for one in filter(None, chosen.values()):
             self.default_limits |= one.strategy.default_limits
@@ -150,19 +144,18 @@ class _ScenarioBuilder:
         needs |= self.needs
         needs |= {"price": "economics"} if economics else {}
         needs |= {"pv": "select_days"} if selection and selection.method == "weather" else {}
-        producers = Plan(pv=(*pv, *planned_pv), wind=(*wind, *planned_wind)).generators
         if "tariff" in self.data:
             needs = {name: key for name, key in needs.items() if name not in PRICES}
         day_builder = DayBuilder(tables, self.profiles, self.time)
-        series, drives, days = day_builder.build(feeder, selection, producers, needs)
+        series, drives, days = day_builder.build(feeder, selection, equipment.generators, needs)
         if tariff and feeder and any(day.weight for day in days):
             days = with_tariff_prices(days, tariff, feeder.load_kw, self.steps, self.warnings)
 
-        plan = Plan(tuple(batteries), tuple(planned_pv), tuple(planned_wind))
+        plan = equipment.plan
         if dispatcher:
             plan = replace(plan, dispatch=Dispatch(dispatcher.name, dispatcher.options))
-            if not (batteries or "plan" in self.data) and self.check:
-                self.warnings += _unrun(dispatcher)
+            if not (plan.batteries or "plan" in self.data) and self.check:
+                self.warnings += _idle_dispatcher_warnings(dispatcher)
         if circuit is None or not days:
             problems.raise_any()
         assert circuit is not None
@@ -178,13 +171,11 @@ class _ScenarioBuilder:
             model=Model(circuit.script, circuit.feeder, drives, self.steps, controls, digest),
             days=days,
             series=series,
-            pv=tuple(pv),
-            wind=tuple(wind),
             plan=plan,
-            candidates=candidates,
+            candidates=equipment.candidates,
             limits=limits,
             economics=economics,
-            technologies=technologies,
+            technologies=equipment.technologies,
             carry_soc=in_a_row if self.time.carry_soc is None else self.time.carry_soc,
             hold_all_year=self.time.hold_all_year,
             scenario={"format": schema.FORMAT, "name": name, "seed": self.seed} | self.data,
@@ -196,6 +187,7 @@ class _ScenarioBuilder:
             day_series=tuple(self.profiles.day_series),
             costs=costs,
             growth=growth,
+            **equipment.existing,
         )
         study = with_measures(study, measures, problems)
         self._check_sizes(study)
@@ -235,48 +227,6 @@ class _ScenarioBuilder:
             return read.tariff
         return None
 
-    def _generators(self, key: str) -> tuple[list[Generator], list[Generator]]:
-        """Those that exist, and those that are part of the plan."""
-        found: tuple[list[Generator], list[Generator]] = [], []
-        for index, table in self.tables.repeated(key, schema.GeneratorTable):
-            name = table.name or f"{key}{index + 1}"
-            default, where = self.inverter if key == "pv" else None, f"{key}[{index}].inverter"
-            inverter = read_inverter(table.inverter, default, where, self.problems)
-            caps = table.cap_kw, table.export_limit_kw
-            unit = Generator(name, table.bus, table.kw, table.profile, inverter, *caps)
-            found[table.planned].append(unit)
-        self.tables.check_distinct(key, [unit.name for unit in found[0] + found[1]])
-        return found
-
-    def _batteries(self, technologies: Mapping[str, Any]) -> list[Battery]:
-        found = []
-        for index, table in self.tables.repeated("battery", schema.BatteryTable):
-            with self.problems.at(f"battery[{index}]"):
-                found.append(units.read_battery(table, table.name or f"b{index + 1}", technologies))
-        self.tables.check_distinct("battery", [battery.name for battery in found])
-        return found
-
-    def _place(self, feeder: Feeder | None, pv: list[Generator]) -> tuple[str, ...]:
-        """Check every unit's bus, add the fleet to `pv`, and return the candidate buses."""
-        fleet = self.tables.single("pv_fleet", schema.FleetTable)
-        where = self.tables.single("candidates", schema.CandidatesTable)
-        if feeder is None:
-            return ()
-        for key in ("pv", "wind", "battery"):
-            for index, entry in enumerate(self.tables.entries(key)):
-                if isinstance(entry, dict) and isinstance(entry.get("bus"), str | int | float):
-                    with self.problems.at(f"{key}[{index}].bus"):
-                        feeder.legs(str(entry["bus"]))
-        if fleet:
-            with self.problems.at("pv_fleet"):
-                pv += (
-                    replace(unit, inverter=self.inverter, export_limit_kw=fleet.export_limit_kw)
-                    for unit in units.draw_fleet(fleet, feeder, self.seed)
-                )
-        with self.problems.at("candidates"):
-            return units.candidate_buses(where or schema.CandidatesTable(), feeder)
-        return ()
-
     def _check_sizes(self, study: Study) -> None:
         nodes, days = len(study.feeder.points.names), len(study.days)
         if days > schema.MAX_DAYS or nodes * study.steps * days > schema.MAX_VOLTAGES:
@@ -291,7 +241,7 @@ class _ScenarioBuilder:
             self.problems.add("limits", "v_min_pu is not below v_max_pu", "Swap them.")
 
 
-def _unrun(dispatcher: Chosen) -> list[str]:
+def _idle_dispatcher_warnings(dispatcher: NamedStrategy) -> list[str]:
     """The author of a dispatcher for PV or taps expects it to run without a battery."""
     kind = type(dispatcher.strategy)
     if kind.__module__.startswith("cosim_strategies") or not getattr(kind, "needs_batteries", True):

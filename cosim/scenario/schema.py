@@ -8,12 +8,14 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import (
     AllowInfNan,
     BeforeValidator,
+    ConfigDict,
     Field,
     StringConstraints,
     field_validator,
     model_validator,
 )
 
+from cosim.model.measures import KINDS
 from cosim.model.series import MINUTES_PER_DAY
 from cosim.model.settings import Options
 from cosim.readers.table import TableOptions
@@ -317,3 +319,22 @@ class CandidatesTable(Options):
     kv_min: float = Field(0.0, ge=0, description="Lowest nominal line-to-line voltage.")
     kv_max: float | None = Field(None, gt=0, description="Highest nominal line-to-line voltage.")
     phases_min: int = Field(1, ge=1, le=3, description="The fewest phases that a bus must have.")
+
+
+class MeasureTable(Options):
+    """A change to the network or to the PV on it. The keys of its kind stand beside these."""
+
+    model_config = ConfigDict(extra="allow")
+
+    kind: Literal[*KINDS] = Field(  # type: ignore[valid-type]
+        description="What is changed."
+    )
+    where: Name = Field(
+        description='An element such as "line.l5", a bus, or PV by name or pattern.'
+    )
+    cost: float | None = Field(
+        None, ge=0, description="Its price; by default that of the catalogue."
+    )
+    year: int = Field(
+        0, ge=0, description="The year in which it is bought. Any year after 0 needs `[growth]`."
+    )

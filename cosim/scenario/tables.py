@@ -16,12 +16,12 @@ from cosim.model.growth import Growth
 from cosim.model.inverter import Inverter
 from cosim.model.limits import LimitSettings
 from cosim.model.measures import Costs
+from cosim.model.plan import GENERATOR_KINDS
 from cosim.model.settings import Table, validate
 from cosim.readers.text import read_text
 from cosim.scenario import schema
 from cosim.scenario.day_selection import DaySelection
 from cosim.scenario.document import Data, absolute
-from cosim.scenario.measures import MeasureTable
 from cosim.scenario.tariff import TariffTable
 from cosim.simulation import registry
 from cosim.simulation.planner import Planner
@@ -40,18 +40,17 @@ SINGLE: dict[str, type[BaseModel]] = {
     "growth": Growth,
     "costs": Costs,
 }
-REPEATED = {
+REPEATED: dict[str, type[BaseModel]] = {
     "days": schema.DayTable,
     "load_groups": schema.LoadGroup,
-    "pv": schema.GeneratorTable,
-    "wind": schema.GeneratorTable,
+    **dict.fromkeys(GENERATOR_KINDS, schema.GeneratorTable),
     "battery": schema.BatteryTable,
-    "measure": MeasureTable,
+    "measure": schema.MeasureTable,
 }
 OPEN = ("profiles", "actual", "technologies", "dispatch", "plan")
 
 
-class Chosen(NamedTuple):
+class NamedStrategy(NamedTuple):
     """A strategy as the scenario names it."""
 
     name: str
@@ -97,7 +96,7 @@ class Tables:
         self.problems.add(key, "this is not a table", f"Write [{key}] and keys below it.")
         return {}
 
-    def strategy(self, key: str) -> Chosen | None:
+    def strategy(self, key: str) -> NamedStrategy | None:
         table, planning = self.open(key), key == "plan"
         name = table.get("strategy", None if planning else "peak-shave")
         if not isinstance(name, str):
@@ -114,7 +113,7 @@ class Tables:
             given = {k: value for k, value in table.items() if k != "strategy"}
             if (options := validate(kind.Options, given, key, self.problems)) is not None:
                 with registry.blaming(f'the strategy "{name}"'):
-                    return Chosen(name, given, kind(options))
+                    return NamedStrategy(name, given, kind(options))
         return None
 
     def check_distinct(self, key: str, names: Iterable[str]) -> None:

@@ -70,13 +70,13 @@ def test_extremes_stand_for_one_day_each(pv_kw, name):
     load = FLAT.copy()
     load[10, 36], load[200] = 5, 0.2
     days = pick(load, pv_kw=pv_kw, method="season", extremes=True)
-    assert days[4:] == [("peak-load", DATES[10], 1 / 365), (name, DATES[200], 1 / 365)]
+    assert days[4:] == [("peak-load", DATES[10], 1 / 365, ()), (name, DATES[200], 1 / 365, ())]
     assert [day.weight * 365 for day in days[:4]] == pytest.approx([89, 92, 91, 91])
 
 
 def test_range_and_year_take_every_day():
     days = pick(method="range", start="2023-02-28", end="2023-03-01")
-    assert days == [("2023-02-28", DATES[58], 0.5), ("2023-03-01", DATES[59], 0.5)]
+    assert days == [("2023-02-28", DATES[58], 0.5, ()), ("2023-03-01", DATES[59], 0.5, ())]
     assert [day.date for day in pick(method="year", extremes=True)] == DATES
 
 

@@ -8,7 +8,8 @@ import pytest
 
 from cosim.errors import InputError
 from cosim.model.series import Series
-from cosim.readers.table import TableOptions, read_stamped, sources
+from cosim.readers.table import TableOptions, read_stamped
+from cosim.readers.table.files import formats
 from cosim.readers.table.units import find_unit
 from profile_reading import read_as
 
@@ -344,6 +345,6 @@ def test_stamped_values_need_no_file():
 
 
 def test_running_out_of_memory_names_the_file(read, monkeypatch):
-    monkeypatch.setattr(sources, "split_text", lambda *_: np.empty(2**58))
+    monkeypatch.setattr(formats, "split_text", lambda *_: np.empty(2**58))
     with pytest.raises(InputError, match=r"p\.csv: memory ran out"):
         read("load", ["1"])

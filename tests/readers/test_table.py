@@ -10,7 +10,8 @@ from pydantic import ValidationError
 
 from cosim.errors import InputError
 from cosim.model.series import Series
-from cosim.readers.table import TableOptions, grid, read_profile, unit_warning
+from cosim.readers.table import TableOptions, read_profile, report
+from cosim.scenario.plausibility import unit_warning
 
 DAY = [0.25, 0.5, 1.0, 0.75]
 JUNE_21 = dt.date(2024, 6, 21)
@@ -217,7 +218,7 @@ def test_limits(read, monkeypatch):
         read(rows("2024-06-21 {h}:00,{v}") + "2124-06-21 0:00,1")
     with pytest.raises(InputError, match="steps, over the limit"):
         read(rows("2024-06-21 0:00:0{n},{v}") + "2026-06-21 0:00,1")
-    monkeypatch.setattr(grid, "MAX_CELLS", 7)
+    monkeypatch.setattr(report, "MAX_CELLS", 7)
     with pytest.raises(InputError, match="cells, over the limit"):
         read(rows("{h}:00,{v}"))
 

@@ -8,7 +8,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from cosim.errors import InputError
-from cosim.readers.table import TableOptions, read_profile, sources
+from cosim.readers.table import TableOptions, read_profile
+from cosim.readers.table.files import formats
 
 VALUES = [0.25, 1.234, 1.0, 0.75]
 TIMES = [dt.datetime(2024, 3, 4, hour) for hour in (0, 6, 12, 18)]
@@ -64,10 +65,10 @@ def test_workbook_rows_are_numbered_as_in_excel(read):
 
 
 def test_workbook_limits(read, monkeypatch):
-    monkeypatch.setattr(sources, "_MAX_SHEET_AREA", 50)
+    monkeypatch.setattr(formats, "_MAX_SHEET_AREA", 50)
     with pytest.raises(InputError, match="reaches to cell AB2"):
         read({"Data": [[1], {"AB": 2}]})
-    monkeypatch.setattr(sources, "MAX_UNPACKED_BYTES", 100)
+    monkeypatch.setattr(formats, "MAX_UNPACKED_BYTES", 100)
     with pytest.raises(InputError, match="unpacks to over the limit"):
         read({"Data": [[1], [2]]})
 

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from cosim.model.arrays import Floats
+from cosim.model.plan import GENERATOR_KINDS
 from cosim.model.series import Series
+from cosim.scenario.tariff import PRICES
 
 LARGEST_PLAUSIBLE_MULTIPLIER = 2.0
-PRICES = ("price", "sell_price")
 # A mean above this is no price per kWh in euros, dollars, pounds or crowns.
 _LARGEST_PLAUSIBLE_PRICE = 5.0
 # Wholesale prices in cents average 2 to 5, and a file may not say that they are cents.
@@ -33,7 +34,7 @@ def unit_warning(series: Series, name: str, *, generates: bool | None = None) ->
         return None
     known = bool(series.source.unit)
     percent = 20 <= peak <= 150 and not known
-    if name in ("pv", "wind") if generates is None else generates:
+    if name in GENERATOR_KINDS if generates is None else generates:
         fix = "Set rated_kw to the installed kW of the plant that the values are from"
         fix += "" if known else ', with unit = "W" or "MW" if they are not in kW'
         caution = " A plant seldom reaches its rating, so normalize would overstate its output."
@@ -48,7 +49,9 @@ def unit_warning(series: Series, name: str, *, generates: bool | None = None) ->
     )
 
 
-def doubts(series: Series, name: str, *, scale: float, unit_known: bool) -> Iterator[str]:
+def plausibility_warnings(
+    series: Series, name: str, *, scale: float, unit_known: bool
+) -> Iterator[str]:
     """Warnings of a price, PV output or meter reading that can't be right."""
     said = f'The profile "{name}"'
     mean = float(np.nanmean(np.abs(series.values)))
@@ -64,10 +67,10 @@ def doubts(series: Series, name: str, *, scale: float, unit_known: bool) -> Iter
     if _only_rises(series) and name not in PRICES:
         yield f"{said} only rises, as a meter's register does. If it is one, set cumulative = true."
     elif name == "pv":
-        yield from (f"{said} {doubt}" for doubt in _pv_doubts(series, scale))
+        yield from (f"{said} {fault}" for fault in _pv_faults(series, scale))
 
 
-def _pv_doubts(series: Series, scale: float) -> Iterator[str]:
+def _pv_faults(series: Series, scale: float) -> Iterator[str]:
     low, high = float(np.nanmin(series.values)), float(np.nanmax(series.values))
     if -low > high:
         yield f"is negative. If the meter counts generation so, set scale = {-scale:g}."
@@ -77,11 +80,12 @@ def _pv_doubts(series: Series, scale: float) -> Iterator[str]:
         at_night = hourly[_NIGHT_HOURS].mean() > _MOST_PV_AT_NIGHT * hourly.max()
         middle = _middle_hour(hourly)
         if at_night or not _MIDDAY_HOURS[0] <= middle <= _MIDDAY_HOURS[1]:
-            unmarked = ' and file_timezone = "UTC"' * series.source.clock.startswith("times as")
+            unmarked = series.source.clock.startswith("times as")
+            also = ' and file_timezone = "UTC"' if unmarked else ""
             fault = "shines at night" if at_night else f"has its midday at {middle:.1f} h"
             yield (
                 f"{fault}. Check the column. If the times are in UTC, set timezone to that of the "
-                f"feeder{unmarked}."
+                f"feeder{also}."
             )
 
 

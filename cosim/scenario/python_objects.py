@@ -12,9 +12,10 @@ import pandas as pd
 
 from cosim.errors import InputError, Problem, Problems
 from cosim.model.arrays import Floats
+from cosim.model.plan import GENERATOR_KINDS
 from cosim.scenario.document import Data, plain
 
-_FOLLOWERS = ("pv", "wind", "pv_fleet", "load_groups")
+_TABLES_WITH_A_PROFILE = (*GENERATOR_KINDS, "pv_fleet", "load_groups")
 """The tables whose `profile` may name one of `[profiles]`."""
 _HOURS_PER_DAY = 24
 _STORABLE = (str, int, float, dt.date, dt.time)
@@ -32,7 +33,7 @@ def storable(data: Data, file: str) -> Data:
             with problems.at(f"{prefix}.{name}"):
                 holder[name] = _profile(written)
     problems.raise_any()
-    stored: Data = _stored(data, "", problems)
+    stored: Data = _toml_value(data, "", problems)
     problems.raise_any()
     return stored
 
@@ -44,7 +45,7 @@ def _entries(data: Data, key: str) -> list[Data]:
 
 def _name_own_profiles(data: Data) -> None:
     """A unit's own Series may span many days, which only an entry of `[profiles]` can."""
-    for key in _FOLLOWERS:
+    for key in _TABLES_WITH_A_PROFILE:
         for number, entry in enumerate(_entries(data, key), start=1):
             if not isinstance(entry.get("profile"), pd.Series):
                 continue
@@ -65,14 +66,14 @@ def _profile_tables(data: Data) -> Iterator[tuple[str, Data]]:
 
 def _profile(written: Any) -> Any:
     if isinstance(written, pd.Series):
-        return _written_out(written)
+        return _as_profile_table(written)
     for key in ("series", "values") if isinstance(written, dict) else ():
         if isinstance(written.get(key), pd.Series):
-            return {k: v for k, v in written.items() if k != key} | _written_out(written[key])
+            return {k: v for k, v in written.items() if k != key} | _as_profile_table(written[key])
     return written
 
 
-def _written_out(series: pd.Series) -> Data:
+def _as_profile_table(series: pd.Series) -> Data:
     """The keys of a profile's table."""
     if series.empty:
         raise InputError(Problem("the Series is empty", "Check how it was selected."))
@@ -84,7 +85,7 @@ def _written_out(series: pd.Series) -> Data:
         raise InputError(Problem(message, "Convert them with pandas.to_numeric.")) from None
     index = series.index
     index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-    if index.hasnans if index.nlevels == 1 else True:
+    if index.nlevels > 1 or index.hasnans:
         raise InputError(Problem("the Series' index has several levels, or a gap", _TO_DATES))
     dated = index.inferred_type in ("datetime64", "datetime")
     return {"series": values.tolist()} | (_times(index) if dated else _spacing(index))
@@ -134,17 +135,17 @@ def _may_begin_a_day(places: Floats) -> bool:
     return bool(places[0] <= max(gap, 1) or len(places) % _HOURS_PER_DAY == 0)
 
 
-def _stored(value: Any, key: str, problems: Problems) -> Any:
+def _toml_value(value: Any, key: str, problems: Problems) -> Any:
     if isinstance(value, pd.Series):
         dated = isinstance(value.index, pd.DatetimeIndex)
         if dated and value.index.normalize().nunique() > 1:
             problems.add(key, "this key takes one day, and the Series has several", "Select one.")
         value = plain(value.to_numpy())
     if isinstance(value, dict):
-        return {k: _stored(v, f"{key}.{k}".lstrip("."), problems) for k, v in value.items()}
+        return {k: _toml_value(v, f"{key}.{k}".lstrip("."), problems) for k, v in value.items()}
     if isinstance(value, list):
         return [
-            item if type(item) is float else _stored(item, f"{key}[{index}]", problems)
+            item if type(item) is float else _toml_value(item, f"{key}[{index}]", problems)
             for index, item in enumerate(value)
         ]
     if isinstance(value, pd.Timestamp):

@@ -1,19 +1,19 @@
-"""Points cut into whole days, with gaps and duplicates refused or mended."""
+"""Values at even times, and the whole days that they make once gaps and duplicates are settled."""
 
 from __future__ import annotations
 
 import datetime as dt
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cosim.errors import InputError, Problem
-from cosim.model.arrays import Floats, Ints
+from cosim.model.arrays import Bools, Floats, Ints
 from cosim.model.series import Series
-from cosim.readers.table.dates import DAY, EPOCH
-from cosim.readers.table.grid import MAX_NAMED_ROWS, Report
+from cosim.readers.table.cells.dates import DAY, EPOCH, format_moment
 from cosim.readers.table.options import TableOptions
-from cosim.readers.table.points import Points
+from cosim.readers.table.report import MAX_NAMED_ROWS, Report
+from cosim.words import counted
 
 MAX_STEPS = 20_000_000
 
@@ -26,6 +26,36 @@ _DUPLICATES_FIX = (
     'If the rows are readings of the same thing, set duplicates = "mean", "first" or "last". If '
     "the clock went back, set timezone."
 )
+
+
+@dataclass(frozen=True)
+class Points:
+    """One entry per row of data. A time is the wall clock at the start of the value's interval."""
+
+    times: Ints
+    """Seconds since 1970, or since the first midnight if not `dated`."""
+    values: Floats
+    rows: Ints
+    step: int
+    dated: bool
+    lead: int = 0
+    """How far the file's own stamps lie after `times`."""
+    per_day: int | None = None
+    """Set for a list without times, whose `times` count its values from 0."""
+    interval: int | None = None
+    """The seconds over which a value that is an energy was measured, if not `step`."""
+    any_year: bool = False
+
+    def take(self, which: Ints | Bools) -> Points:
+        return replace(
+            self, times=self.times[which], values=self.values[which], rows=self.rows[which]
+        )
+
+    def label(self, time: int) -> str:
+        """A time as the user's file has it."""
+        if self.per_day:
+            return f"position {time + 1}"
+        return format_moment(time + self.lead, dated=self.dated)
 
 
 def to_series(points: Points, options: TableOptions, report: Report) -> Series:
@@ -42,7 +72,8 @@ def to_series(points: Points, options: TableOptions, report: Report) -> Series:
     values = np.full(size, np.nan)
     values[slots] = points.values
     gaps = _Gaps(points, slots, per_day, report)
-    problems += gaps.settle(values, options.fill, _LIST_FIX * bool(options.where) + _FILL_FIX)
+    fix = _LIST_FIX + _FILL_FIX if options.where else _FILL_FIX
+    problems += gaps.settle(values, options.fill, fix)
     if problems:
         raise InputError(*problems)
     days = values.reshape(-1, per_day)
@@ -86,7 +117,7 @@ def _merge_duplicates(
     if keep is None:
         problems = report.first_few(found, len(extra), _DUPLICATES_FIX)
     else:
-        message = f'{_count(len(extra), "repeated time")} merged by duplicates = "{keep}"'
+        message = f'{_counted_are(len(extra), "repeated time")} merged by duplicates = "{keep}"'
         report.warn(f"{message}, the first here", row=int(points.rows[extra[0]]))
     values = pd.Series(points.values).groupby(points.times).agg(keep or "first")
     return replace(points.take(~again), values=values.to_numpy()), problems
@@ -116,7 +147,7 @@ class _Gaps:
             else:
                 refused.append((start, end))
         if filled:
-            total = _count(sum(end - start for start, end in filled), "missing value")
+            total = _counted_are(sum(end - start for start, end in filled), "missing value")
             row, _ = self._describe(*filled[0])
             self.report.warn(f'{total} filled by fill = "{fill}", the first here', row=row)
         notes = ((row, f"{text}; only whole days are used") for row, text in self._each(left_out))
@@ -148,5 +179,5 @@ def _fill(values: Floats, start: int, end: int, method: str) -> None:
         values[start:end] = before if method == "previous" else 0.0
 
 
-def _count(number: int, noun: str) -> str:
-    return f"1 {noun} is" if number == 1 else f"{number:,} {noun}s are"
+def _counted_are(number: int, noun: str) -> str:
+    return f"{counted(number, noun)} {'is' if number == 1 else 'are'}"

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import datetime as dt
-import functools
-from bisect import bisect
-from dataclasses import dataclass, replace
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from dataclasses import replace
 
 import numpy as np
 
 from cosim.model.arrays import Ints
-from cosim.readers.table.dates import DAY, format_moment
-from cosim.readers.table.grid import Report
-from cosim.readers.table.points import Points
+from cosim.readers.table.cells.dates import DAY, HOUR, format_moment
+from cosim.readers.table.report import Report
+from cosim.readers.table.series.points import Points
+from cosim.readers.table.times.zones import ClockChange, changes_in_year, offset_at
 
 # One zone for each widespread rule. Any other is recognised through the timezone option.
 _COMMON_ZONES = (
@@ -21,29 +18,6 @@ _COMMON_ZONES = (
     *("Australia/Sydney", "Pacific/Auckland", "America/Santiago", "America/Sao_Paulo"),
     *("America/Mexico_City", "Asia/Jerusalem", "Asia/Tehran", "Africa/Cairo"),
 )
-
-
-@dataclass(frozen=True)
-class ClockChange:
-    """At the wall-clock time `at`, the clock jumps by `shift` seconds."""
-
-    at: int
-    shift: int
-
-
-def zone_offsets(instants: Ints, zone: str) -> Ints:
-    """Seconds ahead of UTC in `zone`, at each instant."""
-    quarters, which = np.unique(instants // 900, return_inverse=True)
-    return np.array([_offset(zone, int(quarter) * 900) for quarter in quarters])[which]
-
-
-def offsets_on_the_wall(times: Ints, zone: str) -> Ints:
-    """Seconds ahead of UTC of wall-clock times in `zone`, which are given oldest first."""
-    before, after = zone_offsets(times - DAY, zone), zone_offsets(times + DAY, zone)
-    fits_before, fits_after = (zone_offsets(times - o, zone) == o for o in (before, after))
-    again = np.ones(len(times), dtype=bool)
-    again[np.unique(times, return_index=True)[1]] = False
-    return np.where(fits_before & ~(again & fits_after), before, after)
 
 
 def changes_in_offsets(points: Points, offsets: Ints) -> list[ClockChange]:
@@ -54,7 +28,7 @@ def changes_in_offsets(points: Points, offsets: Ints) -> list[ClockChange]:
     def likelihood(change: ClockChange, offset: int) -> int:
         """2 for a change of a zone with this offset, 1 for that of any zone, else 0."""
         zones = [zone for zone in _COMMON_ZONES if change in _zone_changes(zone, points)]
-        return bool(zones) + any(_offset(z, change.at - offset - 1) == offset for z in zones)
+        return bool(zones) + any(offset_at(z, change.at - offset - 1) == offset for z in zones)
 
     changes = []
     for last in np.flatnonzero(np.diff(offsets)):
@@ -93,7 +67,7 @@ def settle_changes(
         if settled is None:
             if unshown and zone and points.step < DAY and _runs_through(points, change):
                 unshown = False
-                hours = min(_offset(zone, change.at + days * DAY) for days in (-2, 2)) // 3600
+                hours = min(offset_at(zone, change.at + days * DAY) for days in (-2, 2)) // HOUR
                 report.warn(
                     f"the times don't show the clock change of {zone} at "
                     f"{format_moment(change.at, dated=True)}, and are taken as they are written",
@@ -124,7 +98,7 @@ def settle_changes(
 
 
 def _runs_through(points: Points, change: ClockChange) -> bool:
-    return bool(points.times.min() < change.at - 3600 and points.times.max() > change.at + 3600)
+    return bool(points.times.min() < change.at - HOUR and points.times.max() > change.at + HOUR)
 
 
 def renumber(points: Points, days: Ints, zone: str | None) -> Points:
@@ -150,7 +124,7 @@ def _recognise(points: Points) -> list[ClockChange]:
         changes = [
             change
             for change in _zone_changes(zone, points)
-            if (np.abs(points.times - change.at) <= 3600).any()
+            if (np.abs(points.times - change.at) <= HOUR).any()
         ]
         if changes and all(_apply(points, change) is not None for change in changes):
             return changes
@@ -207,32 +181,4 @@ def _average(points: Points, change: ClockChange) -> Points | None:
 def _zone_changes(zone: str, points: Points) -> list[ClockChange]:
     ends = np.array([points.times.min(), points.times.max()])
     first, last = ends.astype("datetime64[s]").astype("datetime64[Y]").astype(int) + 1970
-    return [change for year in range(first, last + 1) for change in _year_changes(zone, year)]
-
-
-@functools.cache
-def _year_changes(zone: str, year: int) -> tuple[ClockChange, ...]:
-    try:
-        ZoneInfo(zone)
-    except ZoneInfoNotFoundError:  # With no zone database, a change shows as a gap or duplicate.
-        return ()
-    start, end = (int(dt.datetime(y, 1, 1, tzinfo=dt.UTC).timestamp()) for y in (year, year + 1))
-    changes = []
-    for low in range(start, end, 7 * DAY):
-        high, before = min(low + 7 * DAY, end), _offset(zone, low)
-        if _offset(zone, high) != before:
-            quarters = range(low, high + 1, 900)
-            instant = quarters[
-                bisect(quarters, False, key=functools.partial(_differs, zone, before))
-            ]
-            changes.append(ClockChange(instant + before, _offset(zone, instant) - before))
-    return tuple(changes)
-
-
-def _differs(zone: str, offset: int, instant: int) -> bool:
-    return _offset(zone, instant) != offset
-
-
-def _offset(zone: str, instant: int) -> int:
-    moment = dt.datetime(1970, 1, 1, tzinfo=dt.UTC) + dt.timedelta(seconds=instant)
-    return int((moment.astimezone(ZoneInfo(zone)).utcoffset() or dt.timedelta()).total_seconds())
+    return [change for year in range(first, last + 1) for change in changes_in_year(zone, year)]

@@ -13,10 +13,10 @@ import numpy as np
 
 from cosim.errors import suggest
 from cosim.model.arrays import Ints
-from cosim.readers.table.cells import Cell, Column, Rows, as_text, spread
-from cosim.readers.table.dates import stamp_kind
-from cosim.readers.table.grid import Grid, Report, quote
-from cosim.readers.table.numbers import is_missing, is_number
+from cosim.readers.table.cells.dates import stamp_kind
+from cosim.readers.table.cells.grid import Cell, Column, Grid, Rows, as_text, quote, sampled
+from cosim.readers.table.cells.numbers import is_missing, is_number
+from cosim.readers.table.report import Report
 
 STAMP_KINDS = ("datetime", "date", "time")
 _UNIT = re.compile(
@@ -131,7 +131,7 @@ def list_columns(table: DataTable, indices: Collection[int], key: str = "column"
     return f"Set {key} = {' or '.join(labels[:_MOST_LISTED])}{more}."
 
 
-def words(name: str) -> str:
+def header_words(name: str) -> str:
     """A header as plain words, however they are joined: "HourEnding" is "hour ending"."""
     return plain_name(re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=UTC|GMT)(?=[A-Z])", " ", name))
 
@@ -152,7 +152,7 @@ def _turn_single_row(grid: Grid) -> Grid:
     """Read a list written along one row, perhaps under a row of times, as a column."""
     if grid.header or not 1 <= len(grid.rows) <= 2:
         return grid
-    *above, last = spread(grid.rows)
+    *above, last = sampled(grid.rows)
     while last and last[-1] == "":
         last = last[:-1]
     if len(last) < 2 or not all(_kind(cell) in ("number", "empty") for cell in last[1:]):
@@ -170,7 +170,7 @@ def _turn_single_row(grid: Grid) -> Grid:
 
 
 def _column_kinds(rows: Rows, width: int) -> list[str]:
-    sample = [[_kind(cell) for cell in row] for row in spread(rows, max(20, 4000 // (width + 20)))]
+    sample = [[_kind(cell) for cell in row] for row in sampled(rows, max(20, 4000 // (width + 20)))]
     sample = [row for row in sample if set(row) - {"text", "empty"}]
     # Times of day along a row are the names of columns.
     sample = [row for row in sample if row.count("time") < 24] or sample

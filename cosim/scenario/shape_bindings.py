@@ -9,13 +9,13 @@ from cosim.errors import Problems
 from cosim.model.feeder import Feeder
 from cosim.model.series import Series
 from cosim.model.study import Drive
+from cosim.scenario.equipment import matching
 from cosim.scenario.schema import LoadGroup
-from cosim.scenario.units import matching
 
 _DEFAULT_PROFILES = {"load": "load", "pvsystem": "pv"}
 
 
-def assign_drives(
+def bind_shapes(
     feeder: Feeder,
     groups: Sequence[tuple[str, LoadGroup]],
     named: Collection[str],

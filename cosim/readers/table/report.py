@@ -1,27 +1,16 @@
-"""The cells of a table, whatever file they came from, and what is said about them."""
+"""The errors and warnings about one file."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import islice
 
 from cosim.errors import InputError, Problem
-from cosim.readers.table.cells import Cell, Rows, as_text
 
 MAX_CELLS = 20_000_000
 MAX_NAMED_ROWS = 5
-
-
-@dataclass(frozen=True)
-class Grid:
-    """The rows of a file that aren't blank."""
-
-    rows: Rows
-    delimiter: str | None = None
-    """None for a file that isn't text."""
-    header: list[Cell] | None = None
-    """The column names, where the format keeps them apart from the rows."""
 
 
 @dataclass
@@ -42,7 +31,7 @@ class Report:
 
     def first_few(self, found: Iterable[tuple[int, str]], total: int, fix: str) -> list[Problem]:
         """Problems for the first of `total` (row, message) pairs; the last one carries the fix."""
-        shown = [pair for _, pair in zip(range(MAX_NAMED_ROWS), found, strict=False)]
+        shown = list(islice(found, MAX_NAMED_ROWS))
         if not shown:
             return []
         *others, (last_row, last) = shown
@@ -66,8 +55,3 @@ def enough_memory(file: str) -> Iterator[None]:
     except MemoryError:
         fix = "Save only the rows and columns that are needed, or close other programs."
         raise InputError(Problem("memory ran out while reading this file", fix, file)) from None
-
-
-def quote(cell: Cell) -> str:
-    text = as_text(cell)
-    return f'"{text}"' if len(text) <= 40 else f'"{text[:37]}..."'

@@ -3,32 +3,123 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from cosim.errors import InputError
-from cosim.readers.table import clock
-from cosim.readers.table.cells import spread
-from cosim.readers.table.dates import DAY, HOUR, parse_time, split_stamp
-from cosim.readers.table.grid import Report
-from cosim.readers.table.layout import STAMP_KINDS, DataTable, find_column, list_columns, words
-from cosim.readers.table.notes import stated_offset
+from cosim.model.arrays import Floats
+from cosim.readers.table.cells.dates import DAY, HOUR, parse_time, split_stamp
+from cosim.readers.table.cells.grid import as_text, quote, sampled
+from cosim.readers.table.layout import reshape
+from cosim.readers.table.layout.data_table import (
+    STAMP_KINDS,
+    DataTable,
+    find_column,
+    header_words,
+    list_columns,
+)
+from cosim.readers.table.layout.metadata import stated_offset
 from cosim.readers.table.options import TableOptions
-from cosim.readers.table.points import Stamps
-from cosim.readers.table.stamps import find_stamps
+from cosim.readers.table.report import Report
+from cosim.readers.table.times.stamps import Stamps, find_counter, find_stamps
+from cosim.readers.table.times.zones import QUARTER_HOUR, offsets_on_the_wall
 
+_STAMP_LIKE = re.compile(r"\d:\d\d|\d[-./]\d+[-./]\d|^\d\d?\W+[^\W\d]{3,}\W+\d\d|\d{4}年")
+_LABEL_NAME = re.compile(r"\b(?:id|number|serial|nmi)\b")
 _FARTHEST_ZONE = 15 * HOUR
 _CENTRAL_EUROPE = "Europe/Brussels"
 _TWIN_SHARE = 0.95
 """Of the rows, those in which twin columns must differ by their usual offset, give or take DST."""
 
 
-def find_times(
-    table: DataTable, chosen: int | None, options: TableOptions, report: Report
+class RowTimes(NamedTuple):
+    """When the rows of a table hold. It serves every one of its columns of values."""
+
+    stamps: Stamps | None
+    """None for a list without times."""
+    series_keys: list[int]
+    """The columns that tell the series of a long file apart, where `where` has left several."""
+    value_columns: list[int]
+    """The columns that are left to hold values."""
+    counter: Floats | None = None
+    """The numbers that a list without times gives its rows."""
+    day_seconds: list[int] | None = None
+    """If each row is a day: the time of day of each of `value_columns`."""
+
+
+def find_row_times(
+    table: DataTable, chosen: Collection[int], options: TableOptions, report: Report
+) -> RowTimes:
+    """`chosen` are the columns that the user names as values, which are never taken for times."""
+    _refuse_unread_times(table, report)
+    if by_day := _day_to_a_row(table, chosen, options, report):
+        return by_day
+    stamps = _zoned_stamps(table, chosen, options, report)
+    taken, counter = reshape.where_columns(table, options.where, report), None
+    if stamps:
+        taken += stamps.columns
+    elif found := find_counter(table, chosen, report):
+        index, counter = found
+        taken.append(index)
+    keys = reshape.series_keys(table, stamps.times, [*taken, *chosen]) if stamps else []
+    left = [at for at in table.of_kind("number") if at not in taken + keys]
+    return RowTimes(stamps, keys, [at for at in left if not _is_label(table, at)] or left, counter)
+
+
+def _refuse_unread_times(table: DataTable, report: Report) -> None:
+    """Times in an unknown form must not turn a dated table into a bare list."""
+    if table.of_kind("date", "datetime"):
+        return
+    for index in table.of_kind("text"):
+        cells = sampled(table.column(index))
+        if sum(bool(_STAMP_LIKE.search(as_text(cell))) for cell in cells) > len(cells) / 2:
+            raise report.error(
+                f"{quote(table.column(index)[0])} is not a date or time in a known form",
+                "Write it as 2024-06-21 13:00, or remove the column and set step_minutes to read "
+                "a plain list.",
+                table.numbers[0],
+            )
+
+
+def _is_label(table: DataTable, index: int) -> bool:
+    """Whether a column only repeats the number of a meter or a node."""
+    named = _LABEL_NAME.search(header_words(table.names[index]))
+    return bool(named) and len(set(sampled(table.column(index)))) == 1
+
+
+def _day_to_a_row(
+    table: DataTable, chosen: Collection[int], options: TableOptions, report: Report
+) -> RowTimes | None:
+    seconds = reshape.day_columns(table)
+    slots = list(seconds)
+    if not slots or not set(chosen) <= set(slots):
+        return None
+    rest = table.without(slots)
+    stamps = _zoned_stamps(rest, slots[:1], options, report)
+    if stamps is None and not chosen and reshape.names_times(table, slots):
+        # A report of one day has its date in the title, and a row for each node.
+        zeros = np.zeros(len(table.rows), dtype=np.int64)
+        if len(zeros) == 1 or table.of_kind("text"):
+            stamps = Stamps(zeros, zeros, (), dated=False)
+    if stamps is None or stamps.seconds.any():
+        return None
+    if chosen:
+        if not reshape.names_times(table, slots):
+            return None
+        message = f"each row is a day, and column {table.label(min(chosen))} is only one time of it"
+        raise report.error(message, "Remove column.")
+    keys = reshape.series_keys(rest, stamps.times, stamps.columns)
+    return RowTimes(stamps, keys, slots, day_seconds=list(seconds.values()))
+
+
+def _zoned_stamps(
+    table: DataTable, chosen: Collection[int], options: TableOptions, report: Report
 ) -> Stamps | None:
-    """The rows' times, or None for a table without any. `chosen` is the column of values."""
+    """The rows' times, or None for a table without any."""
     stamped = table.of_kind(*STAMP_KINDS)
     in_utc = [at for at in stamped if _is_utc(table, at)]
     clocks = table.of_kind("datetime", "time")
@@ -62,11 +153,13 @@ def find_times(
 
 
 def _local_first(
-    table: DataTable, chosen: int | None, options: TableOptions, report: Report
+    table: DataTable, chosen: Collection[int], options: TableOptions, report: Report
 ) -> Stamps | None:
     """Where no column is marked as UTC, one that is called local still beats the others."""
     stamps = find_stamps(table, chosen, options, report)
-    others = [at for at in table.of_kind("datetime") if "local" not in words(table.names[at])]
+    others = [
+        at for at in table.of_kind("datetime") if "local" not in header_words(table.names[at])
+    ]
     if stamps is None or not 0 < len(others) < len(table.of_kind("datetime")):
         return stamps
     local = find_stamps(table.without(others), chosen, options, report)
@@ -85,11 +178,11 @@ def in_file_zone(stamps: Stamps, options: TableOptions, report: Report) -> Stamp
 
 
 def _in_zone(stamps: Stamps, zone: str) -> Stamps:
-    return replace(stamps, offsets=clock.offsets_on_the_wall(stamps.times, zone), zone=zone)
+    return replace(stamps, offsets=offsets_on_the_wall(stamps.times, zone), zone=zone)
 
 
 def _is_utc(table: DataTable, index: int) -> bool:
-    times = (parse_time(split_stamp(cell)[1]) for cell in spread(table.column(index)))
+    times = (parse_time(split_stamp(cell)[1]) for cell in sampled(table.column(index)))
     offsets = {time[1] for time in times if time}
     return offsets == {0} or (offsets <= {None} and stated_offset(table, index) == 0)
 
@@ -120,7 +213,11 @@ def _beside_utc(local: Stamps, utc: Stamps, options: TableOptions) -> Stamps | N
         return local
     if utc.marks_end and not (local.marks_start or local.named_start):
         local = replace(local, marks_end=True)
-    if local.offsets is None and local.marks_end == utc.marks_end and not (ahead % 900).any():
+    if (
+        local.offsets is None
+        and local.marks_end == utc.marks_end
+        and not (ahead % QUARTER_HOUR).any()
+    ):
         local = replace(local, offsets=ahead)
     return _starting_at_midnight(local, utc, options)
 
@@ -141,7 +238,7 @@ def _with_stated_zone(stamps: Stamps, table: DataTable, options: TableOptions) -
     # "CET" and "(UTC+01:00) Berlin" are also names for a clock that has summer time.
     steps = np.diff(np.sort(stamps.times)).astype(np.float64)
     changes = steps.size and np.isin(steps, (0, np.median(steps) + HOUR)).any()
-    header = " ".join(words(table.names[at]) for at in stamps.columns)
+    header = " ".join(header_words(table.names[at]) for at in stamps.columns)
     if offset is None and re.search(r"\b(?:ces?t|mes?z)\b", header):
         zoned, offset = _in_zone(stamps, _CENTRAL_EUROPE), HOUR
         if changes or re.search("cest|mesz", header) or not np.ptp(np.array(zoned.offsets)):

@@ -10,8 +10,8 @@ import numpy as np
 
 from cosim.errors import InputError
 from cosim.model.arrays import Floats, Ints
-from cosim.readers.table.cells import STORED, Cell, Column, as_text
-from cosim.readers.table.grid import Report, quote
+from cosim.readers.table.cells.grid import STORED, Cell, Column, as_text, quote
+from cosim.readers.table.report import Report
 
 _MISSING = re.compile(r"|[-–—?]+|nan|n/?a|n\.a\.|null|none|#[a-z/0]+[!?]?|<na>", re.IGNORECASE)
 _DRESSED = re.compile(

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from cosim.model.arrays import Ints
-from cosim.readers.table.cells import STORED, Rows, spread
-from cosim.readers.table.dates import stamp_kind
-from cosim.readers.table.grid import Grid, Report, quote
-from cosim.readers.table.numbers import is_number
+from cosim.readers.table.cells.dates import stamp_kind
+from cosim.readers.table.cells.grid import STORED, Grid, Rows, quote, sampled
+from cosim.readers.table.cells.numbers import is_number
 from cosim.readers.table.options import TableOptions
+from cosim.readers.table.report import Report
 
 _DECLARED = re.compile(r'"?sep=(.)"?[ \t;,]*(?=\n)', re.IGNORECASE)
 _BRACKETED_LIST = re.compile(r"(\s*)[\[(]([-+\d\s.,;eE]*)[\])]\s*")
@@ -55,7 +55,7 @@ def _blocks(text: str) -> Iterator[str]:
 
 def _find_delimiter(text: str, options: TableOptions, report: Report) -> str:
     lines = [line for line in map(str.strip, next(_blocks(text.lstrip())).split("\n")) if line]
-    sample = [line for line in spread(lines) if _HAS_VALUE.search(line)]
+    sample = [line for line in sampled(lines) if _HAS_VALUE.search(line)]
     # Quoted cells and padding beside a delimiter say nothing about it.
     bare = [re.sub(r"\s*([,;|])\s*", r"\1", re.sub(r'"[^"]*"', "0", line)) for line in sample]
     for delimiter in "\t;|":

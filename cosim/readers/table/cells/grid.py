@@ -31,7 +31,7 @@ class _Indexed(Protocol[_T]):
     def __getitem__(self, at: int, /) -> _T: ...
 
 
-def spread(items: _Indexed[_T], count: int = 200) -> list[_T]:
+def sampled(items: _Indexed[_T], count: int = 200) -> list[_T]:
     """At most `count` items from all over a sequence, at no fixed stride that a day could match."""
     size, golden = len(items), (5**0.5 - 1) / 2
     places = range(size) if size <= count else {int(k * golden % 1 * size) for k in range(count)}
@@ -208,3 +208,19 @@ class Rows:
         places = self.starts[:, None] + wanted * self.stride
         places[wanted >= self.lengths[:, None]] = len(self.cells) - 1
         return Column(self.cells.take(places.ravel()))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The rows of a file that aren't blank."""
+
+    rows: Rows
+    delimiter: str | None = None
+    """None for a file that isn't text."""
+    header: list[Cell] | None = None
+    """The column names, where the format keeps them apart from the rows."""
+
+
+def quote(cell: Cell) -> str:
+    text = as_text(cell)
+    return f'"{text}"' if len(text) <= 40 else f'"{text[:37]}..."'

@@ -10,11 +10,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from cosim.model.arrays import Bools, Ints
-from cosim.readers.table.cells import Cell, Column, as_text
-from cosim.readers.table.grid import Report, quote
+from cosim.readers.table.cells.grid import Cell, Column, as_text, quote
+from cosim.readers.table.report import Report
 
 HOUR = 3600
 DAY = 86400
+"""Every time and length of time in the table reader is in seconds."""
 SLOTS_A_DAY = (24, 48, 96, 144, 288, 1440)
 EPOCH = dt.date(1970, 1, 1)
 NO_YEAR = 2000
@@ -133,9 +134,9 @@ def parse_time(text: str) -> tuple[int, int | None] | None:
     second = round(float((time["second"] or "0").replace(",", ".")))
     offset = 0 if time["utc"] else None
     if time["sign"]:
-        offset = int(time["hours"]) * 3600 + int(time["minutes"] or 0) * 60
+        offset = int(time["hours"]) * HOUR + int(time["minutes"] or 0) * 60
         offset *= -1 if time["sign"] == "-" else 1
-    return hour * 3600 + int(time["minute"] or 0) * 60 + second, offset
+    return hour * HOUR + int(time["minute"] or 0) * 60 + second, offset
 
 
 def parse_dates(rows: Mapping[str, int], order: str | None, report: Report) -> dict[str, int]:
@@ -240,7 +241,7 @@ def in_one_year(days: Ints, leap_year: int, common_year: int) -> Ints:
 
 def format_moment(seconds: int, *, dated: bool) -> str:
     day, rest = divmod(int(seconds), DAY)
-    clock = f"{rest // 3600:02}:{rest // 60 % 60:02}" + (f":{rest % 60:02}" if rest % 60 else "")
+    clock = f"{rest // HOUR:02}:{rest // 60 % 60:02}" + (f":{rest % 60:02}" if rest % 60 else "")
     if dated:
         return f"{EPOCH + dt.timedelta(days=day)} {clock}"
     return f"{clock} of day {day + 1}" if day else clock

@@ -1,13 +1,14 @@
-"""What a table says about a column, in its header or in the lines around it."""
+"""The unit, plant size and time zone that a table states, in its header or the lines around it."""
 
 from __future__ import annotations
 
 import re
 
-from cosim.readers.table.cells import as_text, spread
-from cosim.readers.table.grid import Report
-from cosim.readers.table.layout import DataTable, plain_name, words
-from cosim.readers.table.numbers import unit_in
+from cosim.readers.table.cells.dates import HOUR
+from cosim.readers.table.cells.grid import as_text, sampled
+from cosim.readers.table.cells.numbers import unit_in
+from cosim.readers.table.layout.data_table import DataTable, header_words, plain_name
+from cosim.readers.table.report import Report
 from cosim.readers.table.units import Unit, find_unit, parse_unit
 
 _UNIT_NAME = r"units?|uom|unit of measure(?:ment)?|einheit|unit[eé]|unidad|eenheid"
@@ -29,20 +30,24 @@ _PVGIS_STAMP = re.compile(r"\d{8}:\d{4}")
 def stated_unit(table: DataTable, index: int, report: Report) -> Unit | None:
     """The unit of a column, from the nearest place that gives one."""
     name = table.names[index]
-    in_cells = unit_in(next(filter(None, spread(table.rows.take(slice(50)).column(index))), ""))
+    in_cells = unit_in(next(filter(None, sampled(table.rows.take(slice(50)).column(index))), ""))
     if in_cells == "%":  # Such cells are read as fractions.
         return None
     if unit := parse_unit(in_cells) or parse_unit(table.units[index]) or find_unit(name):
         return unit
     for at in table.of_kind("text"):
-        if re.fullmatch(_UNIT_NAME, words(table.names[at])) and "cost" not in words(name):
+        if re.fullmatch(_UNIT_NAME, header_words(table.names[at])) and "cost" not in header_words(
+            name
+        ):
             cells = (as_text(cell).rstrip(".") for cell in table.column(at).distinct()[0])
             units = {plain_name(text): text for text in cells if text}
             if len(units) > 1:
                 message = f"the rows have different units ({', '.join(units.values())})"
                 raise report.error(message, "Pick the rows of one unit with where.")
             return next(map(parse_unit, units.values()), None)
-        if "type" in words(table.names[at]):  # Such as "Active Import Interval (kWh)" in each row
+        if "type" in header_words(
+            table.names[at]
+        ):  # Such as "Active Import Interval (kWh)" in each row
             kinds = table.column(at).distinct()[0]
             if len(kinds) == 1 and (unit := find_unit(as_text(kinds[0]))):
                 return unit
@@ -73,21 +78,23 @@ def stated_size_kw(table: DataTable) -> float | None:
 
 def stated_offset(table: DataTable, index: int) -> int | None:
     """Seconds ahead of UTC, for a column of times that is marked as UTC or as, say, UTC+1."""
-    name = words(table.names[index])
+    name = header_words(table.names[index])
     if "local" in name:
         return None
     marks = [name, table.units[index]]
     for at in table.of_kind("text"):
-        if re.search(_ZONE_NAME, words(table.names[at])):
+        if re.search(_ZONE_NAME, header_words(table.names[at])):
             zones = table.column(at).distinct()[0]
             marks += map(as_text, zones) if len(zones) == 1 else []
     found = re.search(rf"(?<![a-z]){_UTC}", " ".join(marks).lower())
     subject = rf"{re.escape(name)}|{_ALL_TIMES}" if name else _ALL_TIMES
     said = rf"(?<![a-z])(?<!local )(?:{subject})\W+(?:(?:is|are|in|given)\s+)*{_UTC}"
-    notes = (_ZONE_IN_HOURS.sub(lambda n: f"tz utc{int(n[1]):+}", words(x)) for x in table.notes)
+    notes = (
+        _ZONE_IN_HOURS.sub(lambda n: f"tz utc{int(n[1]):+}", header_words(x)) for x in table.notes
+    )
     found = found or next(filter(None, (re.search(said, note) for note in notes)), None)
     if found is None:
         first = as_text(table.rows.take(slice(1)).column(index)[0])
         return 0 if _PVGIS_STAMP.fullmatch(first) else None
     hours = found["hours"] or "0"
-    return int(hours) * 3600 + int(found["minutes"] or 0) * (-60 if hours[0] == "-" else 60)
+    return int(hours) * HOUR + int(found["minutes"] or 0) * (-60 if hours[0] == "-" else 60)

@@ -8,15 +8,16 @@ import io
 import math
 import re
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from cosim.errors import suggest
-from cosim.readers.table.cells import STORED, Cell, Rows, pack, spread
-from cosim.readers.table.delimited import split_text
-from cosim.readers.table.grid import Grid, Report
-from cosim.readers.table.numbers import is_number
+from cosim.readers.table.cells.grid import STORED, Cell, Grid, Rows, as_text, pack, sampled
+from cosim.readers.table.cells.numbers import is_number
+from cosim.readers.table.files.delimited import split_text
 from cosim.readers.table.options import TableOptions
+from cosim.readers.table.report import Report
 from cosim.readers.text import decode, read_bytes
 
 MAX_UNPACKED_BYTES = 2**30
@@ -25,9 +26,16 @@ _MAX_SHEET_AREA = 200_000_000
 _SHEET_CORNER = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
 _XML_HEAD = 4096
 _ZIP, _OLE, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_NEM12_OFFSET = "+10:00"
+_NEM12_MINUTES = ("1", "5", "10", "15", "30", "60")
+_AS_SENT = "Use the file as the retailer or network sent it."
 
 
 def open_grid(path: Path, options: TableOptions, report: Report) -> Grid:
+    return _unfold_nem12(_read_cells(path, options, report), report)
+
+
+def _read_cells(path: Path, options: TableOptions, report: Report) -> Grid:
     data = read_bytes(path)
     if data.startswith((_ZIP, _OLE)):
         return _workbook(data, options.sheet, report)
@@ -76,7 +84,7 @@ def _check_unpacked_size(data: bytes, report: Report) -> None:
             )
         for name in archive.namelist():
             with archive.open(name) as part:
-                corner = _SHEET_CORNER.search(part.read(4096))
+                corner = _SHEET_CORNER.search(part.read(_XML_HEAD))
             if corner is None:
                 continue
             width = sum((letter - 64) * 26**at for at, letter in enumerate(corner[1][::-1]))
@@ -104,7 +112,7 @@ def _sheet(book: Any, name: str, report: Report) -> Grid:
 
 
 def _holds_numbers(grid: Grid) -> bool:
-    return sum(is_number(cell) for row in spread(grid.rows) for cell in row) > 1
+    return sum(is_number(cell) for row in sampled(grid.rows) for cell in row) > 1
 
 
 def _parquet(data: bytes, report: Report) -> Grid:
@@ -159,3 +167,43 @@ def _cell(value: object) -> Cell:
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
     return value.isoformat() if isinstance(value, dt.date | dt.time) else str(value)
+
+
+def _unfold_nem12(grid: Grid, report: Report) -> Grid:
+    """Australian meter data as a row for each interval of each channel. Other grids are kept."""
+    kinds = [as_text(grid.rows[at][0]) for at in range(min(3, len(grid.rows)))]
+    if kinds != ["100", "200", "300"] and kinds[:2] != ["200", "300"]:
+        return grid
+    if len(grid.rows[kinds.index("200")]) < 9 or len(grid.rows[kinds.index("300")]) < 26:
+        return grid
+    header: list[Cell] = ["nmi", "channel", "unit", "start", "value"]
+    return Grid(Rows.of(_nem12_intervals(grid.rows, report)), grid.delimiter, header)
+
+
+def _nem12_intervals(rows: Rows, report: Report) -> Iterator[tuple[int, list[Cell]]]:
+    channel: list[Cell] = []
+    day: list[tuple[int, list[Cell]]] = []
+    minutes = 0
+    for at, number in enumerate(rows.numbers.tolist()):
+        kind, *fields = map(as_text, rows[at])
+        if kind == "200":
+            if len(fields) < 8 or fields[7] not in _NEM12_MINUTES:
+                raise report.error("the 200 record gives no interval length", _AS_SENT, number)
+            channel, minutes = [fields[0], fields[3], fields[6]], int(fields[7])
+        elif kind == "300":
+            yield from day
+            count = 1440 // minutes
+            quality = fields[count + 1] if len(fields) > count + 1 else "A"
+            if len(fields) <= count or quality[:1].isdigit():
+                message = f"the 300 record doesn't hold {count} values of {minutes} minutes"
+                raise report.error(message, _AS_SENT, number)
+            day = []
+            for slot, value in enumerate(fields[1 : count + 1]):
+                hour, minute = divmod(slot * minutes, 60)
+                stamp = f"{fields[0]} {hour}:{minute:02}{_NEM12_OFFSET}"
+                # Quality N marks zeros that stand for no data.
+                day.append((number, [*channel, stamp, "" if quality == "N" else value]))
+        elif kind == "400" and fields[2:3] == ["N"] and "".join(fields[:2]).isdecimal():
+            for _, row in day[int(fields[0] or 1) - 1 : int(fields[1] or 0)]:
+                row[-1] = ""
+    yield from day

@@ -10,12 +10,11 @@ import numpy as np
 
 from cosim.errors import Problem, suggest
 from cosim.model.arrays import Ints
-from cosim.readers.table.cells import as_text
-from cosim.readers.table.dates import DAY, SLOTS_A_DAY, parse_time, split_stamp
-from cosim.readers.table.grid import Report
-from cosim.readers.table.layout import DataTable, find_column, plain_name, words
-from cosim.readers.table.numbers import to_number
-from cosim.readers.table.points import Stamps
+from cosim.readers.table.cells.dates import DAY, SLOTS_A_DAY, parse_time, split_stamp
+from cosim.readers.table.cells.grid import as_text
+from cosim.readers.table.cells.numbers import to_number
+from cosim.readers.table.layout.data_table import DataTable, find_column, header_words, plain_name
+from cosim.readers.table.report import Report
 
 Where = Mapping[str, str | int | float | list[str | int | float]]
 
@@ -57,7 +56,7 @@ def pick_rows(table: DataTable, where: Where, report: Report) -> DataTable:
     return table
 
 
-def series_keys(table: DataTable, times: Ints, taken: Collection[int | None]) -> list[int]:
+def series_keys(table: DataTable, times: Ints, taken: Collection[int]) -> list[int]:
     """The columns that tell the series of a long file apart; none if it holds one series."""
     if (np.diff(times) > 0).all() and _is_even(times):
         return []
@@ -89,7 +88,7 @@ def series_keys(table: DataTable, times: Ints, taken: Collection[int | None]) ->
     if keys or _is_even(moments):
         return sorted(keys)
     # A historian stamps each tag at its own moments, so that no time repeats.
-    return [at for at in coded if _IDENTIFIER.search(words(table.names[at]))][:1]
+    return [at for at in coded if _IDENTIFIER.search(header_words(table.names[at]))][:1]
 
 
 def _is_even(times: Ints) -> bool:
@@ -164,16 +163,3 @@ def _in_order(columns: list[int]) -> dict[int, int]:
 def names_times(table: DataTable, columns: list[int]) -> bool:
     """Whether the day's columns are plainly times, and can't be numbered meters or sites."""
     return bool(re.search(r"(?i)\d[:.,-]\d|^(?:he?|hh|hr|hour)[\W_]*\d", table.names[columns[1]]))
-
-
-def along_the_day(stamps: Stamps, seconds: list[int]) -> Stamps:
-    """The stamps of a day to a row, repeated for each of the times along it."""
-    return replace(
-        stamps,
-        days=np.repeat(stamps.days, len(seconds)),
-        seconds=np.tile(seconds, len(stamps.days)),
-        offsets=None if stamps.offsets is None else np.repeat(stamps.offsets, len(seconds)),
-        numbered=True,
-        marks_start=seconds[0] == 0,
-        marks_end=seconds[0] > 0 and seconds[-1] == DAY,
-    )

@@ -1,0 +1,1 @@
+"""Cells in rows and columns, and the number, date or time that one cell holds."""

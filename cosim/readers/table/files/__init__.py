@@ -1,0 +1,1 @@
+"""Opening a file into a grid of cells."""

@@ -1,0 +1,1 @@
+"""Reading the time of each of a table's rows."""
