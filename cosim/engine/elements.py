@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.engine.session import each, text
+from cosim.engine.session import each, members, numbers, text
 from cosim.model.arrays import Complexes, Floats
+from cosim.model.dss_text import quoted
 
 # OpenDSS's length units in order: none (taken as km), mi, kft, km, m, ft, in, cm, mm.
 _KM_PER_UNIT = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 25.4e-6, 1e-5, 1e-6)
@@ -99,11 +100,6 @@ def _auto_windings(dss: Any, terminals: tuple[Terminal, ...]) -> tuple[Winding, 
     )
 
 
-def numbers(array: str) -> list[float]:
-    """The values of an array property, such as "[12.47, 4.16, ]"."""
-    return [float(part) for part in array.strip("[]() ").replace(",", " ").split()]
-
-
 def read_impedance(dss: Any) -> tuple[Complexes, Floats, float]:
     """The active line's matrices in ohms and nanofarads, and the frequency that they are for."""
     line, shape = dss.Lines, (dss.CktElement.NumConductors(),) * 2
@@ -113,3 +109,79 @@ def read_impedance(dss: Any) -> tuple[Complexes, Floats, float]:
         line.Length() * np.array(line.CMatrix()).reshape(shape),
         dss.Solution.Frequency() if from_wires else float(text(dss, "basefreq")),
     )
+
+
+Node = tuple[str, int]
+Poles = frozenset[tuple[int, int]]
+"""Terminals and conductors, each counted from 1."""
+DEAD_PU = 0.3
+"""Below this a node is a neutral, or dead."""
+
+
+def node_index(dss: Any) -> dict[Node, int]:
+    """Each node's row in the admittance matrix, from 1; 0 is earth."""
+    names = (name.lower().rpartition(".") for name in dss.Circuit.YNodeOrder())
+    return {(bus, int(node)): row for row, (bus, _, node) in enumerate(names, start=1)}
+
+
+def open_poles(dss: Any) -> Poles:
+    """Those of the active element."""
+    element = dss.CktElement
+    return frozenset(
+        (terminal, conductor)
+        for terminal in range(1, element.NumTerminals() + 1)
+        if element.IsOpen(terminal, 0)
+        for conductor in range(1, element.NumConductors() + 1)
+        if element.IsOpen(terminal, conductor)
+    )
+
+
+def is_control(element: str) -> bool:
+    """Whether an element only watches or commands others."""
+    kind = element.partition(".")[0]
+    watchers = ("fuse", "relay", "recloser", "monitor", "energymeter", "sensor", "gendispatcher")
+    return kind in watchers or kind.endswith(("control", "controller"))
+
+
+PROTECTION = ("fuse", "relay", "recloser")
+
+
+def switched(dss: Any) -> dict[str, str]:
+    """The element that each switch control and protective device opens."""
+    found = {}
+    for name in map(str.lower, dss.Circuit.AllElementNames()):
+        if name.partition(".")[0] in (*PROTECTION, "swtcontrol"):
+            dss.Circuit.SetActiveElement(name)
+            found[name] = text(dss, "switchedobj")
+    return {name: on for name, on in found.items() if dss.Circuit.SetActiveElement(on) >= 0}
+
+
+def poles(dss: Any, element: str) -> Poles:
+    dss.Circuit.SetActiveElement(element)
+    return open_poles(dss)
+
+
+PRODUCERS = ("generator", "pvsystem", "storage", "isource", "vccs", "indmach012")
+
+
+def reads_the_clock(dss: Any) -> bool:
+    """Whether something in the circuit acts at a time of day."""
+    triggers = ("chargetrigger", "dischargetrigger")
+    return (
+        any(members(dss, "storagecontroller"))
+        or any(text(dss, "type") == "time" for _ in members(dss, "capcontrol"))
+        or any(float(text(dss, name)) for _ in members(dss, "storage") for name in triggers)
+    )
+
+
+VALUES_OF = {"loadshape": "mult", "tshape": "temp", "priceshape": "price"}
+"""The property that holds the points of each class of shape."""
+
+
+def tap_command(element: str, winding: int, tap: float) -> str:
+    return f"edit {quoted(element)} wdg={winding} tap={tap!r}"
+
+
+def bank_commands(element: str, states: list[int], closed: bool) -> list[str]:
+    name = quoted(element)
+    return [f"edit {name} states={states}", f"{'close' if closed else 'open'} {name} 1"]

@@ -4,22 +4,32 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.engine import drives
-from cosim.engine.added_units import unit_connection
-from cosim.engine.circuit import open_circuit
+from cosim.engine.elements import bank_commands, node_index, tap_command
 from cosim.engine.injections import (
     UNIT_V_MAX_PU,
     UNIT_V_MIN_PU,
     Injection,
     offers,
 )
-from cosim.engine.inverter_commands import invcontrol_commands, pmpp_kw
-from cosim.engine.session import LOCK, session
-from cosim.engine.wiring import node_index
+from cosim.engine.invcontrol import invcontrol_commands, pmpp_kw
+from cosim.engine.session import LOCK, session, text
+from cosim.engine.stepping.added_units import unit_connection
+from cosim.engine.stepping.circuit import open_circuit
+from cosim.engine.stepping.day_shapes import (
+    clock_command,
+    drive_commands,
+    drive_shapes,
+    mode_command,
+    points_of,
+    signal_commands,
+)
+from cosim.engine.stepping.equipment import EquipmentDriver
 from cosim.model.arrays import Floats
+from cosim.model.dss_text import quoted
 from cosim.model.response import stack
 from cosim.model.runs import CircuitState, clock
 from cosim.model.series import MINUTES_PER_DAY
@@ -43,9 +53,9 @@ def circuit_commands(model: Model) -> Iterator[str]:
 def shape_commands(
     model: Model, profiles: Mapping[str, Floats], units: Mapping[str, Injection]
 ) -> Iterator[str]:
-    for name, (active, reactive) in drives.drive_shapes(model).items():
+    for name, (active, reactive) in drive_shapes(model).items():
         yield _shape(model, name, profiles[active], profiles[reactive])
-    yield from drives.signal_commands(model, profiles)
+    yield from signal_commands(model, profiles)
     shape_of = _shape_names(units)
     for name, unit in units.items():
         if shape_of[name] == name:
@@ -56,7 +66,7 @@ def shape_commands(
 def unit_commands(model: Model, units: Mapping[str, Injection]) -> Iterator[str]:
     with open_circuit(model) as circuit:
         scale = circuit.generation_scale
-    yield from drives.drive_commands(model)
+    yield from drive_commands(model)
     shape_of = _shape_names(units)
     for name, unit in units.items():
         for leg in unit.legs:
@@ -88,8 +98,8 @@ def invcontrol_settles(
         *shape_commands(model, profiles, {**shaped, **offered(on_curves)}),
         *unit_commands(model, shaped),
         *live_commands(model, on_curves),
-        drives.mode_command(model, 1),
-        drives.clock_command(model),
+        mode_command(model, 1),
+        clock_command(model),
     ]
     with LOCK:
         engine = session()
@@ -124,12 +134,12 @@ def solve_commands(
 
     If they are `stepped`, each day's file of setpoints solves it one step at a time.
     """
-    yield drives.mode_command(model, 1 if stepped else model.steps)
+    yield mode_command(model, 1 if stepped else model.steps)
     if start and not start.history:
         yield from ("! The state in which the day before ended.", *start.commands)
     if days[1:]:
         yield "! The days before are solved first, since the model's controllers remember them."
-    yield drives.clock_command(model)
+    yield clock_command(model)
     for number, name in enumerate(days):
         if number:
             yield f"redirect {SHAPES}/{name}"
@@ -154,4 +164,70 @@ def _shape_names(units: Mapping[str, Injection]) -> dict[str, str]:
 
 def _shape(model: Model, name: str, active: Floats, reactive: Floats) -> str:
     shape = f"loadshape.{name}"
-    return f"new {shape} " + drives.points_of(model, shape, active, reactive, gap="\n~ ")
+    return f"new {shape} " + points_of(model, shape, active, reactive, gap="\n~ ")
+
+
+class _Takeover(NamedTuple):
+    """What takes an element from its own control, and what hands it back."""
+
+    hold: list[str]
+    release: list[str]
+    shape: str = ""
+    """The shape that a source follows while it is held, if it has one of its own."""
+
+
+def step_commands(dss: Any, moves: Sequence[Mapping[str, float]], label: str) -> list[list[str]]:
+    """What `EquipmentDriver.move` does before each step, and lastly what frees all that is held.
+
+    Nothing in the circuit may be held now. `label` keeps the shapes of different days apart.
+    """
+    equipment = EquipmentDriver(dss)
+    elements = dict.fromkeys(element for settings in moves for element in settings)
+    takeovers = {
+        element: _takeover(dss, equipment, element, f"cosim_{label}_source{number}")
+        for number, element in enumerate(elements)
+    }
+    steps: list[list[str]] = []
+    for held, settings in zip([{}, *moves], [*moves, {}], strict=True):
+        lines = [line for name in held if name not in settings for line in takeovers[name].release]
+        for element, value in settings.items():
+            if element not in held:
+                lines += takeovers[element].hold
+            if value != held.get(element):
+                lines += _setting(equipment, element, value, takeovers[element].shape)
+        steps.append(lines)
+    shapes = (one.shape for one in takeovers.values() if one.shape)
+    steps[0][:0] = [f"new loadshape.{shape} npts=1 interval=24 mult=[1]" for shape in shapes]
+    return steps
+
+
+def _takeover(dss: Any, equipment: EquipmentDriver, element: str, stand_in: str) -> _Takeover:
+    kind, _, name = element.partition(".")
+    if kind == "transformer":
+        found = _Takeover([], [])
+        for control in equipment.controls[element]:
+            dss.RegControls.Name(control)
+            edit = f"edit {quoted(f'regcontrol.{control}')} maxtapchange="
+            found.hold.append(f"{edit}0")
+            found.release.append(f"{edit}{dss.RegControls.MaxTapChange()}")
+        return found
+    if kind == "capacitor":
+        controls = [quoted(f"capcontrol.{control}") for control in equipment.controls[element]]
+        return _Takeover([f"disable {c}" for c in controls], [f"enable {c}" for c in controls])
+    dss.Vsources.Name(name)
+    dss.Circuit.SetActiveElement(element)
+    edit = f"edit {quoted(element)}"
+    if own := text(dss, "daily"):
+        return _Takeover([f"{edit} daily={stand_in}"], [f"{edit} daily={quoted(own)}"], stand_in)
+    return _Takeover([], [f"{edit} pu={dss.Vsources.PU()!r}"])
+
+
+def _setting(equipment: EquipmentDriver, element: str, value: float, shape: str) -> list[str]:
+    if element.startswith("transformer."):
+        return [tap_command(element, equipment.windings[element], value)]
+    if element.startswith("capacitor."):
+        states = [int(step < value) for step in range(int(equipment.travel[element].highest))]
+        return bank_commands(element, states, value > 0)
+    if shape:
+        return [f"edit loadshape.{shape} mult=[{value!r}]"]
+    return [f"edit {quoted(element)} pu={value!r}"]

@@ -14,18 +14,6 @@ from cosim.model.response import Law, Laws, Offer, offer
 # Added units deliver constant power across this range of voltage, and are impedances beyond it.
 UNIT_V_MIN_PU, UNIT_V_MAX_PU = 0.5, 1.5
 
-# A power flow stops at this change of voltage between iterations, and gives up at these counts
-# unless the model allows more.
-TOLERANCE_PU = 1e-6
-MOST_ITERATIONS = 200
-MOST_CONTROL_ITERATIONS = 100
-
-# OpenDSS's default. Rounding moves the voltages of an unearthed part by more than TOLERANCE_PU.
-FALLBACK_TOLERANCE_PU = 1e-4
-
-LANES = 16
-"""How many candidates the batch solver takes through each instruction."""
-
 
 class UnitControl(NamedTuple):
     """What stands between the power that a generator has and the power that it delivers."""
@@ -67,5 +55,5 @@ def offers(laws: Laws, units: Sequence[Injection]) -> tuple[Floats, Offer]:
     return available_kw, offer(laws, available_kw, cap_kw, kvar)
 
 
-class Unsupported(Exception):
-    """Names what the batch solver doesn't model."""
+SLOT_PREFIX = "generator.cosim_slot"
+"""Added units are generators with names that start like this."""

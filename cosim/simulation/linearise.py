@@ -9,9 +9,9 @@ from functools import cache
 
 import numpy as np
 
-from cosim.engine.circuit import open_circuit
-from cosim.engine.day_states import DayStates
-from cosim.engine.network import read_network
+from cosim.engine.network import DayStates, read_network
+from cosim.engine.slopes.rows import SIDEWAYS, Followed
+from cosim.engine.stepping.circuit import open_circuit
 from cosim.model.checks import ALREADY_OVER_TOLERANCE, checks
 from cosim.model.limits import Limits
 from cosim.model.linearisation import Linearisation, Sensitivity
@@ -20,7 +20,6 @@ from cosim.model.runs import BatteryRun, CircuitState, DayRun
 from cosim.model.study import Day, Study
 from cosim.simulation import loop
 from cosim.simulation.dispatch import Controller
-from cosim.simulation.followed import SIDEWAYS, Followed
 from cosim.simulation.generation import day_injections
 
 _MOST_SITES_TRACED = 40
@@ -67,10 +66,9 @@ def linearised(
 ) -> Linearisation:
     """The slopes wait until they are read."""
     # scipy is slow to import.
-    from cosim.engine.day_slopes import DaySlopes, Unsettled, suits
-    from cosim.engine.sensitivity import Slopes, loss_curvature
-    from cosim.simulation.day_rows import day_rows
-    from cosim.simulation.step_rows import step_rows
+    from cosim.engine.slopes.by_step import Slopes, loss_curvature
+    from cosim.engine.slopes.rows import day_rows, step_rows
+    from cosim.engine.slopes.whole_day import DaySlopes, Unsettled, suits
 
     network, legs = states.network, tuple(study.feeder.legs(site) for site in sites)
 

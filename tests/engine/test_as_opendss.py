@@ -5,8 +5,8 @@ import pytest
 
 import cosim
 from circuits import BASES, LOAD, REGULATOR, SOURCE, _engine, case_steps, run_on, scenario_for
-from cosim.engine import repairs, stubs
-from cosim.engine.circuit import open_circuit
+from cosim.engine.stepping.circuit import open_circuit
+from cosim.engine.survey import repairs, stubs
 from cosim.errors import SolveError
 from cosim.model.runs import Row
 from cosim.simulation.loop import Detail, solve_day

@@ -9,8 +9,8 @@ import pytest
 
 import cosim
 from circuits import LOAD, SOURCE, scenario_for
-from cosim.engine.coverage import table
 from cosim.engine.session import session
+from cosim.engine.survey.coverage import table
 from cosim.readers.dss import read_model
 from support import study, write
 

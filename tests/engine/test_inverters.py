@@ -5,7 +5,7 @@ import pytest
 
 import cosim
 from circuits import LOAD, REGULATOR, plain, scenario_for
-from cosim.engine.inverter_commands import own_pv_commands
+from cosim.engine.invcontrol import own_pv_commands
 from cosim.model.equipment import PvUnit
 from cosim.simulation.loop import Detail, solve_day
 from support import study

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from opendssdirect import dss
 
-from cosim.engine.long_shapes import long_shape
-from cosim.engine.session import session
+from cosim.engine.session import long_shape, session
 from cosim.model.script import Command, Script
 
 POINTS = 2000

@@ -5,7 +5,7 @@ import pytest
 
 import cosim
 from circuits import BASES, LOAD, REGULATOR, SOURCE, case_steps, scenario_for
-from cosim.engine.circuit import Circuit
+from cosim.engine.stepping.circuit import Circuit
 from cosim.simulation.batch import BatchDays
 from plain_days import COLUMNS, plain_steps, shape
 from quick_cases import cases_of, series

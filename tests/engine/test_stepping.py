@@ -9,7 +9,7 @@ import pytest
 
 import cosim
 from circuits import LOAD, REGULATOR, scenario_for
-from cosim.engine.circuit import Circuit
+from cosim.engine.stepping.circuit import Circuit
 from support import write
 
 TABLES = """

@@ -9,45 +9,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cosim.engine.batch import inverter_table, layout, packing
-from cosim.engine.batch.controls import Control, read_controls
-from cosim.engine.batch.factor import Factors, factorise
-from cosim.engine.batch.inverter_table import InverterDay
-from cosim.engine.circuit import open_circuit
-from cosim.engine.injections import TOLERANCE_PU, Injection, Unsupported
-from cosim.engine.network import Network, Port, read_network, unit_ports
-from cosim.engine.own_inverters import OwnInverter, read_own_inverters, uncontrolled
-from cosim.engine.session import LOCK, text
+from cosim.engine.batch import packing
+from cosim.engine.batch.factor import factorise
+from cosim.engine.batch.kernel import layout
+from cosim.engine.batch.kernel.layout import Factors
+from cosim.engine.batch.packing import InverterDay
+from cosim.engine.batch.reading import (
+    _NETWORKS_KEPT,
+    _modelled,
+    _nodes,
+    uncontrolled,
+)
+from cosim.engine.convergence import TOLERANCE_PU
+from cosim.engine.injections import Injection
+from cosim.engine.network import Network, Port, unit_ports
 from cosim.model.arrays import Bools, Complexes, Floats, Ints
 from cosim.model.response import stack
 from cosim.model.study import Model
 
-# Of protection, it follows only `Feeder.pickups`. OpenDSS has the last word on the rest.
-_MODELLED = frozenset(
-    {"vsource", "line", "transformer", "autotrans", "reactor", "capacitor", "fault", "load"}
-    | {"generator", "pvsystem", "storage", "regcontrol", "capcontrol", "monitor", "energymeter"}
-    | {"sensor", "fuse", "recloser", "relay", "swtcontrol", "invcontrol"}
-)
-_CLASS_NAMES = {"storagecontroller": "StorageController"}
-MAX_DENSE_NODES = 400
-_NETWORKS_KEPT = 4
 _SINGLE_TOLERANCE_PU = 3e-6
 """In single precision, rounding alone can move a voltage by OpenDSS's tolerance."""
-
-
-class _Reading(NamedTuple):
-    """All that is taken from OpenDSS."""
-
-    network: Network
-    controls: list[Control]
-    own: list[OwnInverter]
-    levels: dict[str, tuple[str, float]]
-    most_iterations_and_rounds: tuple[float, float]
-    taps: Floats
-    tap_steps: Floats
-
-
-_readings: dict[str, _Reading] = {}
 
 
 class SharedDay(NamedTuple):
@@ -88,10 +69,8 @@ class Assembly:
         ports, followed = self._list_ports(fixed)
         self.uncontrolled_model = uncontrolled(model.unbuilt, self.own)
         """The model on which to measure what `producers` draw, which no network changes."""
-        self._own_wired = inverter_table.wire_own(network, self.own)
-        wired = self._own_wired + [
-            inverter_table.wire_added(network, u) for u in fixed if u.control
-        ]
+        self._own_wired = packing.wire_own(network, self.own)
+        wired = self._own_wired + [packing.wire_added(network, u) for u in fixed if u.control]
         self._wired = wired
         named = {name: e for name, e in network.elements.items() if e.norton is not None}
         sources, levels = list(named.values()), {n: i for i, n in enumerate(self._levels, start=1)}
@@ -110,7 +89,7 @@ class Assembly:
         lower, inverse = factors.lower.astype(kind), factors.inverse.astype(kind)
         self.factors, self.place = factors._replace(lower=lower, inverse=inverse), place
         no_offers = np.zeros((0, len(wired), layout.OFFER_COLUMNS))
-        self._packed = inverter_table.pack_inverters(InverterDay(wired, no_offers), place)
+        self._packed = packing.pack_inverters(InverterDay(wired, no_offers), place)
         self._added_laws = stack([one.law for one in wired[len(self._own_wired) :]])
 
         numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
@@ -175,9 +154,9 @@ class Assembly:
         columns += [part for power in drawn_va for part in (power.real, power.imag)]
         steps, by_name = self.model.steps, dict(zip(self.producers, drawn_va, strict=True))
         own_va = [by_name[own.element] for own in self.own]
-        offers = inverter_table.added_offers(self._added_laws, fixed, steps)
+        offers = packing.added_offers(self._added_laws, fixed, steps)
         if self.own:
-            offers = np.hstack([inverter_table.own_offers(self._own_wired, own_va, steps), offers])
+            offers = np.hstack([packing.own_offers(self._own_wired, own_va, steps), offers])
         packed = self._packed._replace(offers=offers[..., None])
         return SharedDay(np.column_stack(columns), fixed, InverterDay(self._wired, offers), packed)
 
@@ -191,28 +170,6 @@ class Assembly:
         return marked
 
 
-def _reading(model: Model) -> _Reading:
-    """Designs that differ only in their controls' settings, or in their added PV, share one."""
-    with LOCK:
-        found = _readings.pop(model.fingerprint, None) or _read(model)
-        _readings[model.fingerprint] = found
-        if len(_readings) > _NETWORKS_KEPT:
-            del _readings[next(iter(_readings))]
-    return found
-
-
-def _read(model: Model) -> _Reading:
-    with open_circuit(model) as circuit:
-        network = read_network(circuit)
-        controls = read_controls(circuit.dss, network) if model.controls else []
-        own = read_own_inverters(circuit.dss, network) if model.controls else []
-        levels = _source_levels(circuit.dss, model)
-        circuit.start_flat()
-        solution, gauges = circuit.dss.Solution, circuit.gauges
-        limits = float(solution.MaxIterations()), float(solution.MaxControlIterations())
-        return _Reading(network, controls, own, levels, limits, gauges.taps(), gauges.tap_steps)
-
-
 @lru_cache(_NETWORKS_KEPT)
 def _factorised(
     network: Network, devices: tuple[str, ...], injected: frozenset[int], last: tuple[int, ...]
@@ -220,47 +177,3 @@ def _factorised(
     varied = [network.elements[name] for name in devices]
     constant = (element for name, element in network.elements.items() if name not in devices)
     return factorise(constant, network.base_v, injected, last, varied)
-
-
-def _nodes(network: Network, names: Iterable[str]) -> list[int]:
-    """Those of the named elements that have a supply."""
-    nodes = (int(node) for name in names for node in network.elements[name].nodes)
-    return [node for node in dict.fromkeys(nodes) if network.base_v[node]]
-
-
-def unmodelled(model: Model) -> str:
-    """What the batch solver doesn't model of a circuit; empty if there is nothing."""
-    try:
-        _modelled(model)
-    except Unsupported as reason:
-        return str(reason)
-    return ""
-
-
-def _modelled(model: Model) -> _Reading:
-    for kind in sorted(model.feeder.counts.keys() - _MODELLED):
-        if model.controls or not kind.endswith(("control", "controller")):
-            raise Unsupported(_CLASS_NAMES.get(kind, kind))
-    read = _reading(model.built.untuned if model.built else model)
-    network = read.network
-    if odd := [port.element for port in network.producers if port.model < 0]:
-        raise Unsupported(f"the generator model of {odd[0]}")
-    devices = [*(name for name, _ in network.regulated), *network.switched]
-    if len(_nodes(network, devices)) > MAX_DENSE_NODES:
-        raise Unsupported(f"more than {MAX_DENSE_NODES} regulator and capacitor terminals")
-    return read
-
-
-def _source_levels(dss: Any, model: Model) -> dict[str, tuple[str, float]]:
-    """For each source that follows a shape: its profile, and what turns that into a multiplier."""
-    signals = {s.shape: s for s in model.feeder.signals if s.role == "vsource"}
-    levels = {}
-    for element, shape in model.feeder.shaped:
-        if element.startswith("vsource.") and shape:
-            dss.Circuit.SetActiveElement(element)
-            # The shape takes the place of the source's own pu. An actual one is in kV to earth.
-            own_pu, phases = float(text(dss, "pu")), dss.CktElement.NumPhases()
-            base_kv = float(text(dss, "basekv")) / (2 * np.sin(np.pi / phases) if phases > 1 else 1)
-            signal = signals[shape]
-            levels[element] = signal.profile, 1 / (own_pu * (base_kv if signal.actual else 1))
-    return levels

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cosim.engine.batch import inverter_table, layout
+from cosim.engine.batch import LANES, packing
 from cosim.engine.batch.assembly import Assembly, SharedDay
-from cosim.engine.batch.day import run_day
-from cosim.engine.batch.lanes import INDEX, rows
-from cosim.engine.day_states import DayStates
-from cosim.engine.injections import LANES, Injection
+from cosim.engine.batch.kernel import layout
+from cosim.engine.batch.kernel.day import run_day
+from cosim.engine.batch.kernel.lanes import INDEX, rows
+from cosim.engine.injections import Injection
+from cosim.engine.network import DayStates
 from cosim.model.arrays import Floats
 from cosim.model.failure import NO_FAILURE, Failure, tripped
 from cosim.model.loading import DayLoading
@@ -157,7 +158,7 @@ class BatchSolver:
         profiles[:] = np.moveaxis(day.multipliers[order], 1, -1)
         offers[:] = np.moveaxis(day.inverters.offers[order], 1, -1)
         inverters = day.packed._replace(offers=offers)
-        inverters = inverter_table.fresh(inverters, np.ones((len(inverters.units), LANES)))
+        inverters = packing.fresh(inverters, np.ones((len(inverters.units), LANES)))
         table, taps = rows(steps, len(Row)), rows(steps, len(circuit.compiled_taps))
         loadings = rows(steps, len(circuit.model.feeder.ratings.elements))
         ranges = rows(len(circuit.shared.points), 3)
@@ -205,15 +206,15 @@ class BatchSolver:
                 lanes[[row[number] for number in gone if controlled[number]], lane] = 0
         owners = [lane for lane, added in enumerate(group) for unit in added if unit.control]
         units = [unit for added in group for unit in added]
-        own = inverter_table.added_day(self._circuit.network, units, self._circuit.model.steps)
+        own = packing.added_day(self._circuit.network, units, self._circuit.model.steps)
         if owners:
-            packed = inverter_table.pack_inverters(day.inverters.plus(own), self._circuit.place)
+            packed = packing.pack_inverters(day.inverters.plus(own), self._circuit.place)
         if any(other is not day for other in days):
             offers = _in_lanes(
                 [(d.inverters.plus(own) if owners else d.inverters).offers for d in days]
             )
             packed = packed._replace(offers=offers)
-        return inverter_table.fresh(packed, np.vstack([lanes, np.eye(LANES)[owners]]))
+        return packing.fresh(packed, np.vstack([lanes, np.eye(LANES)[owners]]))
 
     def _units(self, group: Sequence[Sequence[Injection]]) -> layout.Units:
         where, per_v2, power = [], [], []

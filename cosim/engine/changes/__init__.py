@@ -1,0 +1,1 @@
+"""Changing a model by growth and by a plan's measures."""

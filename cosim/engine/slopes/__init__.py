@@ -1,0 +1,1 @@
+"""How a solved day would change with the power injected at some sites. It imports scipy."""

@@ -1,0 +1,1 @@
+"""Taking a circuit through days in OpenDSS, one step at a time."""

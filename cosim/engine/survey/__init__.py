@@ -1,0 +1,1 @@
+"""Loading a user's model, readying it for a study, and describing it as a `Feeder`."""
