@@ -1,4 +1,4 @@
-"""Solving as closely as the circuit allows."""
+"""Solving as closely as the circuit allows, and checking that the solution's power balances."""
 
 from __future__ import annotations
 
@@ -7,7 +7,22 @@ from typing import Any
 import numpy as np
 
 from cosim.engine.elements import PRODUCERS
+from cosim.engine.session import element_names
 from cosim.model.arrays import Complexes
+
+# A power flow stops at this change of voltage between iterations, and gives up at these counts
+# unless the model allows more.
+TOLERANCE_PU = 1e-6
+MOST_ITERATIONS = 200
+MOST_CONTROL_ITERATIONS = 100
+# OpenDSS's default. Rounding moves the voltages of an unearthed part by more than TOLERANCE_PU.
+FALLBACK_TOLERANCE_PU = 1e-4
+
+# A converged step is a hundred times closer than this share of the power that flows. The floor
+# allows for rounding in switches, whose impedance is next to nothing.
+_SHARE, _FLOOR_KVA = 1e-3, 0.05
+# What the iteration leaves goes with the loads' nominal power, even at a step when they draw none.
+_NOMINAL_SHARE = 1e-5
 
 
 def converges(dss: Any) -> bool:
@@ -21,28 +36,12 @@ def converges(dss: Any) -> bool:
     return bool(solution.Converged())
 
 
-# A power flow stops at this change of voltage between iterations, and gives up at these counts
-# unless the model allows more.
-TOLERANCE_PU = 1e-6
-MOST_ITERATIONS = 200
-MOST_CONTROL_ITERATIONS = 100
-# OpenDSS's default. Rounding moves the voltages of an unearthed part by more than TOLERANCE_PU.
-FALLBACK_TOLERANCE_PU = 1e-4
-
-
-# A converged step is a hundred times closer than this share of the power that flows. The floor
-# allows for rounding in switches, whose impedance is next to nothing.
-_SHARE, _FLOOR_KVA = 1e-3, 0.05
-# What the iteration leaves goes with the loads' nominal power, even at a step when they draw none.
-_NOMINAL_SHARE = 1e-5
-
-
 class Balance:
-    """Of the elements that the circuit has now; those added later are `added_kva`."""
+    """The power into each element that the circuit has now. Those added later are `added_kva`."""
 
     def __init__(self, dss: Any, nominal_kw: float = 0.0) -> None:
         self._dss, self._floor_kva = dss, _FLOOR_KVA + _NOMINAL_SHARE * abs(nominal_kw)
-        kinds = np.array([name.lower().partition(".")[0] for name in dss.Circuit.AllElementNames()])
+        kinds = np.array([name.partition(".")[0] for name in element_names(dss)])
         self._own = len(kinds)
         self._sources = np.flatnonzero(kinds == "vsource")
         self._producers = np.flatnonzero(np.isin(kinds, PRODUCERS))

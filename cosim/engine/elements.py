@@ -1,4 +1,4 @@
-"""The circuit's lines, transformers and sources, read into plain records."""
+"""Reading the loaded circuit's elements and nodes, and the commands that set taps and banks."""
 
 from __future__ import annotations
 
@@ -6,12 +6,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.engine.session import each, members, numbers, text
+from cosim.engine.session import each, element_names, members, numbers, text
 from cosim.model.arrays import Complexes, Floats
 from cosim.model.dss_text import quoted
+from cosim.model.equipment import KM_PER_UNIT
+from cosim.model.feeder import SQRT3
 
-# OpenDSS's length units in order: none (taken as km), mi, kft, km, m, ft, in, cm, mm.
-_KM_PER_UNIT = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 25.4e-6, 1e-5, 1e-6)
+UNIT_NAMES = ("none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm")
+"""Of length, in the order of OpenDSS's numbers."""
+KM_PER_DSS_UNIT = KM_PER_UNIT | {"in": 25.4e-6, "cm": 1e-5, "mm": 1e-6}
+
+Node = tuple[str, int]
+Poles = frozenset[tuple[int, int]]
+"""Terminals and conductors, each counted from 1."""
+DEAD_PU = 0.3
+"""Below this a node is a neutral, or dead."""
+
+PROTECTION = ("fuse", "recloser", "relay")
+
+PRODUCERS = ("generator", "pvsystem", "storage", "isource", "vccs", "indmach012")
+
+VALUES_OF = {"loadshape": "mult", "tshape": "temp", "priceshape": "price"}
+"""The property that holds the points of each class of shape."""
 
 
 class Terminal(NamedTuple):
@@ -25,6 +41,10 @@ class Winding(NamedTuple):
     kv: float
     kva: float
     delta: bool
+
+    @property
+    def phase_v(self) -> float:
+        return 1000 * self.kv / (SQRT3 if self.phases > 1 else 1)
 
 
 class Branch(NamedTuple):
@@ -48,8 +68,8 @@ def active_terminals(dss: Any) -> tuple[Terminal, ...]:
 
 
 def read_branches(dss: Any) -> list[Branch]:
-    lengths = {
-        f"line.{line.Name()}": line.Length() * _KM_PER_UNIT[line.Units()]
+    lengths = {  # A length without a unit is taken as km.
+        f"line.{line.Name()}": line.Length() * KM_PER_DSS_UNIT.get(UNIT_NAMES[line.Units()], 1.0)
         for line in each(dss.Lines)
     }
     windings = {
@@ -111,17 +131,15 @@ def read_impedance(dss: Any) -> tuple[Complexes, Floats, float]:
     )
 
 
-Node = tuple[str, int]
-Poles = frozenset[tuple[int, int]]
-"""Terminals and conductors, each counted from 1."""
-DEAD_PU = 0.3
-"""Below this a node is a neutral, or dead."""
-
-
 def node_index(dss: Any) -> dict[Node, int]:
     """Each node's row in the admittance matrix, from 1; 0 is earth."""
     names = (name.lower().rpartition(".") for name in dss.Circuit.YNodeOrder())
     return {(bus, int(node)): row for row, (bus, _, node) in enumerate(names, start=1)}
+
+
+def node_volts(dss: Any) -> Complexes:
+    """A copy of the solved voltages, in the order of `node_index` and without earth."""
+    return np.array(dss.Circuit.YNodeVArray()).view(np.complex128)
 
 
 def open_poles(dss: Any) -> Poles:
@@ -139,17 +157,14 @@ def open_poles(dss: Any) -> Poles:
 def is_control(element: str) -> bool:
     """Whether an element only watches or commands others."""
     kind = element.partition(".")[0]
-    watchers = ("fuse", "relay", "recloser", "monitor", "energymeter", "sensor", "gendispatcher")
+    watchers = (*PROTECTION, "monitor", "energymeter", "sensor", "gendispatcher")
     return kind in watchers or kind.endswith(("control", "controller"))
-
-
-PROTECTION = ("fuse", "relay", "recloser")
 
 
 def switched(dss: Any) -> dict[str, str]:
     """The element that each switch control and protective device opens."""
     found = {}
-    for name in map(str.lower, dss.Circuit.AllElementNames()):
+    for name in element_names(dss):
         if name.partition(".")[0] in (*PROTECTION, "swtcontrol"):
             dss.Circuit.SetActiveElement(name)
             found[name] = text(dss, "switchedobj")
@@ -159,9 +174,6 @@ def switched(dss: Any) -> dict[str, str]:
 def poles(dss: Any, element: str) -> Poles:
     dss.Circuit.SetActiveElement(element)
     return open_poles(dss)
-
-
-PRODUCERS = ("generator", "pvsystem", "storage", "isource", "vccs", "indmach012")
 
 
 def reads_the_clock(dss: Any) -> bool:
@@ -174,8 +186,22 @@ def reads_the_clock(dss: Any) -> bool:
     )
 
 
-VALUES_OF = {"loadshape": "mult", "tshape": "temp", "priceshape": "price"}
-"""The property that holds the points of each class of shape."""
+def active_winding(dss: Any, transformer: str, winding: int) -> Any:
+    dss.Transformers.Name(transformer)
+    dss.Transformers.Wdg(winding)
+    return dss.Transformers
+
+
+def tap_step(winding: Any) -> float:
+    """Of an `active_winding`, in pu."""
+    return float((winding.MaxTap() - winding.MinTap()) / max(winding.NumTaps(), 1))
+
+
+def regulated_windings(dss: Any) -> list[tuple[str, int]]:
+    """Each transformer, as "class.name", and winding whose tap a regulator control moves."""
+    known = set(dss.Transformers.AllNames())
+    tapped = dict.fromkeys((c.Transformer().lower(), c.TapWinding()) for c in each(dss.RegControls))
+    return [(f"{'transformer' if name in known else 'autotrans'}.{name}", n) for name, n in tapped]
 
 
 def tap_command(element: str, winding: int, tap: float) -> str:

@@ -1,4 +1,4 @@
-"""A day with its units, as plain DSS commands for stock OpenDSS."""
+"""A day with its units and its setpoints, as plain DSS commands for stock OpenDSS."""
 
 from __future__ import annotations
 
@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.engine.elements import bank_commands, node_index, tap_command
+from cosim.engine.elements import node_index, tap_command
 from cosim.engine.injections import (
-    UNIT_V_MAX_PU,
-    UNIT_V_MIN_PU,
+    UNIT_BAND,
     Injection,
     offers,
 )
@@ -59,8 +58,7 @@ def shape_commands(
     shape_of = _shape_names(units)
     for name, unit in units.items():
         if shape_of[name] == name:
-            kvar = np.zeros_like(unit.kw) if unit.kvar is None else unit.kvar
-            yield _shape(model, name, unit.kw, kvar)
+            yield _shape(model, name, unit.kw, unit.kvar_or_zeros)
 
 
 def unit_commands(model: Model, units: Mapping[str, Injection]) -> Iterator[str]:
@@ -73,7 +71,7 @@ def unit_commands(model: Model, units: Mapping[str, Injection]) -> Iterator[str]
             yield (
                 f"new generator.{name}_{leg.node} phases=1 model=1"
                 f" {unit_connection(unit, leg, scale)}"
-                f" vminpu={UNIT_V_MIN_PU} vmaxpu={UNIT_V_MAX_PU} daily={shape_of[name]}"
+                f" {UNIT_BAND} daily={shape_of[name]}"
             )
 
 
@@ -147,7 +145,7 @@ def solve_commands(
 
 
 def stepped_commands(model: Model, before_steps: Sequence[Sequence[str]]) -> Iterator[str]:
-    """Solve a day step by step, with the commands from `equipment_script.step_commands`."""
+    """Solve a day step by step, with the commands from `step_commands`."""
     for step, commands in enumerate(before_steps[:-1]):
         yield from (f"! {clock(step, MINUTES_PER_DAY // model.steps)}", *commands, "solve")
     yield from before_steps[-1]
@@ -226,8 +224,7 @@ def _setting(equipment: EquipmentDriver, element: str, value: float, shape: str)
     if element.startswith("transformer."):
         return [tap_command(element, equipment.windings[element], value)]
     if element.startswith("capacitor."):
-        states = [int(step < value) for step in range(int(equipment.travel[element].highest))]
-        return bank_commands(element, states, value > 0)
+        return equipment.bank_setting(element, value)
     if shape:
         return [f"edit loadshape.{shape} mult=[{value!r}]"]
     return [f"edit {quoted(element)} pu={value!r}"]

@@ -7,12 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.model.arrays import Floats
+from cosim.model.arrays import Complexes, Floats
+from cosim.model.dss_text import quoted
 from cosim.model.feeder import Leg
 from cosim.model.response import Law, Laws, Offer, offer
 
 # Added units deliver constant power across this range of voltage, and are impedances beyond it.
 UNIT_V_MIN_PU, UNIT_V_MAX_PU = 0.5, 1.5
+UNIT_BAND = f"vminpu={UNIT_V_MIN_PU} vmaxpu={UNIT_V_MAX_PU}"
+
+SLOT_PREFIX = "generator.cosim_slot"
+"""Added units are generators with names that start like this."""
 
 
 class UnitControl(NamedTuple):
@@ -42,6 +47,19 @@ class Injection(NamedTuple):
         """What multiplies the unit's shape in OpenDSS. With a control, that shape is in kW."""
         return 1.0 if self.control else self.scale
 
+    @property
+    def kvar_or_zeros(self) -> Floats:
+        return np.zeros_like(self.kw) if self.kvar is None else self.kvar
+
+    @property
+    def kva(self) -> Complexes:
+        return np.asarray(self.kw + 1j * (0 if self.kvar is None else self.kvar))
+
+
+def leg_connection(leg: Leg) -> str:
+    """The properties that put a one-phase element across a leg."""
+    return f"bus1={quoted(f'{leg.bus}.{leg.node}.{leg.other}')} kv={abs(leg.phasor_v) / 1000!r}"
+
 
 def offers(laws: Laws, units: Sequence[Injection]) -> tuple[Floats, Offer]:
     """The available kW of units that have a control, and their offer, as steps × units."""
@@ -53,7 +71,3 @@ def offers(laws: Laws, units: Sequence[Injection]) -> tuple[Floats, Offer]:
         if control and control.kvar is not None:
             kvar[:, index] = control.kvar
     return available_kw, offer(laws, available_kw, cap_kw, kvar)
-
-
-SLOT_PREFIX = "generator.cosim_slot"
-"""Added units are generators with names that start like this."""

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU, Injection
+from cosim.engine.injections import (
+    UNIT_BAND,
+    Injection,
+    leg_connection,
+)
 from cosim.model.dss_text import quoted
 from cosim.model.equipment import PvUnit
 from cosim.model.feeder import Feeder, Leg
 from cosim.model.inverter import Inverter, Points, clipped, curves_on
 from cosim.model.response import Law
 
-MOST_INVCONTROL_ROUNDS = 3000
+_MOST_INVCONTROL_ROUNDS = 3000
 """With the small steps below, one step of IEEE 8500 can need over 500 rounds."""
 _TIGHT = (
     "deltaq_factor=0.2 deltap_factor=0.2 varchangetolerance=1e-4 activepchangetolerance=1e-4"
@@ -33,7 +37,7 @@ def own_pv_commands(
             settings += f" pfpriority={_yes(not watt_first)} pf={inverter.power_factor!r}"
         settings += f" varfollowinverter={_yes(not inverter.vars_at_night)}"
         # Outside its band of voltage, a PVSystem is an impedance and follows no curve.
-        settings += f" model=1 vminpu={UNIT_V_MIN_PU} vmaxpu={UNIT_V_MAX_PU}"
+        settings += f" model=1 {UNIT_BAND}"
         yield f"edit {quoted(unit.name)} {settings}"
         volt_var, volt_watt = curves_on(inverter, feeder.buses[unit.bus].kv, unit.sensing.stretch)
         if volt_var or volt_watt:
@@ -46,7 +50,7 @@ def own_pv_commands(
             properties = filter(None, (f"derlist=[{' '.join(names)}]", mode, watched, _TIGHT))
             yield f"new invcontrol.{label}_{number}_{count} {' '.join(properties)}"
     if groups:
-        yield f"set maxcontroliter={MOST_INVCONTROL_ROUNDS}"
+        yield f"set maxcontroliter={_MOST_INVCONTROL_ROUNDS}"
 
 
 def _of_kvar_limits(volt_var: Points, least: float, most: float) -> Points:
@@ -77,20 +81,19 @@ def invcontrol_commands(
         if (key := (law.volt_var, law.volt_watt)) not in modes:
             curves, modes[key] = _curves(f"cosim_curve{len(modes) + 1}", *key)
             yield from curves
-        kva, cut_in = law.kva * share, _CUT_IN_PERCENT * (not law.vars_at_night)
+        kva, cut_in = law.kva * share, 0.0 if law.vars_at_night else _CUT_IN_PERCENT
         for leg in unit.legs:
             yield (
-                f"new pvsystem.{name}_{leg.node} phases=1"
-                f" bus1={quoted(f'{leg.bus}.{leg.node}.{leg.other}')}"
-                f" kv={abs(leg.phasor_v) / 1000!r} pmpp={pmpp_kw(law) * share!r} kva={kva!r}"
+                f"new pvsystem.{name}_{leg.node} phases=1 {leg_connection(leg)}"
+                f" pmpp={pmpp_kw(law) * share!r} kva={kva!r}"
                 f" kvarmax={kva!r} kvarmaxabs={kva!r} wattpriority={_yes(law.watt_first)}"
                 f" %cutin={cut_in!r} %cutout={cut_in!r} varfollowinverter={_yes(cut_in > 0)}"
-                f" vminpu={UNIT_V_MIN_PU} vmaxpu={UNIT_V_MAX_PU} daily={name}"
+                f" {UNIT_BAND} daily={name}"
             )
         listed = " ".join(f"pvsystem.{name}_{leg.node}" for leg in unit.legs)
         watched = watching(unit.legs, order[unit.legs[0].bus])
         yield f"new invcontrol.{name} derlist=[{listed}] {modes[key]} {watched} {_TIGHT}"
-    yield f"set maxcontroliter={MOST_INVCONTROL_ROUNDS}"
+    yield f"set maxcontroliter={_MOST_INVCONTROL_ROUNDS}"
 
 
 def node_order(rows: Mapping[tuple[str, int], int]) -> dict[str, list[int]]:

@@ -1,18 +1,19 @@
-"""A circuit as admittances and loads, read from OpenDSS for the solvers that are our own."""
+"""A circuit as admittances and loads, and a day solved on it, for the slopes and batch solver."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from cosim.engine.elements import active_terminals, node_index
-from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU, Injection, offers
-from cosim.engine.session import each, numbers, text
+from cosim.engine.injections import SLOT_PREFIX, UNIT_V_MAX_PU, UNIT_V_MIN_PU, Injection, offers
+from cosim.engine.session import REUSE_NOTHING, each, enabled_elements, numbers, text
 from cosim.engine.stepping.circuit import Circuit
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.feeder import SQRT3, Leg
@@ -21,7 +22,9 @@ from cosim.model.study import Model
 
 GENERATOR = 0
 """The `Port.model` of what is constant power within a band of voltage, and an impedance beyond."""
-_PRODUCERS = ("generator.", "pvsystem.", "storage.")
+_PRODUCERS = ("generator", "pvsystem", "storage")
+
+_NUDGE_PU = 1e-5
 
 
 class Element(NamedTuple):
@@ -68,6 +71,11 @@ class Network:
     """Whether each controlled capacitor starts the day closed."""
     loads: list[Port]
     producers: list[Port]
+
+    @cached_property
+    def devices(self) -> tuple[str, ...]:
+        """The elements that controls change: a transformer for each of `regulated`, then banks."""
+        return (*(name for name, _ in self.regulated), *self.switched)
 
     def rows(self, leg: Leg) -> tuple[int, int]:
         return self.index[leg.bus, leg.node], self.index.get((leg.bus, leg.other), 0)
@@ -126,7 +134,8 @@ def _read(circuit: Circuit) -> Network:
     base_v = np.zeros(len(index) + 1)
     for (bus, _), row in index.items():
         base_v[row] = 1000 * feeder.buses[bus].kv / SQRT3 if bus in feeder.buses else 0.0
-    dss.YMatrix.SolverOptions(0)  # Or closing a capacitor would leave its admittance stale.
+    # With reuse on, closing a capacitor would leave its admittance stale.
+    dss.YMatrix.SolverOptions(REUSE_NOTHING)
     names = [f"capacitor.{control.Capacitor().lower()}" for control in each(dss.CapControls)]
     switched = {name: is_closed(dss, name) for name in names if circuit.model.controls}
     for name in [name for name, closed in switched.items() if not closed]:
@@ -151,7 +160,8 @@ def _read(circuit: Circuit) -> Network:
         elements[f"vsource.{source.Name().lower()}"] = element._replace(norton=norton)
     taps = zip(circuit.gauges.regulators, circuit.gauges.taps(), strict=True)
     regulated = {(f"transformer.{name}", winding): float(tap) for (name, winding), tap in taps}
-    producers = [port for name in _producers(dss) for port in _producer(dss, index, name)]
+    own = (name for name in enabled_elements(dss, _PRODUCERS) if not name.startswith(SLOT_PREFIX))
+    producers = [port for name in own for port in _producer(dss, index, name)]
     loads = (port for load in feeder.loads for port in _load(dss, index, *load[:4]))
     network = Network(
         index,
@@ -212,17 +222,7 @@ def _load(
     return [Port(f"load.{name}", *pair, *power, model, band, terms) for pair in pairs]
 
 
-def _producers(dss: Any) -> list[str]:
-    names = (name.lower() for name in dss.Circuit.AllElementNames())
-    return [
-        n for n in names if n.startswith(_PRODUCERS) and not n.startswith("generator.cosim_slot")
-    ]
-
-
 def _producer(dss: Any, index: dict[tuple[str, int], int], name: str) -> list[Port]:
-    dss.Circuit.SetActiveElement(name)
-    if not dss.CktElement.Enabled():
-        return []
     pairs = _pairs(dss, index, float(text(dss, "kv")), text(dss, "conn") == "delta")
     model = int(text(dss, "model"))
     band = (0.0, float(text(dss, "vminpu")), float(text(dss, "vmaxpu")))
@@ -233,11 +233,10 @@ def _producer(dss: Any, index: dict[tuple[str, int], int], name: str) -> list[Po
     ]
 
 
-_NUDGE_PU = 1e-5
-
-
 @dataclass(frozen=True, eq=False)
 class DayStates:
+    """A solved day as the slopes need it, from either solver."""
+
     network: Network
     volts: Complexes
     """Nodes × steps."""
@@ -247,9 +246,8 @@ class DayStates:
     @classmethod
     def blank(cls, network: Network, steps: int) -> DayStates:
         """For `record` to fill in after each step that OpenDSS solves."""
-        devices = len(network.regulated) + len(network.switched)
         volts = np.zeros((len(network.base_v), steps), dtype=complex)
-        return cls(network, volts, np.ones((devices, steps)))
+        return cls(network, volts, np.ones((len(network.devices), steps)))
 
     def record(self, circuit: Circuit, step: int, _v_pu: Floats) -> None:
         self.volts[:, step] = circuit.gauges.volts
@@ -283,8 +281,7 @@ class DayStates:
         below, settled, above = self._answers([unit for unit in units if unit.control])
         settled_kva = iter(settled)
         for unit in units:
-            kva = unit.kw + 1j * (0 if unit.kvar is None else unit.kvar)
-            kva = next(settled_kva) if unit.control else kva
+            kva = next(settled_kva) if unit.control else unit.kva
             drawn += [-1000 * kva * unit.shape_scale / len(unit.legs)] * len(unit.legs)
         drawn_va = np.array(drawn, dtype=complex).reshape(-1, model.steps)
         return drawn_va, (above - below) / (2 * _NUDGE_PU)

@@ -1,14 +1,14 @@
-"""This process's OpenDSS engine."""
+"""This process's OpenDSS engine: loading a circuit into it, and reading properties from it."""
 
 from __future__ import annotations
 
 import itertools
 import re
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,23 @@ from cosim.model.script import Command, Script
 LOCK = threading.RLock()
 # OpenDSS's codes for `set mode=snapshot` and `set loadmodel=admittance`.
 SNAPSHOT_MODE, ADMITTANCE_LOADS = 0, 2
+# For a load's `status`.
+VARIABLE_LOAD, FIXED_LOAD, EXEMPT_LOAD = 0, 1, 2
+# For `YMatrix.SolverOptions`.
+REUSE_NOTHING, REUSE_SYMBOLIC_FACTORS = 0, 2
+
+Value = TypeVar("Value")
+
+_LONG_FROM_CHARACTERS = 5_000
+_LONG_SHAPES_KEPT = 10_000
+_CIRCUIT = re.compile(r"new (object=)?circuit\.", re.IGNORECASE)
+_NEW_SHAPE = re.compile(r"new loadshape\.", re.IGNORECASE)
+_ON_A_SHAPE = re.compile(r"loadshape|daily|yearly|duty|^(?!new |set |clear)", re.IGNORECASE)
+_SHAPE_COMMAND = re.compile(
+    r"(?P<opening>new (?P<shape>loadshape\.[^\s.=]+) npts=(?P<count>\d+)(?: [sm]?interval=[\d.]+)?)"
+    r" p?mult=\[(?P<active>[^]]*)](?: qmult=\[(?P<reactive>[^]]*)])?(?P<rest>[^]]*)",
+    re.IGNORECASE,
+)
 
 
 class Session:
@@ -42,17 +59,17 @@ class Session:
         for command in commands:
             send(command)
 
-    def load(self, script: Script, owner: object = None) -> None:
-        """Build the script's circuit. An error names the user's own file and line."""
+    def load(self, script: Script, then: Iterable[str] = ()) -> None:
+        """Build the script's circuit, and run `then`. An error in the script names its line."""
         self.owner = None
         if self.dss.Basic.NumCircuits():
             self.run(["set seasonrating=no"])  # It survives `clear`, and needs a circuit.
         # The base frequency survives `clear`, and can only be set before the circuit exists.
         self.run(["clear", "set defaultbasefrequency=60"])
         send = self.dss.Text.Command
-        for command in circuit_before_shapes(script.commands):
+        for command in _circuit_before_shapes(script.commands):
             try:
-                long = len(command.text) >= LONG_FROM_CHARACTERS and long_shape(command.text)
+                long = len(command.text) >= _LONG_FROM_CHARACTERS and long_shape(command.text)
                 if long and self.dss.Basic.NumCircuits():
                     long.build(self.dss)
                 else:
@@ -64,7 +81,7 @@ class Session:
                 raise InputError(
                     Problem(message, fix, command.file, f"line {command.line}")
                 ) from None
-        self.owner = owner
+        self.run(then)
 
 
 _in_use = ["first"]
@@ -115,6 +132,22 @@ class OwnEngine:
         _spare.append(self._name)
 
 
+class Recent(Generic[Value]):
+    """What was last read from the engine for a few keys."""
+
+    def __init__(self, most: int) -> None:
+        self._most = most
+        self._values: dict[Hashable, Value] = {}
+
+    def get(self, key: Hashable, read: Callable[[], Value]) -> Value:
+        with LOCK:
+            value = self._values.pop(key) if key in self._values else read()
+            self._values[key] = value
+            if len(self._values) > self._most:
+                del self._values[next(iter(self._values))]
+            return value
+
+
 def explain(error: Exception) -> str:
     """An OpenDSS error on one line, without its number."""
     text = " ".join(str(error.args[-1] if error.args else error).split())
@@ -139,33 +172,51 @@ def members(dss: Any, kind: str) -> Iterator[str]:
             yield element
 
 
+def element_names(dss: Any) -> list[str]:
+    """Every element as "class.name", enabled or not, in the order of the engine's arrays."""
+    return [name.lower() for name in dss.Circuit.AllElementNames()]
+
+
+def enabled_elements(dss: Any, kinds: Container[str] | None = None) -> Iterator[str]:
+    """As `members`, for several classes or for all, in the order of `element_names`."""
+    for element in element_names(dss):
+        if kinds is None or element.partition(".")[0] in kinds:
+            dss.Circuit.SetActiveElement(element)
+            if dss.CktElement.Enabled():
+                yield element
+
+
 def text(dss: Any, name: str) -> str:
     """A property of the active element, in lower case."""
     return str(dss.Properties.Value(name)).lower()
+
+
+def option(dss: Any, name: str) -> str:
+    """The value that `set` gave an option, in lower case."""
+    dss.Text.Command(f"get {name}")
+    return str(dss.Text.Result()).strip().lower()
+
+
+def items(array: str) -> list[str]:
+    """The parts of an array property, such as "[12.47, 4.16, ]"."""
+    return array.strip("[]() ").replace(",", " ").split()
+
+
+def numbers(array: str) -> list[float]:
+    return [float(part) for part in items(array)]
 
 
 def version() -> str:
     return str(session().dss.Basic.Version()).split(" revision")[0]
 
 
-def numbers(array: str) -> list[float]:
-    """The values of an array property, such as "[12.47, 4.16, ]"."""
-    return [float(part) for part in array.strip("[]() ").replace(",", " ").split()]
-
-
-LONG_FROM_CHARACTERS = 5_000
-_MOST_KEPT = 10_000
-_CIRCUIT = re.compile(r"new (object=)?circuit\.", re.IGNORECASE)
-_NEW_SHAPE = re.compile(r"new loadshape\.", re.IGNORECASE)
-_ON_A_SHAPE = re.compile(r"loadshape|daily|yearly|duty|^(?!new |set |clear)", re.IGNORECASE)
-_COMMAND = re.compile(
-    r"(?P<opening>new (?P<shape>loadshape\.[^\s.=]+) npts=(?P<count>\d+)(?: [sm]?interval=[\d.]+)?)"
-    r" p?mult=\[(?P<active>[^]]*)](?: qmult=\[(?P<reactive>[^]]*)])?(?P<rest>[^]]*)",
-    re.IGNORECASE,
-)
-
-
 class LongShape(NamedTuple):
+    """A load shape of many points, which is handed to OpenDSS as arrays.
+
+    A search builds a circuit again for every design, and OpenDSS reads a year of numbers from text
+    far more slowly than it builds a small feeder.
+    """
+
     opening: str
     active: Floats
     reactive: Floats | None
@@ -180,7 +231,7 @@ class LongShape(NamedTuple):
         dss.Text.Command(self.closing)
 
 
-def circuit_before_shapes(commands: Sequence[Command]) -> list[Command]:
+def _circuit_before_shapes(commands: Sequence[Command]) -> list[Command]:
     """Arrays can be handed over only once there is a circuit, so earlier shapes wait for it."""
     made = next((n + 1 for n, own in enumerate(commands) if _CIRCUIT.match(own.text)), 0)
     early = commands[:made]
@@ -191,10 +242,10 @@ def circuit_before_shapes(commands: Sequence[Command]) -> list[Command]:
     return [*others, *shapes, *commands[made:]]
 
 
-@lru_cache(_MOST_KEPT)
+@lru_cache(_LONG_SHAPES_KEPT)
 def long_shape(command: str) -> LongShape | None:
     """None unless the command is a new load shape in the usual form."""
-    if not (found := _COMMAND.fullmatch(command)):
+    if not (found := _SHAPE_COMMAND.fullmatch(command)):
         return None
     try:
         arrays = [

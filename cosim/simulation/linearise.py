@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from cosim.engine.network import DayStates, read_network
-from cosim.engine.slopes.rows import SIDEWAYS, Followed
 from cosim.engine.stepping.circuit import open_circuit
+from cosim.model.arrays import Floats
 from cosim.model.checks import ALREADY_OVER_TOLERANCE, checks
 from cosim.model.limits import Limits
 from cosim.model.linearisation import Linearisation, Sensitivity
@@ -66,59 +65,53 @@ def linearised(
 ) -> Linearisation:
     """The slopes wait until they are read."""
     # scipy is slow to import.
-    from cosim.engine.slopes.by_step import Slopes, loss_curvature
-    from cosim.engine.slopes.rows import day_rows, step_rows
-    from cosim.engine.slopes.whole_day import DaySlopes, Unsettled, suits
+    from cosim.engine.slopes.matrices import loss_curvature
+    from cosim.engine.slopes.rows import Followed, Rows, linear_rows
 
     network, legs = states.network, tuple(study.feeder.legs(site) for site in sites)
 
     @cache
-    def rows() -> dict[str, Sensitivity]:
+    def rows() -> Rows:
         if run.failure:
-            return {}
-        followed = _followed(study, limits, day, plan, len(sites))
+            return Rows({}, {})
+        feeder = study.feeder
+        terminals = [point for battery in plan.batteries for point in feeder.points_at(battery.bus)]
+        traced = 0 < len(sites) <= _MOST_SITES_TRACED
+        followed = Followed(feeder, limits, terminals, _allowed_loading(study, limits, day), traced)
         units = day_injections(study, day.profiles, plan, run.batteries.generator_orders)
         units += loop.battery_injections(study, plan, run.batteries)
-        if suits(network, study.steps, len(sites)):
-            with suppress(Unsettled):
-                whole = DaySlopes(states)
-                whole.solve(study.model, day.profiles, units, legs)
-                return day_rows(followed, whole, run)
-        slopes = Slopes(study.model, states, day.profiles, units, legs)
-        return step_rows(followed, network, slopes, run)
+        return linear_rows(followed, study.model, states, day.profiles, units, legs, run)
 
     curvature = loss_curvature(network, legs) if legs else np.zeros((0, 0), np.float32)
     # The other half of each tolerance is left for the gap between the two solvers.
     own = (c._replace(tolerance=c.tolerance / 2) for c in checks(limits, study.feeder, day.name))
     holds = not (run.failure or any(check.excess(run).any() for check in own))
-    quantities, sideways = _LazyQuantities(rows, False), _LazyQuantities(rows, True)
+    quantities, sideways = _Lazy(lambda: rows().quantities), _Lazy(lambda: rows().sideways)
     return Linearisation(run, tuple(sites), quantities, curvature, sideways, holds)
 
 
-class _LazyQuantities(Mapping[str, Sensitivity]):
-    """The quantities, or their sideways parts, worked out when they are first read."""
+class _Lazy(Mapping[str, Sensitivity]):
+    """Rows that are worked out when they are first read."""
 
-    def __init__(self, rows: Callable[[], dict[str, Sensitivity]], sideways: bool) -> None:
-        self._rows, self._sideways = rows, sideways
+    def __init__(self, rows: Callable[[], Mapping[str, Sensitivity]]) -> None:
+        self._rows = rows
 
     def __getitem__(self, name: str) -> Sensitivity:
-        return self._rows()[name + SIDEWAYS * self._sideways]
+        return self._rows()[name]
 
     def __iter__(self) -> Iterator[str]:
-        own = (name for name in self._rows() if name.endswith(SIDEWAYS) == self._sideways)
-        return (name.removesuffix(SIDEWAYS) for name in own)
+        return iter(self._rows())
 
     def __len__(self) -> int:
-        return sum(1 for _ in self)
+        return len(self._rows())
 
 
-def _followed(study: Study, limits: Limits, day: Day, plan: Plan, sites: int) -> Followed:
+def _allowed_loading(study: Study, limits: Limits, day: Day) -> Floats:
     feeder = study.feeder
-    terminals = [point for battery in plan.batteries for point in feeder.points_at(battery.bus)]
     allowed = limits.allowed_loading(feeder.ratings, day.name)
     for name in limits.already_over.get(day.name, ()):
         # Such an element starts on its bound, so the power flow's noise must not break that.
         number = feeder.ratings.index[name]
         if feeder.ratings.elements[number].key in limits.rated:
             allowed[number] += ALREADY_OVER_TOLERANCE / 2
-    return Followed(feeder, limits, terminals, allowed, 0 < sites <= _MOST_SITES_TRACED)
+    return allowed

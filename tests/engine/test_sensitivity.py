@@ -88,7 +88,7 @@ def test_the_whole_day_at_once_gives_the_rows_of_each_steps_own_jacobian(tmp_pat
     limits = Cases(found, Pool(0), Progress()).baseline.limits
     asked = found, limits, found.days[0], cosim.Plan(), None, ["a", "b.2"]
     with monkeypatch.context() as patch:
-        patch.setattr("cosim.engine.slopes.rows.step_rows", None)
+        patch.setattr("cosim.engine.slopes.rows._step_rows", None)
         at_once = linearise_day(*asked)
     monkeypatch.setattr("cosim.engine.slopes.whole_day._MOST_ITERATIONS", 0)
     by_step = linearise_day(*asked)

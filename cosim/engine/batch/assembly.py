@@ -15,9 +15,9 @@ from cosim.engine.batch.kernel import layout
 from cosim.engine.batch.kernel.layout import Factors
 from cosim.engine.batch.packing import InverterDay
 from cosim.engine.batch.reading import (
-    _NETWORKS_KEPT,
-    _modelled,
-    _nodes,
+    NETWORKS_KEPT,
+    live_nodes,
+    read_circuit,
     uncontrolled,
 )
 from cosim.engine.convergence import TOLERANCE_PU
@@ -62,16 +62,16 @@ class Assembly:
         self._follows = [profile for unit, profile in pairs if not unit.control]
         self.real: DTypeLike = np.float32 if single else np.float64
         feeder, self.model = model.feeder, model
-        read = _modelled(model)
+        read = read_circuit(model)
         network, controls, self.own, self._levels, limits, self.compiled_taps, self.tap_steps = read
         self.network = network
-        devices = [*(name for name, _ in network.regulated), *network.switched]
         ports, followed = self._list_ports(fixed)
         self.uncontrolled_model = uncontrolled(model.unbuilt, self.own)
         """The model on which to measure what `producers` draw, which no network changes."""
         self._own_wired = packing.wire_own(network, self.own)
-        wired = self._own_wired + [packing.wire_added(network, u) for u in fixed if u.control]
-        self._wired = wired
+        self._wired = wired = self._own_wired + [
+            packing.wire_added(network, u) for u in fixed if u.control
+        ]
         named = {name: e for name, e in network.elements.items() if e.norton is not None}
         sources, levels = list(named.values()), {n: i for i, n in enumerate(self._levels, start=1)}
         all_ports = [*ports, *(port for one in wired for port in one.ports)]
@@ -82,9 +82,9 @@ class Assembly:
             int(n) for control in controls for n in network.elements[control.element].nodes
         }
         gauges = list(packing.list_gauges(network, feeder, loading))
-        names = [*devices, *(c.element for c in controls), *(gauge[0] for gauge in gauges)]
-        last = _nodes(network, names if single else devices)
-        factors, place = _factorised(network, tuple(devices), frozenset(injected), tuple(last))
+        names = [*network.devices, *(c.element for c in controls), *(gauge[0] for gauge in gauges)]
+        last = live_nodes(network, names if single else network.devices)
+        factors, place = _factorised(network, frozenset(injected), tuple(last))
         kind: Any = np.complex64 if single else np.complex128
         lower, inverse = factors.lower.astype(kind), factors.inverse.astype(kind)
         self.factors, self.place = factors._replace(lower=lower, inverse=inverse), place
@@ -170,10 +170,11 @@ class Assembly:
         return marked
 
 
-@lru_cache(_NETWORKS_KEPT)
+@lru_cache(NETWORKS_KEPT)
 def _factorised(
-    network: Network, devices: tuple[str, ...], injected: frozenset[int], last: tuple[int, ...]
+    network: Network, injected: frozenset[int], last: tuple[int, ...]
 ) -> tuple[Factors, Ints]:
+    devices = network.devices
     varied = [network.elements[name] for name in devices]
     constant = (element for name, element in network.elements.items() if name not in devices)
     return factorise(constant, network.base_v, injected, last, varied)

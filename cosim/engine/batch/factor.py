@@ -21,6 +21,14 @@ from cosim.model.arrays import Complexes, Floats, Ints
 
 _LEAST_PIVOT = 1e-11
 
+# A node that no current reaches drops out of the iteration if it goes before its neighbours.
+# That pays up to the case of a three-phase bus in a chain, which trades 8 entries for 9.
+_PASSIVE_GROWTH = 1
+_MOST_COUNTED = 16
+"""A node with more neighbours goes late in any case, so its fill is not counted exactly."""
+_ORDERS_KEPT = 4
+"""Growth and most measures change a network's admittances, but not what is joined to what."""
+
 
 def factorise(
     elements: Iterable[Element],
@@ -37,7 +45,7 @@ def factorise(
     starts, columns = matrix.indptr.tolist(), matrix.indices.tolist()
     live = np.flatnonzero(base_v).tolist()
     graph = {n: [m for m in columns[starts[n] : starts[n + 1]] if m != n] for n in live}
-    first = elimination_order(graph, injected, last)
+    first = _elimination_order(graph, injected, last)
     lower, pivots = _eliminated(matrix[[*first, *last]][:, first])
     reaching = lower[len(first) :]
     schur = matrix[last][:, last] - reaching * pivots @ reaching.T
@@ -50,7 +58,7 @@ def factorise(
     for nodes in (linked.keys() & device.nodes.tolist() for device in devices):
         for node in nodes:
             linked[node] |= nodes - {node}
-    dense = elimination_order(linked, last, ())
+    dense = _elimination_order(linked, last, ())
     below = _filled(linked, dense)
     place = np.full(len(base_v), len(first) + len(last))
     place[[*first, *dense]] = np.arange(len(first) + len(last))
@@ -110,19 +118,13 @@ def _assemble(elements: Iterable[Element], base_v: Floats) -> Any:
     return sparse.csr_array((values, (rows, columns)), shape=(len(base_v), len(base_v)))
 
 
-# A node that no current reaches drops out of the iteration if it goes before its neighbours.
-# That pays up to the case of a three-phase bus in a chain, which trades 8 entries for 9.
-_PASSIVE_GROWTH = 1
-_MOST_COUNTED = 16
-"""A node with more neighbours goes late in any case, so its fill is not counted exactly."""
-_ORDERS_KEPT = 4
-"""Growth and most measures change a network's admittances, but not what is joined to what."""
-
-
-def elimination_order(
+def _elimination_order(
     graph: Mapping[int, Iterable[int]], injected: Collection[int], last: Collection[int]
 ) -> list[int]:
-    """All nodes but `last`: the passive ones that are cheap to drop, and the rest by least fill."""
+    """All nodes but `last`, in the order that leaves an iteration the least to do.
+
+    First come the passive ones that are cheap to drop, and then the rest by least fill.
+    """
     links = tuple((node, tuple(others)) for node, others in graph.items())
     return list(_order(links, frozenset(injected), frozenset(last)))
 

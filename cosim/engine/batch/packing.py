@@ -1,4 +1,4 @@
-"""From a network's records to the arrays of `layout`."""
+"""From a network's records and its inverters to the arrays that compiled code reads."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ from cosim.model.loading import TOLERANCE
 from cosim.model.response import Law, Laws, stack
 
 _IMPEDANCE = 2
+
+_ASLEEP_KW = 1e-6
 
 
 def pack_ports(
@@ -98,8 +100,7 @@ def list_gauges(network: Network, feeder: Feeder, loading: bool) -> Iterator[Gau
 def pack_elements(
     network: Network, numbers: Mapping[str, int], place: Ints, levels: Mapping[str, int]
 ) -> layout.Elements:
-    devices = [*(name for name, _ in network.regulated), *network.switched]
-    windings = dict(network.regulated.keys())
+    devices, windings = network.devices, dict(network.regulated.keys())
     chosen = [network.elements[name] for name in numbers]
     table, counts = np.zeros(len(chosen), layout.ELEMENT), np.array([len(e.nodes) for e in chosen])
     table["count"], table["first"] = counts, counts.cumsum() - counts
@@ -137,9 +138,6 @@ def pack_controls(
             row[name] = value
         sensed += control.sensed
     return table, place[np.array(sensed, dtype=np.int64).reshape(-1, 2)]
-
-
-_ASLEEP_KW = 1e-6
 
 
 class WiredInverter(NamedTuple):
@@ -225,7 +223,7 @@ def pack_inverters(day: InverterDay, place: Ints) -> layout.InverterTable:
     )
 
 
-def fresh(table: layout.InverterTable, lanes: Floats) -> layout.InverterTable:
+def fresh_inverters(table: layout.InverterTable, lanes: Floats) -> layout.InverterTable:
     """The table for one solve, which may run beside others."""
     count = len(table.units)
     table = table._replace(lanes=rows(count), state=rows(count, layout.INVERTER_ROWS))

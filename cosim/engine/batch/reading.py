@@ -1,4 +1,4 @@
-"""Reading the settings of regulators and capacitor controls from OpenDSS."""
+"""Reading a circuit from OpenDSS for the batch solver, with its controls and its InvControls."""
 
 from __future__ import annotations
 
@@ -11,8 +11,9 @@ import numpy as np
 
 from cosim.engine.batch import Unsupported
 from cosim.engine.batch.kernel import layout
+from cosim.engine.elements import PROTECTION, active_winding, tap_step
 from cosim.engine.network import Network, read_network
-from cosim.engine.session import LOCK, each, members, numbers, text
+from cosim.engine.session import Recent, each, items, members, numbers, text
 from cosim.engine.stepping.circuit import open_circuit
 from cosim.model.arrays import Floats
 from cosim.model.dss_text import quoted
@@ -24,6 +25,29 @@ from cosim.model.study import Model
 _PHASE_WORDS = {"avg": layout.MEAN, "max": layout.HIGHEST, "min": layout.LOWEST}
 _KINDS = {"current": layout.BY_CURRENT, "voltage": layout.BY_VOLTAGE, "kvar": layout.BY_KVAR}
 _CAPACITOR_FIELDS = {"onsetting": "low", "offsetting": "high", "vmin": "v_min", "vmax": "v_max"}
+
+# Of protection, it follows only `Feeder.pickups`. OpenDSS has the last word on the rest.
+_MODELLED = frozenset(
+    {"vsource", "line", "transformer", "autotrans", "reactor", "capacitor", "fault", "load"}
+    | {"generator", "pvsystem", "storage", "regcontrol", "capcontrol", "monitor", "energymeter"}
+    | {"sensor", *PROTECTION, "swtcontrol", "invcontrol"}
+)
+_CLASS_NAMES = {"storagecontroller": "StorageController"}
+_MAX_DENSE_NODES = 400
+NETWORKS_KEPT = 4
+
+Sensor = tuple[int, int, float]
+"""Two rows of the admittance matrix, and the volts between them that count as 1 pu."""
+
+_CURVES = {"voltvar": (True, False), "voltwatt": (False, True), "vv_vw": (True, True)}
+_PLAIN_CONTROL = {
+    "hysteresis_offset": "0",
+    "voltage_curvex_ref": "rated",
+    "rateofchangemode": "inactive",
+}
+_PLAIN_UNIT = {"%pminnovars": "0", "%pminkvarmax": "0", "pfpriority": "no", "controlmode": "gfl"}
+_VOLT_WATT_BASES = {"pmpppu": "pmpp", "pctpmpppu": "pmpp", "kvaratingpu": "kva"}
+_CURVE_ENDS_PU = 0.0, 2.0
 
 
 class Control(NamedTuple):
@@ -45,7 +69,87 @@ class Control(NamedTuple):
         return self.fields | now | {"low": vreg - half_band, "high": vreg + half_band}
 
 
-def read_controls(dss: Any, network: Network) -> list[Control]:
+class OwnInverter(NamedTuple):
+    element: str
+    control: str
+    law: Law
+    sensors: list[Sensor]
+
+
+class Reading(NamedTuple):
+    """All that is taken from OpenDSS."""
+
+    network: Network
+    controls: list[Control]
+    own: list[OwnInverter]
+    levels: dict[str, tuple[str, float]]
+    most_iterations_and_rounds: tuple[float, float]
+    taps: Floats
+    tap_steps: Floats
+
+
+_readings = Recent[Reading](NETWORKS_KEPT)
+
+
+def unmodelled(model: Model) -> str:
+    """What the batch solver doesn't model of a circuit; empty if there is nothing."""
+    try:
+        read_circuit(model)
+    except Unsupported as reason:
+        return str(reason)
+    return ""
+
+
+def read_circuit(model: Model) -> Reading:
+    """Raises `Unsupported` for what the batch solver doesn't model."""
+    for kind in sorted(model.feeder.counts.keys() - _MODELLED):
+        if model.controls or not kind.endswith(("control", "controller")):
+            raise Unsupported(_CLASS_NAMES.get(kind, kind))
+    # Designs that differ only in their controls' settings, or in their added PV, share a reading.
+    untuned = model.built.untuned if model.built else model
+    read = _readings.get(untuned.fingerprint, lambda: _read(untuned))
+    network = read.network
+    if odd := [port.element for port in network.producers if port.model < 0]:
+        raise Unsupported(f"the generator model of {odd[0]}")
+    if len(live_nodes(network, network.devices)) > _MAX_DENSE_NODES:
+        raise Unsupported(f"more than {_MAX_DENSE_NODES} regulator and capacitor terminals")
+    return read
+
+
+def _read(model: Model) -> Reading:
+    with open_circuit(model) as circuit:
+        network = read_network(circuit)
+        controls = _read_controls(circuit.dss, network) if model.controls else []
+        own = _read_own_inverters(circuit.dss, network) if model.controls else []
+        levels = _source_levels(circuit.dss, model)
+        circuit.start_flat()
+        solution, gauges = circuit.dss.Solution, circuit.gauges
+        limits = float(solution.MaxIterations()), float(solution.MaxControlIterations())
+        return Reading(network, controls, own, levels, limits, gauges.taps(), gauges.tap_steps)
+
+
+def live_nodes(network: Network, names: Iterable[str]) -> list[int]:
+    """Those of the named elements that have a supply."""
+    nodes = (int(node) for name in names for node in network.elements[name].nodes)
+    return [node for node in dict.fromkeys(nodes) if network.base_v[node]]
+
+
+def _source_levels(dss: Any, model: Model) -> dict[str, tuple[str, float]]:
+    """For each source that follows a shape: its profile, and what turns that into a multiplier."""
+    signals = {s.shape: s for s in model.feeder.signals if s.role == "vsource"}
+    levels = {}
+    for element, shape in model.feeder.shaped:
+        if element.startswith("vsource.") and shape:
+            dss.Circuit.SetActiveElement(element)
+            # The shape takes the place of the source's own pu. An actual one is in kV to earth.
+            own_pu, phases = float(text(dss, "pu")), dss.CktElement.NumPhases()
+            base_kv = float(text(dss, "basekv")) / (2 * np.sin(np.pi / phases) if phases > 1 else 1)
+            signal = signals[shape]
+            levels[element] = signal.profile, 1 / (own_pu * (base_kv if signal.actual else 1))
+    return levels
+
+
+def _read_controls(dss: Any, network: Network) -> list[Control]:
     """Devices are numbered as the network lists them: regulated windings, then capacitors."""
     if len({name for name, _ in network.regulated}) < len(network.regulated):
         raise Unsupported("a transformer with taps on two windings")
@@ -85,9 +189,7 @@ def _regulator(dss: Any, network: Network, name: str) -> Control | None:
         "most_taps": control.MaxTapChange(),
         "compiled_tap": network.regulated[key],
     }
-    active = dss.Transformers
-    active.Name(transformer.partition(".")[2])
-    active.Wdg(winding)
+    active = active_winding(dss, transformer.partition(".")[2], winding)
     delta, phases = active.IsDelta(), element.phases
     if delta and phases > 1:
         raise Unsupported(f"the regulator {name}, which senses a three-phase delta winding")
@@ -95,7 +197,7 @@ def _regulator(dss: Any, network: Network, name: str) -> Control | None:
     fields["boost"] = fields["pt_ratio"] / base_v * (1 if key[1] == winding else -1)
     active.Wdg(key[1])
     fields["tap_min"], fields["tap_max"] = active.MinTap(), active.MaxTap()
-    fields["tap_step"] = (active.MaxTap() - active.MinTap()) / max(active.NumTaps(), 1)
+    fields["tap_step"] = tap_step(active)
     nodes = element.nodes[fields["conductor"] :][: element.per_terminal].tolist()
     sensed = [(node, nodes[-1]) for node in nodes[:phases]]
     settings = {"vreg": control.ForwardVreg(), "band": control.ForwardBand()}
@@ -141,129 +243,16 @@ def _capacitor_control(dss: Any, network: Network, name: str) -> Control:
     return Control(f"capcontrol.{name.lower()}", watched, sensed, fields, settings)
 
 
-# Of protection, it follows only `Feeder.pickups`. OpenDSS has the last word on the rest.
-_MODELLED = frozenset(
-    {"vsource", "line", "transformer", "autotrans", "reactor", "capacitor", "fault", "load"}
-    | {"generator", "pvsystem", "storage", "regcontrol", "capcontrol", "monitor", "energymeter"}
-    | {"sensor", "fuse", "recloser", "relay", "swtcontrol", "invcontrol"}
-)
-_CLASS_NAMES = {"storagecontroller": "StorageController"}
-MAX_DENSE_NODES = 400
-_NETWORKS_KEPT = 4
-
-
-class _Reading(NamedTuple):
-    """All that is taken from OpenDSS."""
-
-    network: Network
-    controls: list[Control]
-    own: list[OwnInverter]
-    levels: dict[str, tuple[str, float]]
-    most_iterations_and_rounds: tuple[float, float]
-    taps: Floats
-    tap_steps: Floats
-
-
-_readings: dict[str, _Reading] = {}
-
-
-def unmodelled(model: Model) -> str:
-    """What the batch solver doesn't model of a circuit; empty if there is nothing."""
-    try:
-        _modelled(model)
-    except Unsupported as reason:
-        return str(reason)
-    return ""
-
-
-def _modelled(model: Model) -> _Reading:
-    for kind in sorted(model.feeder.counts.keys() - _MODELLED):
-        if model.controls or not kind.endswith(("control", "controller")):
-            raise Unsupported(_CLASS_NAMES.get(kind, kind))
-    read = _reading(model.built.untuned if model.built else model)
-    network = read.network
-    if odd := [port.element for port in network.producers if port.model < 0]:
-        raise Unsupported(f"the generator model of {odd[0]}")
-    devices = [*(name for name, _ in network.regulated), *network.switched]
-    if len(_nodes(network, devices)) > MAX_DENSE_NODES:
-        raise Unsupported(f"more than {MAX_DENSE_NODES} regulator and capacitor terminals")
-    return read
-
-
-def _reading(model: Model) -> _Reading:
-    """Designs that differ only in their controls' settings, or in their added PV, share one."""
-    with LOCK:
-        found = _readings.pop(model.fingerprint, None) or _read(model)
-        _readings[model.fingerprint] = found
-        if len(_readings) > _NETWORKS_KEPT:
-            del _readings[next(iter(_readings))]
-    return found
-
-
-def _read(model: Model) -> _Reading:
-    with open_circuit(model) as circuit:
-        network = read_network(circuit)
-        controls = read_controls(circuit.dss, network) if model.controls else []
-        own = read_own_inverters(circuit.dss, network) if model.controls else []
-        levels = _source_levels(circuit.dss, model)
-        circuit.start_flat()
-        solution, gauges = circuit.dss.Solution, circuit.gauges
-        limits = float(solution.MaxIterations()), float(solution.MaxControlIterations())
-        return _Reading(network, controls, own, levels, limits, gauges.taps(), gauges.tap_steps)
-
-
-def _nodes(network: Network, names: Iterable[str]) -> list[int]:
-    """Those of the named elements that have a supply."""
-    nodes = (int(node) for name in names for node in network.elements[name].nodes)
-    return [node for node in dict.fromkeys(nodes) if network.base_v[node]]
-
-
-def _source_levels(dss: Any, model: Model) -> dict[str, tuple[str, float]]:
-    """For each source that follows a shape: its profile, and what turns that into a multiplier."""
-    signals = {s.shape: s for s in model.feeder.signals if s.role == "vsource"}
-    levels = {}
-    for element, shape in model.feeder.shaped:
-        if element.startswith("vsource.") and shape:
-            dss.Circuit.SetActiveElement(element)
-            # The shape takes the place of the source's own pu. An actual one is in kV to earth.
-            own_pu, phases = float(text(dss, "pu")), dss.CktElement.NumPhases()
-            base_kv = float(text(dss, "basekv")) / (2 * np.sin(np.pi / phases) if phases > 1 else 1)
-            signal = signals[shape]
-            levels[element] = signal.profile, 1 / (own_pu * (base_kv if signal.actual else 1))
-    return levels
-
-
-Sensor = tuple[int, int, float]
-"""Two rows of the admittance matrix, and the volts between them that count as 1 pu."""
-
-_CURVES = {"voltvar": (True, False), "voltwatt": (False, True), "vv_vw": (True, True)}
-_PLAIN_CONTROL = {
-    "hysteresis_offset": "0",
-    "voltage_curvex_ref": "rated",
-    "rateofchangemode": "inactive",
-}
-_PLAIN_UNIT = {"%pminnovars": "0", "%pminkvarmax": "0", "pfpriority": "no", "controlmode": "gfl"}
-_VOLT_WATT_BASES = {"pmpppu": "pmpp", "pctpmpppu": "pmpp", "kvaratingpu": "kva"}
-_CURVE_ENDS_PU = 0.0, 2.0
-
-
-class OwnInverter(NamedTuple):
-    element: str
-    control: str
-    law: Law
-    sensors: list[Sensor]
-
-
-def read_own_inverters(dss: Any, network: Network) -> list[OwnInverter]:
+def _read_own_inverters(dss: Any, network: Network) -> list[OwnInverter]:
     """Raises `Unsupported` for an InvControl that does more than follow fixed curves."""
     found: dict[str, OwnInverter] = {}
     producing = {port.element for port in network.producers}
     for control in list(members(dss, "invcontrol")):
         dss.Circuit.SetActiveElement(control)
         settings = {name.lower(): text(dss, name) for name in dss.CktElement.AllPropertyNames()}
-        curves = _curves(dss, settings)
+        curves = _inverter_curves(dss, settings)
         watched = _watched(dss, network, settings)
-        for unit in _listed(settings["derlist"]) or members(dss, "pvsystem"):
+        for unit in items(settings["derlist"]) or members(dss, "pvsystem"):
             if unit not in producing:
                 continue
             if not unit.startswith("pvsystem.") or unit in found:
@@ -286,11 +275,7 @@ def uncontrolled(model: Model, inverters: list[OwnInverter]) -> Model:
     return replace(model, feeder=feeder, fingerprint=f"{model.fingerprint} uncontrolled")
 
 
-def _listed(written: str) -> list[str]:
-    return written.strip("[]() ").replace(",", " ").split()
-
-
-def _curves(dss: Any, settings: dict[str, str]) -> tuple[Points, Points]:
+def _inverter_curves(dss: Any, settings: dict[str, str]) -> tuple[Points, Points]:
     mode = settings["combimode"] or settings["mode"]
     if mode not in _CURVES:
         raise Unsupported(f'an InvControl in the mode "{mode}"')
@@ -324,7 +309,7 @@ def _points(dss: Any, curve: str, lowest: float) -> Points:
 def _watched(dss: Any, network: Network, settings: dict[str, str]) -> list[Sensor]:
     sensors = []
     bases_v = numbers(settings["monbusesvbase"])
-    for written, base_v in zip(_listed(settings["monbus"]), bases_v, strict=False):
+    for written, base_v in zip(items(settings["monbus"]), bases_v, strict=False):
         bus, *places = written.split(".")
         dss.Circuit.SetActiveBus(bus)
         # InvControl reads these numbers as places in the bus's list of nodes.

@@ -87,7 +87,7 @@ class BatchSolver:
     ) -> tuple[BatchTables, DayStates]:
         """One candidate, with all that its slopes need."""
         network, place = self._circuit.network, self._circuit.place
-        parts, devices = 2 * (place[0] + 1), len(network.regulated) + len(network.switched)
+        parts, devices = 2 * (place[0] + 1), len(network.devices)
         states = np.zeros((self._circuit.model.steps, parts + devices))
         (tables,) = self._solve([day], [added], False, [before], [without], ranges, states)
         volts = states[:, :parts].copy().view(complex)[:, place]
@@ -118,9 +118,10 @@ class BatchSolver:
         marked = circuit.reach(circuit.iterated.copy(), units.nodes.ravel().tolist())
         marked = circuit.reach(marked, inverters.legs[len(days[0].packed.legs) :].ravel().tolist())
         table, taps = rows(steps, len(Row)), rows(steps, len(circuit.compiled_taps))
-        voltages = rows(steps * keep, len(circuit.shared.points))
-        loadings = rows(steps, len(circuit.model.feeder.ratings.elements) * self._by_element)
-        ranges = rows(len(circuit.shared.points) * ranged, 3)
+        voltages = rows(steps if keep else 0, len(circuit.shared.points))
+        rated = len(circuit.model.feeder.ratings.elements)
+        loadings = rows(steps, rated if self._by_element else 0)
+        ranges = rows(len(circuit.shared.points) if ranged else 0, 3)
         profiles = _in_lanes([day.multipliers for day in days], circuit.real)
         active, passive = (np.flatnonzero(which).astype(INDEX) for which in (marked, ~marked))
         run_day(
@@ -158,7 +159,7 @@ class BatchSolver:
         profiles[:] = np.moveaxis(day.multipliers[order], 1, -1)
         offers[:] = np.moveaxis(day.inverters.offers[order], 1, -1)
         inverters = day.packed._replace(offers=offers)
-        inverters = packing.fresh(inverters, np.ones((len(inverters.units), LANES)))
+        inverters = packing.fresh_inverters(inverters, np.ones((len(inverters.units), LANES)))
         table, taps = rows(steps, len(Row)), rows(steps, len(circuit.compiled_taps))
         loadings = rows(steps, len(circuit.model.feeder.ratings.elements))
         ranges = rows(len(circuit.shared.points), 3)
@@ -214,14 +215,13 @@ class BatchSolver:
                 [(d.inverters.plus(own) if owners else d.inverters).offers for d in days]
             )
             packed = packed._replace(offers=offers)
-        return packing.fresh(packed, np.vstack([lanes, np.eye(LANES)[owners]]))
+        return packing.fresh_inverters(packed, np.vstack([lanes, np.eye(LANES)[owners]]))
 
     def _units(self, group: Sequence[Sequence[Injection]]) -> layout.Units:
         where, per_v2, power = [], [], []
         for lane, added in enumerate(group):
             for unit in added:
-                kva = unit.kw + 1j * (0 if unit.kvar is None else unit.kvar)
-                power += [kva * (-1000 * unit.scale / len(unit.legs))] * len(unit.legs)
+                power += [unit.kva * (-1000 * unit.scale / len(unit.legs))] * len(unit.legs)
                 for leg in unit.legs:
                     where.append((lane, *self._circuit.network.rows(leg)))
                     per_v2.append(abs(leg.phasor_v) ** -2)
@@ -237,15 +237,8 @@ class BatchSolver:
 
     def _work(self, used: int) -> layout.Work:
         circuit = self._circuit
-        network, nodes, dense = (
-            circuit.network,
-            circuit.place[0] + 1,
-            len(circuit.factors.schur),
-        )
-        devices, controls = (
-            len(network.regulated) + len(network.switched),
-            len(circuit.shared.controls),
-        )
+        network, nodes, dense = circuit.network, circuit.place[0] + 1, len(circuit.factors.schur)
+        devices, controls = len(network.devices), len(circuit.shared.controls)
         volts, amps = (rows(nodes, 2, dtype=circuit.real) for _ in range(2))
         single = volts.itemsize == 4
         work = layout.Work(
@@ -264,11 +257,8 @@ class BatchSolver:
             level=rows(len(circuit.shared.level_rows)),
         )
         work.setting.T[:] = [1.0] * len(network.regulated) + list(network.switched.values())
-        work.tap.T[:], work.due_s[:], work.opened_s[:] = (
-            circuit.compiled_taps,
-            np.inf,
-            -np.inf,
-        )
+        work.tap.T[:] = circuit.compiled_taps
+        work.due_s[:], work.opened_s[:] = np.inf, -np.inf
         work.flags[layout.ALIVE, :used] = 1
         return work
 

@@ -9,12 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from cosim.engine.elements import active_terminals, node_index, read_impedance
+from cosim.engine.elements import (
+    KM_PER_DSS_UNIT,
+    UNIT_NAMES,
+    active_terminals,
+    node_index,
+    read_impedance,
+)
 from cosim.engine.invcontrol import node_order, watching
-from cosim.engine.session import each, members, numbers, text
+from cosim.engine.session import Recent, each, element_names, items, members, numbers, text
 from cosim.engine.stepping.circuit import open_circuit
 from cosim.model.equipment import (
-    KM_PER_UNIT,
     Capacitor,
     Equipment,
     Line,
@@ -27,23 +32,18 @@ from cosim.model.feeder import SQRT3, Feeder, Leg
 from cosim.model.script import Script
 from cosim.model.study import Model
 
-_KM = KM_PER_UNIT | {"in": 25.4e-6, "cm": 1e-5, "mm": 1e-6}
-_UNIT_NAMES = ("none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm")
-"""In the order of OpenDSS's numbers."""
 _LINE_COMMAND = re.compile(r"(?:new|edit)\s+(?:object\s*=\s*)?[\"']?(line\.[^\s\"']+)")
 _UNITS = re.compile(r"\bunits\s*=\s*[\"']?(\w+)")
 _STRETCH_DIGITS = 6
-_MOST_KEPT = 8
-_kept: dict[str, Equipment] = {}
+_inventories = Recent[Equipment](8)
 
 
 def equipment_of(model: Model) -> Equipment:
-    if model.fingerprint not in _kept:
-        if len(_kept) >= _MOST_KEPT:
-            del _kept[next(iter(_kept))]
+    def read() -> Equipment:
         with open_circuit(model) as circuit:
-            _kept[model.fingerprint] = _read(circuit.dss, model)
-    return _kept[model.fingerprint]
+            return _read(circuit.dss, model)
+
+    return _inventories.get(model.fingerprint, read)
 
 
 def _read(dss: Any, model: Model) -> Equipment:
@@ -58,7 +58,7 @@ def _read(dss: Any, model: Model) -> Equipment:
         pv={unit.name: unit for unit in _pv(dss, feeder)},
         pv_controls=dict(_pv_controls(dss)),
         sizes=dict(_sizes(dss, feeder)),
-        names=frozenset(name.lower() for name in dss.Circuit.AllElementNames()),
+        names=frozenset(element_names(dss)),
     )
 
 
@@ -76,7 +76,7 @@ def _written_units(script: Script) -> dict[str, str]:
 
 def _lines(dss: Any, feeder: Feeder, script: Script) -> Iterator[Line]:
     written = _written_units(script)
-    of_code = {code.Name().lower(): _UNIT_NAMES[code.Units()] for code in each(dss.LineCodes)}
+    of_code = {code.Name().lower(): UNIT_NAMES[code.Units()] for code in each(dss.LineCodes)}
     ratings, energised = feeder.ratings, set(feeder.lines)
     for line in each(dss.Lines):
         name, ends = f"line.{line.Name().lower()}", active_terminals(dss)
@@ -86,7 +86,7 @@ def _lines(dss: Any, feeder: Feeder, script: Script) -> Iterator[Line]:
             continue
         far = 0 if feeder.buses[ends[0].bus].parent == ends[1].bus else 1
         units = text(dss, "units"), written.get(name), of_code.get(line.LineCode().lower())
-        km = next((_KM[unit] for unit in units if unit in _KM), None)
+        km = next((KM_PER_DSS_UNIT[unit] for unit in units if unit in KM_PER_DSS_UNIT), None)
         impedance_ohm, capacitance_nf, base_hz = read_impedance(dss)
         is_phase = np.isin(ends[far].nodes, feeder.buses[ends[far].bus].phases)
         yield Line(
@@ -224,7 +224,7 @@ def _pv_controls(dss: Any, of_kvar: bool = False) -> Iterator[tuple[str, tuple[s
         for name in members(dss, kind):
             if of_kvar and kind == "invcontrol" and _follows_kw(dss):
                 continue
-            listed = text(dss, "derlist").strip("[]() ").replace(",", " ").split()
+            listed = items(text(dss, "derlist"))
             yield name, tuple(n if "." in n else f"pvsystem.{n}" for n in listed) or by_default
 
 

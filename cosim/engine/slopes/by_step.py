@@ -7,16 +7,23 @@ Jacobian then gives its slope for an injection at every site at once.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from cosim.engine.injections import Injection
-from cosim.engine.network import DayStates, Network, unit_ports
+from cosim.engine.network import DayStates
+from cosim.engine.slopes.matrices import (
+    TINY_V,
+    Ports,
+    fixed_matrices,
+    incidence,
+    leg_incidence,
+    lu_factors,
+    stamp,
+    summing,
+)
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.feeder import Leg
 from cosim.model.study import Model
@@ -24,72 +31,11 @@ from cosim.model.study import Model
 Gradient = tuple[Ints, Complexes]
 """Nodes, and the gradient's entry at each."""
 
-# OpenDSS's load models as the exponent of voltage in their power; the others count as constant.
-EXPONENTS = {2: 2.0, 4: 1.0, 5: 1.0, 8: 1.0}
 _NODES_PER_REFACTOR = 1500
 """A large network keeps its factors for a few steps: factoring costs more than all the rest."""
-TINY_V = 1e-9
-"""Added to the voltage across a port, so that a dead one can still be divided by."""
 
 
-def _incidence(pairs: Sequence[tuple[int, int]], size: int) -> Any:
-    nodes = np.array(pairs, dtype=np.int64).reshape(-1, 2)
-    where = np.repeat(np.arange(len(nodes)), 2), nodes.ravel()
-    return sparse.csr_array((np.tile([1.0, -1.0], len(nodes)), where), shape=(len(nodes), size))
-
-
-def stamp(network: Network, blocks: Mapping[str, Complexes]) -> Any:
-    nodes, size = [network.elements[name].nodes for name in blocks], len(network.base_v)
-    none = [np.zeros(0, dtype=np.int64)]
-    rows = np.concatenate([np.repeat(own, len(own)) for own in nodes] + none)
-    columns = np.concatenate([np.tile(own, len(own)) for own in nodes] + none)
-    values = np.concatenate([block.ravel() for block in blocks.values()] + none)
-    return sparse.csr_array((values, (rows, columns)), shape=(size, size), dtype=complex)
-
-
-@lru_cache(maxsize=2)
-def fixed_matrices(network: Network) -> tuple[Any, Any]:
-    """The admittance that no control changes, and the conductance that makes its losses."""
-    devices = {*(name for name, _ in network.regulated), *network.switched}
-    fixed = {name: e for name, e in network.elements.items() if name not in devices}
-    lossy = {name: e.admittance for name, e in fixed.items() if e.norton is None}
-    return stamp(network, {n: e.admittance for n, e in fixed.items()}), stamp(network, lossy).real
-
-
-def port_response(
-    across: Complexes, drawn_va: Complexes, base_v: Floats, band_pu: Floats, exponents: Floats
-) -> tuple[Complexes, Complexes]:
-    """A port draws I = y·u with y ∝ |u|ⁿ⁻², so dI = y·(n/2)·du + y·(n/2 − 1)·(u/ū)·dū."""
-    v_pu = np.abs(across) / base_v
-    held = np.clip(v_pu, *band_pu)
-    y = drawn_va.conj() / base_v**2 * held ** (exponents - 2)
-    half = np.where(held == v_pu, exponents, 2) / 2
-    return y * half, y * (half - 1) * across / across.conj()
-
-
-def _factor(matrix: Any) -> Any:
-    return splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
-
-
-@lru_cache(maxsize=8)
-def loss_curvature(network: Network, sites: tuple[tuple[Leg, ...], ...]) -> NDArray[np.float32]:
-    """kW of loss per kW² for each pair of sites: the resistance they share ÷ voltage squared."""
-    live = np.flatnonzero(network.base_v)
-    matrix = stamp(network, {name: e.admittance for name, e in network.elements.items()})
-    factors = _factor(matrix[live][:, live] + 1e-9 * sparse.eye_array(len(live)))
-    legs = [leg for site in sites for leg in site]
-    amps = [1000 / len(site) / leg.phasor_v.conjugate() for site in sites for leg in site]
-    owner = np.repeat(np.arange(len(sites)), list(map(len, sites)))
-    shares = sparse.csr_array((amps, (owner, np.arange(len(legs)))))
-    currents = (shares @ _incidence(list(map(network.rows, legs)), len(network.base_v)))[:, live]
-    blocks = (currents[first : first + 64].toarray().T for first in range(0, len(sites), 64))
-    watts = np.hstack(
-        [(currents.conj() @ factors.solve(b)).real.astype(np.float32) for b in blocks]
-    )
-    return np.asarray((watts + watts.T) / 2000)
-
-
-class Slopes:
+class StepSlopes:
     """Call `update` with each step in turn, then `of` with gradients from the other methods."""
 
     def __init__(
@@ -100,34 +46,23 @@ class Slopes:
         units: Sequence[Injection],
         sites: Sequence[tuple[Leg, ...]],
     ) -> None:
-        self._network = network = states.network
+        self.network = network = states.network
         self._live, size = np.flatnonzero(network.base_v), len(network.base_v)
         self._by_step, self._scales = states.volts, states.scales()
         self._drawn_va, self._slopes_kva = states.powers(model, profiles, units)
-        ports = network.loads + [port for unit in units for port in unit_ports(network, unit)]
-        controlled = [unit for unit in units if unit.control]
-        self._sensed = [leg for unit in controlled for leg in unit.legs]
-        self._sensing = _incidence(list(map(network.rows, self._sensed)), size)
-        counts = np.array([len(unit.legs) for unit in controlled], dtype=np.int64)
-        inverter = np.repeat(np.arange(len(counts)), counts)
-        self._by_inverter = sparse.csr_array(
-            (1 / counts[inverter], (inverter, np.arange(len(inverter)))),
-            shape=(len(counts), len(inverter)),
-        )
-        self._ports = _incidence([(port.node, port.other) for port in ports], size)
-        self._base_v = np.array([port.base_v for port in ports])
-        self._band_pu = np.array([port.band_pu[1:] for port in ports]).reshape(-1, 2).T
-        self._exponents = np.array([EXPONENTS.get(port.model, 0.0) for port in ports])
-        legs = [leg for site in sites for leg in site]
-        self._legs = _incidence(list(map(network.rows, legs)), size)
-        owner = np.repeat(np.arange(len(sites)), list(map(len, sites)))
-        shares = [1000 / len(site) for site in sites for _ in site]
-        self._by_site = sparse.csr_array(
-            (shares, (owner, np.arange(len(legs)))), shape=(len(sites), len(legs))
-        )
+        self._ports = ports = Ports.of(network, units)
+        self._across = incidence(list(zip(ports.node, ports.other, strict=True)), size)
+
+        controlled = [unit.legs for unit in units if unit.control]
+        self._sensed = [leg for legs in controlled for leg in legs]
+        self._sensing = leg_incidence(network, self._sensed)
+        self._by_inverter = summing(controlled, [1 / len(own) for own in controlled for _ in own])
+
+        self._legs = leg_incidence(network, [leg for site in sites for leg in site])
+        self._by_site = summing(sites, [1000 / len(site) for site in sites for _ in site])
 
     def update(self, step: int) -> None:
-        self.volts, elements = self._by_step[:, step].copy(), self._network.elements
+        self.volts, elements = self._by_step[:, step].copy(), self.network.elements
         self.varying = {
             name: elements[name].admittance * np.outer(scale[:, step], scale[:, step])
             for name, scale in self._scales.items()
@@ -137,15 +72,14 @@ class Slopes:
         self._changes: Complexes | None = None
 
     def _refactor(self, step: int) -> None:
-        across = self._ports @ self.volts + TINY_V
-        own = self._base_v, self._band_pu, self._exponents
-        straight, crossed = port_response(across, self._drawn_va[:, step], *own)
+        across = self._across @ self.volts + TINY_V
+        straight, crossed = self._ports.response(across, self._drawn_va[:, step])
 
         def ports(values: Complexes) -> Any:
-            return self._ports.T @ (self._ports * values[:, None])
+            return self._across.T @ (self._across * values[:, None])
 
-        plain = fixed_matrices(self._network)[0] + ports(straight)
-        plain = plain + stamp(self._network, self.varying) if self.varying else plain
+        plain = fixed_matrices(self.network)[0] + ports(straight)
+        plain = plain + stamp(self.network, self.varying) if self.varying else plain
         mirrored = ports(crossed)
         live = self._live
         total, difference = (plain + mirrored)[live][:, live], (plain - mirrored)[live][:, live]
@@ -153,7 +87,7 @@ class Slopes:
         jacobian = sparse.block_array(blocks)
         if (slopes_kva := self._slopes_kva[:, step]).any():
             jacobian = jacobian + self._reaction(slopes_kva)
-        self._factors = _factor(jacobian.T)
+        self._factors = lu_factors(jacobian.T)
 
     def _reaction(self, slopes_kva: Complexes) -> Any:
         """The current that inverters draw as their curves answer a change of voltage."""
@@ -195,7 +129,7 @@ class Slopes:
 
     def flow(self, name: str) -> tuple[Ints, Complexes, Complexes]:
         """An element's nodes, its present admittance, and the currents into it."""
-        element = self._network.elements[name]
+        element = self.network.elements[name]
         admittance = self.varying.get(name, element.admittance)
         amps = admittance @ self.volts[element.nodes]
         return element.nodes, admittance, amps if element.norton is None else amps - element.norton
@@ -206,9 +140,9 @@ class Slopes:
         return nodes, weights.conj() * amps + (weights * self.volts[nodes]) @ admittance.conj()
 
     def loss_kw(self) -> Gradient:
-        gradient = fixed_matrices(self._network)[1] @ self.volts
-        for name, _ in self._network.regulated:
-            nodes = self._network.elements[name].nodes
+        gradient = fixed_matrices(self.network)[1] @ self.volts
+        for name, _ in self.network.regulated:
+            nodes = self.network.elements[name].nodes
             np.add.at(gradient, nodes, self.varying[name].real @ self.volts[nodes])
         return np.arange(len(gradient)), gradient / 500
 

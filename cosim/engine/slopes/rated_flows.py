@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from cosim.engine.network import Network
-from cosim.engine.slopes.by_step import Gradient, Slopes
+from cosim.engine.slopes.by_step import Gradient, StepSlopes
 from cosim.engine.slopes.whole_day import DaySlopes
 from cosim.engine.stepping.gauges import Spans
 from cosim.model.arrays import Bools, Complexes, Floats, Ints
@@ -41,7 +41,7 @@ class RatedFlows:
         self._admittance = sparse.block_diag([e.admittance for e in elements], format="csr")
         self._index = ratings.index
 
-    def _amps(self, slopes: Slopes, volts: Complexes) -> Complexes:
+    def _amps(self, slopes: StepSlopes, volts: Complexes) -> Complexes:
         amps: Complexes = self._admittance @ volts
         for name, admittance in slopes.varying.items():
             if name in self._index:
@@ -50,7 +50,7 @@ class RatedFlows:
                 amps[own] = admittance @ volts[own]
         return amps
 
-    def loadings(self, slopes: Slopes) -> Floats:
+    def loadings(self, slopes: StepSlopes) -> Floats:
         """Of each span, at the present step."""
         return np.abs(self.spans.flows(self._amps(slopes, slopes.volts[self._nodes])))
 
@@ -65,7 +65,7 @@ class RatedFlows:
         flows = self.spans.flows(amps)
         return flows[:, :, 0], flows[:, :, 1:]
 
-    def first_to_fill(self, slopes: Slopes, allowed: Floats) -> Ints:
+    def first_to_fill(self, slopes: StepSlopes, allowed: Floats) -> Ints:
         """The spans that reach `allowed` first as kW or kvar grow, at each site or at all.
 
         Those that are full already would hide the others, so they are picked apart.
@@ -86,7 +86,7 @@ class RatedFlows:
         reach = _reach(flow[:, None], np.hstack([change, -change]), allowed[:, None])
         return np.union1d(full, near[reach.argmin(axis=0)])
 
-    def gradients(self, slopes: Slopes, span: int) -> tuple[Gradient, Gradient]:
+    def gradients(self, slopes: StepSlopes, span: int) -> tuple[Gradient, Gradient]:
         """Of a span's loading, and of its flow sideways to the present one."""
         spans = self.spans
         element = spans.element[span]

@@ -1,32 +1,40 @@
-"""What a linearisation follows: the flows, and the places that are nearest to each limit."""
+"""The rows of a linearisation: a day's flows, and the places that are nearest to each limit.
+
+They are taken for the whole day at once on a small network, and else step by step.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.engine.network import Network
-from cosim.engine.slopes.by_step import Gradient, Slopes
+from cosim.engine.injections import Injection
+from cosim.engine.network import DayStates, Network
+from cosim.engine.slopes.by_step import Gradient, StepSlopes
 from cosim.engine.slopes.rated_flows import filling_by_step, rated_flows
-from cosim.engine.slopes.whole_day import DaySlopes
+from cosim.engine.slopes.whole_day import DaySlopes, Unsettled, suits
 from cosim.model.arrays import Bools, Floats, Ints
-from cosim.model.feeder import Feeder, Meter
+from cosim.model.feeder import Feeder, Leg, Meter
 from cosim.model.limits import PLACES, Limits
 from cosim.model.linearisation import Sensitivity
 from cosim.model.loading import LOADING_KEYS, TOLERANCE
 from cosim.model.runs import DayRun, Row
+from cosim.model.study import Model
 
-SIDEWAYS = " sideways"
+_SIDEWAYS = " sideways"
 _ZONES = 8
-TIGHTEST = 6
-NEAR_PU = 0.02
+_TIGHTEST = 6
+_NEAR_PU = 0.02
 """Beyond the tightest place, a voltage is followed only if it is this near its limit."""
-_METERED = Row.GRID_KW, Row.PHASE_A_KW, Row.PHASE_B_KW, Row.PHASE_C_KW
-FLOWS = {row.name.lower(): (row, PLACES[row]) for row in (Row.LOSS_KW, *_METERED)}
+
+Found = Iterator[tuple[str, str, float, Gradient]]
+
+Named = Iterator[tuple[str, Sensitivity]]
 
 
 class Followed(NamedTuple):
@@ -40,8 +48,69 @@ class Followed(NamedTuple):
     """Whether to find the spans that power at the sites would fill first."""
 
 
+class Rows(NamedTuple):
+    quantities: dict[str, Sensitivity]
+    sideways: dict[str, Sensitivity]
+    """For the loadings, the slopes at right angles to the present flow."""
+
+
+def linear_rows(
+    followed: Followed,
+    model: Model,
+    states: DayStates,
+    profiles: Mapping[str, Floats],
+    units: Sequence[Injection],
+    sites: Sequence[tuple[Leg, ...]],
+    run: DayRun,
+) -> Rows:
+    if suits(states.network, model.steps, len(sites)):
+        with suppress(Unsettled):
+            whole = DaySlopes(states)
+            whole.solve(model, profiles, units, sites)
+            return _split_sideways(_day_rows(followed, whole, run))
+    slopes = StepSlopes(model, states, profiles, units, sites)
+    return _split_sideways(_step_rows(followed, slopes, run))
+
+
+def _split_sideways(found: Mapping[str, Sensitivity]) -> Rows:
+    rows = Rows({}, {})
+    for name, own in found.items():
+        part = rows.sideways if name.endswith(_SIDEWAYS) else rows.quantities
+        part[name.removesuffix(_SIDEWAYS)] = own
+    return rows
+
+
+def _metered(feeder: Feeder, network: Network) -> Iterator[tuple[Row, list[tuple[str, Floats]]]]:
+    """Each metered flow's elements, and the kW that a watt into each conductor counts for."""
+
+    def weighted(meter: Meter, phase: int | None) -> tuple[str, Floats]:
+        weights = network.tapped(meter.element, meter.terminal) * meter.sign / 1000
+        if phase:
+            weights *= np.array(network.elements[meter.element].numbers) == phase
+        return meter.element, weights
+
+    yield Row.GRID_KW, [weighted(meter, None) for meter in feeder.grid_meters]
+    for phase, row in enumerate((Row.PHASE_A_KW, Row.PHASE_B_KW, Row.PHASE_C_KW), start=1):
+        yield row, [weighted(meter, phase) for meter in feeder.phase_meters]
+
+
+def _voltage_excesses(followed: Followed, v_pu: Floats) -> Iterator[tuple[str, Floats, Ints]]:
+    """For each limit: every point's excess, and the worst points, worst first.
+
+    `v_pu` may have an axis of steps, and then so do the results.
+    """
+    limits, groups = followed.limits, _voltage_groups(followed.feeder)
+    for name, excess in (
+        ("v_min_pu", limits.v_min_pu - v_pu),
+        ("v_max_pu", v_pu - limits.v_max_pu),
+    ):
+        worst = np.array([own[excess[own].argmax(axis=0)] for own in groups])
+        order = np.argsort(-np.take_along_axis(excess, worst, 0), axis=0, kind="stable")
+        yield name, excess, np.take_along_axis(worst, order[:_TIGHTEST], 0)
+
+
 @lru_cache(maxsize=4)
-def voltage_groups(feeder: Feeder) -> list[Ints]:
+def _voltage_groups(feeder: Feeder) -> list[Ints]:
     """Points by stretch of feeder and phase, since the worst few are otherwise all neighbours."""
     place = {name: index for index, name in enumerate(feeder.depth_first)}
     members = defaultdict(list)
@@ -51,31 +120,15 @@ def voltage_groups(feeder: Feeder) -> list[Ints]:
     return [np.array(group) for group in members.values()]
 
 
-def meter_weights(
-    network: Network, meters: Sequence[Meter], phase: int | None
-) -> Iterator[tuple[str, Floats]]:
-    """Each metered element, and the kW that a watt into each of its conductors counts for."""
-    for name, terminal, sign in meters:
-        weights = network.tapped(name, terminal) * sign / 1000
-        if phase:
-            weights *= np.array(network.elements[name].numbers) == phase
-        yield name, weights
-
-
-Found = Iterator[tuple[str, str, float, Gradient]]
-
-
-def step_rows(
-    followed: Followed, network: Network, slopes: Slopes, run: DayRun
-) -> dict[str, Sensitivity]:
-    feeder, limits, terminals, allowed, traced = followed
+def _step_rows(followed: Followed, slopes: StepSlopes, run: DayRun) -> dict[str, Sensitivity]:
+    metered = list(_metered(followed.feeder, slopes.network))
     rows: dict[str, list[tuple[Any, ...]]] = defaultdict(list)
     for step in range(len(run.loss_kw)):
         slopes.update(step)
         found = [
-            *_step_flows(feeder, network, slopes, run.table[:, step]),
-            *_step_voltages(feeder, limits, slopes, terminals),
-            *_step_loadings(feeder, network, slopes, allowed, limits.rated, traced),
+            *_step_flows(metered, slopes, run.table[:, step]),
+            *_step_voltages(followed, slopes),
+            *_step_loadings(followed, slopes),
         ]
         per_kw, per_kvar = slopes.of([gradient for *_, gradient in found])
         for (name, where, value, _), kw, kvar in zip(found, per_kw, per_kvar, strict=True):
@@ -87,70 +140,51 @@ def step_rows(
     return quantities
 
 
-def _step_flows(feeder: Feeder, network: Network, slopes: Slopes, column: Floats) -> Found:
-    def metered(meters: Sequence[Meter], phase: int | None) -> Gradient:
-        parts = [slopes.power(*one) for one in meter_weights(network, meters, phase)]
-        return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
-
-    gradients = [slopes.loss_kw(), metered(feeder.grid_meters, None)]
-    gradients += [metered(feeder.phase_meters, phase) for phase in (1, 2, 3)]
-    for (name, (row, where)), gradient in zip(FLOWS.items(), gradients, strict=True):
-        yield name, where, column[row], gradient
-
-
-def _step_voltages(
-    feeder: Feeder, limits: Limits, slopes: Slopes, terminals: Sequence[int]
+def _step_flows(
+    metered: Sequence[tuple[Row, list[tuple[str, Floats]]]], slopes: StepSlopes, column: Floats
 ) -> Found:
-    points, groups = feeder.points, voltage_groups(feeder)
+    gradients = {Row.LOSS_KW: slopes.loss_kw()}
+    for row, weighted in metered:
+        nodes, values = zip(*(slopes.power(*one) for one in weighted), strict=True)
+        gradients[row] = np.concatenate(nodes), np.concatenate(values)
+    for row, gradient in gradients.items():
+        yield row.name.lower(), PLACES[row], column[row], gradient
+
+
+def _step_voltages(followed: Followed, slopes: StepSlopes) -> Found:
+    points = followed.feeder.points
     v_pu = np.abs(slopes.volts[points.node] - slopes.volts[points.other]) / points.base_v
-    for name, excess in (
-        ("v_min_pu", limits.v_min_pu - v_pu),
-        ("v_max_pu", v_pu - limits.v_max_pu),
-    ):
-        worst = sorted(
-            (group[excess[group].argmax()] for group in groups), key=lambda p: -excess[p]
-        )
-        near = [point for point in (*worst[:TIGHTEST], *terminals) if excess[point] > -NEAR_PU]
+    for name, excess, worst in _voltage_excesses(followed, v_pu):
+        near = [point for point in (*worst, *followed.terminals) if excess[point] > -_NEAR_PU]
         for point in dict.fromkeys([worst[0], *near]):
-            gradient = slopes.voltage_pu(
-                points.node[point], points.other[point], points.base_v[point]
-            )
-            yield name, points.names[point], v_pu[point], gradient
+            across = points.node[point], points.other[point], points.base_v[point]
+            yield name, points.names[point], v_pu[point], slopes.voltage_pu(*across)
 
 
-def _step_loadings(
-    feeder: Feeder,
-    network: Network,
-    slopes: Slopes,
-    allowed: Floats,
-    rated: Sequence[str],
-    traced: bool,
-) -> Found:
+def _step_loadings(followed: Followed, slopes: StepSlopes) -> Found:
     """The tightest elements of each kind, then the spans that power at the sites would fill."""
+    feeder, limits, _, allowed, traced = followed
     if not np.isfinite(allowed).any():
         return
     ratings = feeder.ratings
-    flows = rated_flows(network, ratings)
+    flows = rated_flows(slopes.network, ratings)
     element, loading = flows.spans.element, flows.loadings(slopes)
     order = np.argsort(-loading / np.maximum(allowed[element], TOLERANCE), kind="stable")
     worst = order[np.sort(np.unique(element[order], return_index=True)[1])]
     filling = flows.first_to_fill(slopes, allowed[element]) if traced else worst[:0]
     for key in LOADING_KEYS:
         limited = (ratings.under[key] & np.isfinite(allowed))[element]
-        tightest = worst[limited[worst]][:TIGHTEST]
+        tightest = worst[limited[worst]][:_TIGHTEST]
         for span in dict.fromkeys([*tightest, *filling[limited[filling]]]):
             name = ratings.elements[element[span]].name
-            scale = 1 / allowed[element[span]] if key in rated else 1.0
+            scale = 1 / allowed[element[span]] if key in limits.rated else 1.0
             (nodes, along), (_, sideways) = flows.gradients(slopes, span)
             yield key, name, loading[span] * scale, (nodes, along * scale)
-            yield key + SIDEWAYS, name, 0.0, (nodes, sideways * scale)
+            yield key + _SIDEWAYS, name, 0.0, (nodes, sideways * scale)
 
 
-Named = Iterator[tuple[str, Sensitivity]]
-
-
-def day_rows(followed: Followed, slopes: DaySlopes, run: DayRun) -> dict[str, Sensitivity]:
-    """The same rows as `step_rows` gives."""
+def _day_rows(followed: Followed, slopes: DaySlopes, run: DayRun) -> dict[str, Sensitivity]:
+    """The same rows as `_step_rows` gives."""
     found = (
         _day_flows(followed, slopes, run),
         _day_voltages(followed, slopes),
@@ -171,32 +205,21 @@ def _by_step(chosen: Bools, tightness: Floats) -> tuple[Ints, Ints]:
 
 
 def _day_flows(followed: Followed, slopes: DaySlopes, run: DayRun) -> Named:
-    def metered(meters: Sequence[Meter], phase: int | None) -> Floats:
-        weighted = meter_weights(slopes.network, meters, phase)
-        return np.asarray(np.sum([slopes.power_w(*one) for one in weighted], axis=0))
-
-    feeder, steps = followed.feeder, np.arange(len(run.loss_kw))
-    found = [slopes.loss_kw(), metered(feeder.grid_meters, None)]
-    found += [metered(feeder.phase_meters, phase) for phase in (1, 2, 3)]
-    for (name, (row, where)), by_site in zip(FLOWS.items(), found, strict=True):
-        yield name, _rows(steps, [where] * len(steps), run.table[row], by_site)
+    steps, found = np.arange(len(run.loss_kw)), {Row.LOSS_KW: slopes.loss_kw()}
+    for row, weighted in _metered(followed.feeder, slopes.network):
+        found[row] = np.sum([slopes.power_w(*one) for one in weighted], axis=0)
+    for row, by_site in found.items():
+        yield row.name.lower(), _rows(steps, [PLACES[row]] * len(steps), run.table[row], by_site)
 
 
 def _day_voltages(followed: Followed, slopes: DaySlopes) -> Named:
-    points, limits = followed.feeder.points, followed.limits
+    points = followed.feeder.points
     across = slopes.volts[points.node] - slopes.volts[points.other]
     v_pu, steps = np.abs(across) / points.base_v[:, None], np.arange(across.shape[1])
-    for name, excess in (
-        ("v_min_pu", limits.v_min_pu - v_pu),
-        ("v_max_pu", v_pu - limits.v_max_pu),
-    ):
-        worst = np.array(
-            [own[excess[own].argmax(axis=0)] for own in voltage_groups(followed.feeder)]
-        )
-        worst = worst[np.argsort(-excess[worst, steps], axis=0, kind="stable")[:TIGHTEST], steps]
+    for name, excess, worst in _voltage_excesses(followed, v_pu):
         chosen = np.zeros(excess.shape, dtype=bool)
         chosen[worst, steps] = chosen[list(followed.terminals)] = True
-        chosen &= excess > -NEAR_PU
+        chosen &= excess > -_NEAR_PU
         chosen[worst[0], steps] = True
         point, step = _by_step(chosen, excess)
         moved = slopes.changes[points.node[point], step] - slopes.changes[points.other[point], step]
@@ -226,7 +249,7 @@ def _day_loadings(followed: Followed, slopes: DaySlopes) -> Named:
         limited = ratings.under[key] & np.isfinite(followed.allowed)
         if not len(own := np.flatnonzero(limited)):
             continue
-        tightest = own[np.argsort(-by_element[own], axis=0, kind="stable")[:TIGHTEST]]
+        tightest = own[np.argsort(-by_element[own], axis=0, kind="stable")[:_TIGHTEST]]
         chosen = filling & limited[element, None]
         chosen[worst_span[tightest, steps], steps] = True
         span, step = _by_step(chosen, tightness)
@@ -234,4 +257,4 @@ def _day_loadings(followed: Followed, slopes: DaySlopes) -> Named:
         turned = (np.exp(-1j * np.angle(flow[span, step])) * scale)[:, None] * change[span, step]
         where = [names[number] for number in element[span].tolist()]
         yield key, _rows(step, where, np.abs(flow[span, step]) * scale, turned.real)
-        yield key + SIDEWAYS, _rows(step, where, np.zeros(len(step)), turned.imag)
+        yield key + _SIDEWAYS, _rows(step, where, np.zeros(len(step)), turned.imag)

@@ -9,14 +9,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from cosim.engine.injections import Injection
-from cosim.engine.network import DayStates, Network, Port, unit_ports
-from cosim.engine.slopes.by_step import EXPONENTS, TINY_V, fixed_matrices, port_response, stamp
-from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.engine.network import DayStates, Network
+from cosim.engine.slopes.matrices import (
+    LEAK_SIEMENS,
+    TINY_V,
+    Ports,
+    admittance_matrix,
+    fixed_matrices,
+)
+from cosim.model.arrays import Complexes, Floats
 from cosim.model.feeder import Leg
 from cosim.model.study import Model
 
@@ -27,8 +32,6 @@ _TOLERANCE = 2e-3
 """The last correction, as a share of the change. The error that it leaves is several times less."""
 _MOST_ITERATIONS = 30
 _TINY = 1e-300
-_LEAK_SIEMENS = 1e-9
-"""To earth at each node, so that the matrix of an unearthed part has an inverse."""
 _LEAST_SHARE = 0.02
 """The least of a correction that is taken, so that the iteration never stalls."""
 
@@ -46,33 +49,10 @@ def suits(network: Network, steps: int, sites: int) -> bool:
 def _impedance(network: Network) -> Complexes:
     """At the compiled taps. The rows and columns of earth and of dead nodes are zero."""
     size, live = len(network.base_v), np.ix_(*[np.flatnonzero(network.base_v)] * 2)
-    admittance = stamp(network, {n: e.admittance for n, e in network.elements.items()}).toarray()
+    admittance = admittance_matrix(network).toarray()
     impedance = np.zeros((size, size), dtype=complex)
-    impedance[live] = np.linalg.inv(
-        admittance[live] + _LEAK_SIEMENS * np.eye(len(admittance[live]))
-    )
+    impedance[live] = np.linalg.inv(admittance[live] + LEAK_SIEMENS * np.eye(len(admittance[live])))
     return impedance
-
-
-class _Ports(NamedTuple):
-    node: Ints
-    other: Ints
-    base_v: Floats
-    band_pu: Floats
-    exponents: Floats
-
-    @classmethod
-    def of(cls, ports: Sequence[Port]) -> _Ports:
-        """Each array but the first two has an axis for the steps."""
-        rows = [
-            (p.node, p.other, p.base_v, *p.band_pu[1:], EXPONENTS.get(p.model, 0.0)) for p in ports
-        ]
-        table = np.array(rows).reshape(-1, 6).T
-        node, other = table[:2].astype(np.int64)
-        return cls(node, other, table[2, :, None], table[3:5, :, None], table[5, :, None])
-
-    def across(self, volts: Complexes) -> Complexes:
-        return volts[self.node] - volts[self.other] if self.other.any() else volts[self.node]
 
 
 class DaySlopes:
@@ -94,11 +74,10 @@ class DaySlopes:
     ) -> None:
         network = self.network
         self._prepare_devices()
-        added = [unit_ports(network, unit) for unit in units]
-        ports = _Ports.of([*network.loads, *(port for own in added for port in own)])
+        ports = Ports.of(network, units).for_all_steps()
         across = ports.across(self.volts) + TINY_V
         drawn_va, slopes_kva = self._states.powers(model, profiles, units)
-        plain, mirrored = (part[:, :, None] for part in port_response(across, drawn_va, *ports[2:]))
+        plain, mirrored = (part[:, :, None] for part in ports.response(across, drawn_va))
         impedance = _impedance(network)
         to_ports = impedance[:, ports.node] - impedance[:, ports.other]
         reactions = self._reactions(units, slopes_kva, across, ports.base_v)

@@ -7,23 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU, Injection
+from cosim.engine.injections import (
+    SLOT_PREFIX,
+    UNIT_BAND,
+    Injection,
+    leg_connection,
+)
 from cosim.engine.session import session
 from cosim.engine.stepping.day_shapes import new_shape, set_shape
 from cosim.engine.stepping.inverters import Inverters
 from cosim.model.arrays import Complexes, Floats
-from cosim.model.dss_text import quoted
 from cosim.model.feeder import Leg
 from cosim.model.study import Model
+
+_UNIT_SHARE, _UNIT_FLOOR_KVA = 1e-3, 1e-3
+"""How far a unit may be from what it was set to deliver."""
 
 
 def unit_connection(unit: Injection, leg: Leg, generation_scale: float) -> str:
     """A generator's properties for one leg of a unit, undoing the circuit's own `genmult`."""
     kw = float(unit.shape_scale / len(unit.legs) / generation_scale)
-    return (
-        f"bus1={quoted(f'{leg.bus}.{leg.node}.{leg.other}')} kv={abs(leg.phasor_v) / 1000!r}"
-        f" kw={kw!r} kvar={kw * (unit.kvar is not None or unit.control is not None)!r}"
-    )
+    kvar = 0.0 if unit.kvar is None and unit.control is None else kw
+    return f"{leg_connection(leg)} kw={kw!r} kvar={kvar!r}"
 
 
 class AddedUnits:
@@ -76,8 +81,9 @@ class AddedUnits:
                 if shared[key] == self._unit_shapes:
                     session().run([new_shape(self._model, f"cosim_unit{shared[key]}")])
                     self._unit_shapes += 1
-                kvar = np.zeros_like(unit.kw) if unit.kvar is None else unit.kvar
-                set_shape(self._dss, self._model, f"cosim_unit{shared[key]}", unit.kw, kvar)
+                set_shape(
+                    self._dss, self._model, f"cosim_unit{shared[key]}", unit.kw, unit.kvar_or_zeros
+                )
             if unit.control:
                 number = next(live)
                 shape, series = self._live.name(number), len(units) + number
@@ -105,10 +111,9 @@ class AddedUnits:
         wanted += ["enabled=no"] * (len(self._slots) - len(wanted))
         for slot, properties in enumerate(wanted):
             if slot >= len(self._slots):
-                band = f"vminpu={UNIT_V_MIN_PU} vmaxpu={UNIT_V_MAX_PU}"
-                send(f"new generator.cosim_slot{slot} phases=1 model=1 {band} {properties}")
+                send(f"new {SLOT_PREFIX}{slot} phases=1 model=1 {UNIT_BAND} {properties}")
             elif properties != self._slots[slot]:
-                send(f"edit generator.cosim_slot{slot} {properties}")
+                send(f"edit {SLOT_PREFIX}{slot} {properties}")
         self._slots = wanted
 
 
@@ -123,7 +128,7 @@ class Orders:
         self._scale = np.repeat([unit.shape_scale / len(unit.legs) for unit in units], counts)
         self._series_kva = np.zeros((steps, max(shape_of, default=0) + 1), dtype=np.complex128)
         for shape, unit in dict(zip(shape_of, units, strict=True)).items():
-            self.set(shape, unit.kw, unit.kvar)
+            self._series_kva[:, shape] = unit.kva
         self._controlled = [n for n, unit in zip(shape_of, units, strict=True) if unit.control]
 
     def settled(self, step: int, kva: Complexes) -> None:
@@ -132,9 +137,6 @@ class Orders:
 
     def set_step(self, shape: int, step: int, kva: complex) -> None:
         self._series_kva[step, shape] = kva
-
-    def set(self, shape: int, kw: Floats, kvar: Floats | None) -> None:
-        self._series_kva[:, shape] = kw if kvar is None else kw + 1j * kvar
 
     def unmet(self, step: int, delivered_kva: Complexes) -> tuple[Leg, str] | None:
         """The first leg that delivers something else, and what."""
@@ -150,10 +152,6 @@ class Orders:
             f" {given.imag:,.2f} kvar there, not the {asked.real:,.2f} kW and {asked.imag:,.2f}"
             " kvar that were set"
         )
-
-
-_UNIT_SHARE, _UNIT_FLOOR_KVA = 1e-3, 1e-3
-"""How far a unit may be from what it was set to deliver."""
 
 
 class LiveShapes:

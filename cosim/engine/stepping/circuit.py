@@ -11,7 +11,7 @@ import numpy as np
 from cosim.engine.convergence import converges
 from cosim.engine.elements import PRODUCERS, node_index
 from cosim.engine.injections import Injection
-from cosim.engine.session import LOCK, each, explain, session
+from cosim.engine.session import LOCK, REUSE_NOTHING, REUSE_SYMBOLIC_FACTORS, each, explain, session
 from cosim.engine.stepping.added_units import AddedUnits
 from cosim.engine.stepping.day_shapes import (
     clock_command,
@@ -22,7 +22,7 @@ from cosim.engine.stepping.day_shapes import (
     set_shape,
     signal_commands,
 )
-from cosim.engine.stepping.diagnosis import of_divergence, of_imbalance, of_shortfall
+from cosim.engine.stepping.diagnosis import explain_divergence, explain_imbalance, explain_shortfall
 from cosim.engine.stepping.equipment import EquipmentDriver, edge_commands
 from cosim.engine.stepping.gauges import Gauges
 from cosim.engine.stepping.inverters import Inverters
@@ -34,7 +34,6 @@ from cosim.model.failure import NO_FAILURE, Failure
 from cosim.model.runs import CircuitState, PlayedDay
 from cosim.model.study import Model
 
-_REUSE_NOTHING, _REUSE_SYMBOLIC_FACTORS = 0, 2
 _TOO_MANY_CONTROL_ITERATIONS = 485
 
 
@@ -147,7 +146,7 @@ class Circuit:
     ) -> None:
         dss = self.dss
         # With reuse on, a restored tap would only patch yesterday's matrix, rounding and all.
-        dss.YMatrix.SolverOptions(_REUSE_NOTHING)
+        dss.YMatrix.SolverOptions(REUSE_NOTHING)
         if self._used and not self._restorable:
             self._load()
         elif self._used:
@@ -163,7 +162,7 @@ class Circuit:
         if self._memory.holds_voltage:
             # Such a generator renews its admittance at the first step, and leaves the matrix stale.
             dss.YMatrix.SystemYChanged(True)
-        dss.YMatrix.SolverOptions(_REUSE_SYMBOLIC_FACTORS)
+        dss.YMatrix.SolverOptions(REUSE_SYMBOLIC_FACTORS)
         self._at_midnight = True
 
     def _set_profiles(self, profiles: Mapping[str, Floats], units: Sequence[Injection]) -> None:
@@ -224,7 +223,7 @@ class Circuit:
                 return Failure(f"the controls still hunt after {rounds} rounds", "hunting")
             return Failure(f"OpenDSS stopped: {explain(error)}")
         reason = f"the power flow did not converge in {solution.MaxIterations()} iterations"
-        return of_divergence(self.dss, self.model.feeder).after(reason)
+        return explain_divergence(self.dss, self.model.feeder).after(reason)
 
     def _solve_with(self, inverters: Inverters) -> str | None:
         """As `_solve`, but None if the power flow itself does not converge."""
@@ -253,13 +252,13 @@ class Circuit:
                 dss.Solution.BuildYMatrix(2, False)
                 dss.Solution.SolveSnap()
             if reason := balance.read():
-                return of_imbalance(dss, self.model.feeder).after(reason)
+                return explain_imbalance(dss, self.model.feeder).after(reason)
         if not (unmet := self._added.orders.unmet(self._step(), balance.added_kva())):
             return NO_FAILURE
         (leg, reason), index = unmet, node_index(dss)
         self.gauges.voltages_pu()
         one, other = (self.gauges.volts[index.get((leg.bus, n), 0)] for n in (leg.node, leg.other))
-        return of_shortfall(dss, abs((one - other) / leg.phasor_v)).after(reason)
+        return explain_shortfall(dss, abs((one - other) / leg.phasor_v)).after(reason)
 
     def solve_steps(self, moves: Sequence[Mapping[str, float]] = ()) -> str:
         """Solve a whole day without reading it. Returns why a step has no solution, or nothing."""

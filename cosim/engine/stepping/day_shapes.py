@@ -10,6 +10,7 @@ import numpy as np
 from cosim.engine.elements import VALUES_OF
 from cosim.model.arrays import Floats
 from cosim.model.dss_text import quoted
+from cosim.model.series import MINUTES_PER_DAY
 from cosim.model.study import Model
 
 
@@ -40,7 +41,7 @@ def points_of(model: Model, shape: str, values: Floats, reactive: Floats, gap: s
         f"{name}=[{' '.join(f'{value:.9g}' for value in by_clock(model, array))}]"
         for name, array in arrays.items()
     )
-    return gap.join([f"npts={model.steps} sinterval={86400 // model.steps}", *written])
+    return gap.join([f"npts={model.steps} sinterval={_step_s(model)}", *written])
 
 
 def by_clock(model: Model, values: Floats) -> Floats:
@@ -51,7 +52,7 @@ def by_clock(model: Model, values: Floats) -> Floats:
 def mode_command(model: Model, number: int) -> str:
     """The mode comes first: it resets the clock, the step size and the controls."""
     controls = "static" if model.controls else "off"
-    return f"set mode=daily stepsize={86400 // model.steps} number={number} controlmode={controls}"
+    return f"set mode=daily stepsize={_step_s(model)} number={number} controlmode={controls}"
 
 
 def clock_command(model: Model) -> str:
@@ -60,7 +61,7 @@ def clock_command(model: Model) -> str:
     What acts at a time of day must see the start of the step, so its clock begins a step earlier.
     """
     if model.feeder.clocked:
-        return f"set hour=-1 sec={3600 - 86400 // model.steps}"
+        return f"set hour=-1 sec={3600 - _step_s(model)}"
     return "set hour=0 sec=0"
 
 
@@ -75,3 +76,7 @@ def set_shape(dss: Any, model: Model, name: str, active: Floats, reactive: Float
     shape.Name(name)
     shape.PMult(by_clock(model, active))
     shape.QMult(by_clock(model, reactive))
+
+
+def _step_s(model: Model) -> int:
+    return 60 * MINUTES_PER_DAY // model.steps

@@ -13,11 +13,12 @@ from cosim.engine.elements import (
     Terminal,
     active_terminals,
     node_index,
+    node_volts,
     poles,
     switched,
 )
-from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU
-from cosim.engine.session import each, session
+from cosim.engine.injections import SLOT_PREFIX, UNIT_V_MAX_PU, UNIT_V_MIN_PU
+from cosim.engine.session import each, enabled_elements, session
 from cosim.model.failure import NO_FAILURE, Failure, tripped
 from cosim.model.feeder import Feeder
 from cosim.words import some
@@ -26,15 +27,11 @@ from cosim.words import some
 _TRIAL_ITERATIONS = 12
 # Beyond this admittance, rounding in the voltages is worth kilowatts.
 _SHORT_S = 1e9
-_ADDED = "generator.cosim_slot"
 
 
 def _consumers(dss: Any) -> Iterator[tuple[str, Terminal]]:
-    for name in map(str.lower, dss.Circuit.AllElementNames()):
-        if name.partition(".")[0] in ("load", *PRODUCERS):
-            dss.Circuit.SetActiveElement(name)
-            if dss.CktElement.Enabled():
-                yield name, active_terminals(dss)[0]
+    for name in enabled_elements(dss, ("load", *PRODUCERS)):
+        yield name, active_terminals(dss)[0]
 
 
 def _without_return(feeder: Feeder, terminal: Terminal) -> bool:
@@ -43,7 +40,7 @@ def _without_return(feeder: Feeder, terminal: Terminal) -> bool:
     return bool(bus and bus.three_wire and len(bus.phases) > 2 and 0 in terminal.nodes)
 
 
-def of_divergence(dss: Any, feeder: Feeder) -> Failure:
+def explain_divergence(dss: Any, feeder: Feeder) -> Failure:
     """Name the elements at which the voltage swings most. This spoils the solution."""
     if opened := _tripped(dss):  # A part that is cut off may keep the rest from converging.
         return tripped(opened, " after ")
@@ -54,7 +51,7 @@ def of_divergence(dss: Any, feeder: Feeder) -> Failure:
         for iterations in (_TRIAL_ITERATIONS, 1):
             solution.MaxIterations(iterations)
             solution.SolveNoControl()
-            trials.append(np.array(dss.Circuit.YNodeVArray()).view(np.complex128))
+            trials.append(node_volts(dss))
     except session().error:
         return NO_FAILURE
     change_v, index, swings = np.nan_to_num(np.abs(trials[1] - trials[0])), node_index(dss), []
@@ -73,7 +70,9 @@ def of_divergence(dss: Any, feeder: Feeder) -> Failure:
                 " neutral and no earth (it needs conn=delta)",
                 "model",
             )
-    names = [f"the unit added at {t.bus}" if n.startswith(_ADDED) else n for _, _, n, t in suspects]
+    names = [
+        f"the unit added at {t.bus}" if n.startswith(SLOT_PREFIX) else n for _, _, n, t in suspects
+    ]
     if not names:
         return NO_FAILURE
     return Failure(f"; the voltage swings most at {some(list(dict.fromkeys(names)))}")
@@ -83,7 +82,7 @@ def _likely(cause: str) -> Failure:
     return Failure(f"; the likely cause is {cause}", "model")
 
 
-def of_imbalance(dss: Any, feeder: Feeder) -> Failure:
+def explain_imbalance(dss: Any, feeder: Feeder) -> Failure:
     if names := [name for name, terminal in _consumers(dss) if _without_return(feeder, terminal)]:
         return _likely(f"{some(names)}, connected to earth where there is none")
     shorts = [
@@ -96,7 +95,7 @@ def of_imbalance(dss: Any, feeder: Feeder) -> Failure:
     return _likely("a singular admittance matrix, from a part with no path to earth")
 
 
-def of_shortfall(dss: Any, v_pu: float) -> Failure:
+def explain_shortfall(dss: Any, v_pu: float) -> Failure:
     """Why an added unit, at this voltage, doesn't deliver what was set."""
     if UNIT_V_MIN_PU <= v_pu <= UNIT_V_MAX_PU:
         return _likely("an option or a dispatcher in the model that acts on generators")

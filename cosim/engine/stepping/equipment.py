@@ -6,12 +6,17 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from cosim.engine.elements import active_winding, bank_commands, tap_step
 from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU
 from cosim.engine.session import each, text
 from cosim.model.dss_text import quoted
 
 _FAR_WINDING = 2
 """The winding that is tapped when no regulator control names one."""
+
+_FINER = 8
+"""At a band's edge, each tap becomes this many. More would take more rounds of the controls."""
+_TAPS_IN_BAND = 1.5
 
 
 class Travel(NamedTuple):
@@ -64,8 +69,7 @@ class EquipmentDriver:
             self.windings[element] = regulated.get(name, _FAR_WINDING)
             one.Wdg(self.windings[element])
             low, high = one.MinTap(), one.MaxTap()
-            notch = (high - low) / max(one.NumTaps(), 1)
-            self.travel[element] = Travel(low, high, notch, (low + high) / 2)
+            self.travel[element] = Travel(low, high, tap_step(one), (low + high) / 2)
             self._taps[name] = one.Tap()
         self._regulated = [name for name in regulated if name in self._taps]
 
@@ -98,9 +102,7 @@ class EquipmentDriver:
             put(name, value)
 
     def _winding(self, name: str) -> Any:
-        self._dss.Transformers.Name(name)
-        self._dss.Transformers.Wdg(self.windings[f"transformer.{name}"])
-        return self._dss.Transformers
+        return active_winding(self._dss, name, self.windings[f"transformer.{name}"])
 
     def _set_tap(self, name: str, tap_pu: float) -> None:
         if (winding := self._winding(name)).Tap() != tap_pu:
@@ -128,12 +130,16 @@ class EquipmentDriver:
         self._dss.Capacitors.Name(name)
         return 0 if self._dss.CktElement.IsOpen(1, 0) else int(sum(self._dss.Capacitors.States()))
 
+    def bank_setting(self, element: str, steps: float) -> list[str]:
+        """The commands that put so many steps of a capacitor in service."""
+        states = [int(step < steps) for step in range(int(self.travel[element].highest))]
+        # A control takes the bank for on or off by its terminal, not by its steps.
+        return bank_commands(element, states, steps > 0)
+
     def _set_capacitor(self, name: str, steps: float) -> None:
         if self._steps_in_service(name) != steps:
-            element, send = quoted(f"capacitor.{name}"), self._dss.Text.Command
-            send(f"edit {element} states={[int(n < steps) for n in range(self._capacitors[name])]}")
-            # A control takes the bank for on or off by its terminal, not by its steps.
-            send(f"{'close' if steps else 'open'} {element} 1")
+            for command in self.bank_setting(f"capacitor.{name}", steps):
+                self._dss.Text.Command(command)
 
     def _hold_capacitor(self, element: str) -> Callable[[], None]:
         def enable(wanted: bool) -> None:
@@ -168,13 +174,8 @@ class EquipmentDriver:
         return lambda: send(f"edit {quoted(element)} daily={quoted(own_shape)}")
 
 
-_FINER = 8
-"""Each tap becomes this many. More would take more rounds of the controls at every step."""
-_TAPS_IN_BAND = 1.5
-
-
 def edge_commands(dss: Any, high: bool) -> list[str]:
-    """Finer taps, and a narrow band just beyond that edge.
+    """Have regulators hold one edge of their bands: finer taps, and a narrow band just beyond it.
 
     The band for reverse flow stays. Against a stiff source, a narrow one sends the tap to its end.
     """

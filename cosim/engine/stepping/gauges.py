@@ -1,4 +1,4 @@
-"""Reading a solved step from OpenDSS, in whole arrays."""
+"""Reading a solved step from OpenDSS, in whole arrays: voltages, flows and loadings."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.engine.convergence import Balance
-from cosim.engine.session import each
+from cosim.engine.elements import active_winding, regulated_windings, tap_step
+from cosim.engine.session import element_names
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.feeder import Feeder, Meter
 from cosim.model.loading import LOADING_KEYS, Rating, Ratings
@@ -26,10 +27,13 @@ class Gauges:
         self.volts: Complexes = np.zeros(dss.Circuit.NumNodes() + 1, dtype=np.complex128)
         self._grid = [self._wire(meter) for meter in feeder.grid_meters]
         self._phases = [self._wire(meter) for meter in feeder.phase_meters]
-        tapped = [(reg.Transformer().lower(), reg.TapWinding()) for reg in each(dss.RegControls)]
-        known = set(dss.Transformers.AllNames())
-        self.regulators = [pair for pair in dict.fromkeys(tapped) if pair[0] in known]
-        self.tap_steps = np.array([self._tap_step(*pair) for pair in self.regulators])
+        self.regulators = [
+            (name.partition(".")[2], winding)
+            for name, winding in regulated_windings(dss)
+            if name.startswith("transformer.")
+        ]
+        steps_pu = [tap_step(active_winding(dss, *pair)) or 1.0 for pair in self.regulators]
+        self.tap_steps = np.array(steps_pu)
         self.balance = Balance(dss, feeder.load_kw)
         """Read by the circuit at every step that it solves."""
 
@@ -48,27 +52,17 @@ class Gauges:
                 matrix[nodes[conductor] - 1, conductor] = meter.sign
         return meter.element, matrix
 
-    def _select(self, transformer: str, winding: int) -> Any:
-        self._dss.Transformers.Name(transformer)
-        self._dss.Transformers.Wdg(winding)
-        return self._dss.Transformers
-
-    def _tap_step(self, transformer: str, winding: int) -> float:
-        active = self._select(transformer, winding)
-        return float((active.MaxTap() - active.MinTap()) / max(active.NumTaps(), 1)) or 1.0
-
     @cached_property
     def _loads(self) -> Ints:
-        names = [name.lower() for name in self._dss.Circuit.AllElementNames()]
-        position = {name: index for index, name in enumerate(names)}
+        position = {name: index for index, name in enumerate(element_names(self._dss))}
         return np.array([position[f"load.{x.name}"] for x in self._feeder.loads], dtype=int)
 
     def taps(self) -> Floats:
-        return np.array([self._select(*pair).Tap() for pair in self.regulators])
+        return np.array([active_winding(self._dss, *pair).Tap() for pair in self.regulators])
 
     def set_taps(self, taps: Floats) -> None:
         for pair, tap in zip(self.regulators, taps.tolist(), strict=True):
-            self._select(*pair).Tap(tap)
+            active_winding(self._dss, *pair).Tap(tap)
 
     def voltages_pu(self) -> Floats:
         volts, points = self.volts, self._feeder.points

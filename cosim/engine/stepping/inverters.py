@@ -32,6 +32,15 @@ _LARGE_TOLERANCE_PU = 1e-5
 _STEADY_SHARE = 1e-6
 """An inverter is also settled if the solved voltage changes its output by less of its kVA."""
 
+_DEPTH = 24
+"""Anderson's history spans a few steps of a day. On IEEE 8500, more saves no iterations."""
+_RIDGE = 1e-4
+"""Keeps the weights small when the rows of the history are nearly alike."""
+_SETBACK = 1.5
+"""A residual this many times the least so far shows that the history has misled."""
+_PATIENCE = 8
+"""So do this many iterations without a new least residual."""
+
 
 class Inverters:
     """The day's units that have a control, in the order of the day's units."""
@@ -209,18 +218,11 @@ class Inverters:
         return np.asarray((volts[node] - volts[other]) * per_volt)
 
 
-_DEPTH = 24
-"""The history spans a few steps of a day. On IEEE 8500, more of it saves no iterations."""
-_RIDGE = 1e-4
-"""Keeps the weights small when the rows of the history are nearly alike."""
-_SETBACK = 1.5
-"""A residual this many times the least so far shows that the history has misled."""
-_PATIENCE = 8
-"""So do this many iterations without a new least residual."""
-
-
 class Anderson:
-    """Combines the last few iterates so that their residuals cancel as far as they can."""
+    """Anderson's acceleration of a fixed-point iteration, guarded for maps that have corners.
+
+    It combines the last few iterates so that their residuals cancel as far as they can.
+    """
 
     def __init__(self, state_size: int, residual_size: int) -> None:
         # These only correct an iterate, so single precision does, at half the cost.

@@ -6,7 +6,13 @@ import hashlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from cosim.engine.elements import bank_commands, reads_the_clock, tap_command
+from cosim.engine.elements import (
+    PROTECTION,
+    bank_commands,
+    reads_the_clock,
+    regulated_windings,
+    tap_command,
+)
 from cosim.engine.session import each, members, numbers, text
 from cosim.model.dss_text import quoted
 from cosim.model.runs import CircuitState, PlayedDay
@@ -23,7 +29,6 @@ _REMEMBERING_CONTROLS = (
     "expcontrol",
     "upfccontrol",
 )
-_PROTECTION = ("fuse", "recloser", "relay")
 _VOLTAGE_HOLDING_MODEL = 3
 
 
@@ -38,11 +43,11 @@ class Memory:
             name for name in members(dss, "generator") if self._dispatched or _burns_fuel(dss)
         ]
         self._storage = list(members(dss, "storage"))
-        self._tapped = dict.fromkeys(_tapped_windings(dss) if controls else ())
+        self._tapped = dict.fromkeys(regulated_windings(dss) if controls else ())
         self._capacitors = dict.fromkeys(c.Capacitor() for c in each(dss.CapControls) if controls)
         self._switched = dict.fromkeys(
             (text(dss, "switchedobj"), int(text(dss, "switchedterm")))
-            for kind in _PROTECTION
+            for kind in PROTECTION
             if kind in acting
             for _ in members(dss, kind)
         )
@@ -116,19 +121,12 @@ class Memory:
 
     def _reserves(self) -> Iterator[str]:
         held = {name: ["kwhstored", "%charge", "%discharge", "state"] for name in self._storage}
-        held |= {name: ["%fuel", *["kw", "kvar"] * self._dispatched] for name in self._generators}
+        of_generator = ["%fuel", "kw", "kvar"] if self._dispatched else ["%fuel"]
+        held |= dict.fromkeys(self._generators, of_generator)
         for element, names in held.items():
             self._dss.Circuit.SetActiveElement(element)
             values = " ".join(f"{name}={text(self._dss, name)}" for name in names)
             yield f"edit {quoted(element)} {values}"
-
-
-def _tapped_windings(dss: Any) -> list[tuple[str, int]]:
-    known = set(dss.Transformers.AllNames())
-    tapped = [
-        (control.Transformer().lower(), control.TapWinding()) for control in each(dss.RegControls)
-    ]
-    return [(f"{'transformer' if name in known else 'autotrans'}.{name}", n) for name, n in tapped]
 
 
 def _burns_fuel(dss: Any) -> bool:

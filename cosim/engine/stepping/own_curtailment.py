@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from cosim.engine.session import each, members, text
+from cosim.engine.session import each, items, members, text
 
 CONTROLS = {"invcontrol": "derlist", "expcontrol": "pvsystemlist"}
 """The property that lists each control's units. An empty list means all of them."""
@@ -26,9 +26,7 @@ class OwnCurtailment:
     def __init__(self, dss: Any) -> None:
         self._dss, self._units = dss, list[_OwnUnit]()
         lists = [
-            text(dss, key).strip("[]() ").replace(",", " ").split()
-            for kind, key in CONTROLS.items()
-            for _ in members(dss, kind)
+            items(text(dss, key)) for kind, key in CONTROLS.items() for _ in members(dss, kind)
         ]
         named = {name.removeprefix("pvsystem.") for names in lists for name in names}
         for unit in each(dss.PVsystems) if lists else ():

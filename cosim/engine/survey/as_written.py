@@ -1,4 +1,4 @@
-"""The model as its script leaves it: taps, capacitors and switches, after its own solves."""
+"""The model as its script leaves it, and the check that cosim's prepared circuit solves alike."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.engine.convergence import Balance, converges
-from cosim.engine.elements import Node, node_index, poles, switched
+from cosim.engine.elements import Node, node_index, node_volts, poles, switched
 from cosim.engine.session import SNAPSHOT_MODE, explain, session
 from cosim.engine.survey.repairs import Repair, solver_limits
 from cosim.model.feeder import Feeder, VoltagePoints
@@ -18,6 +18,9 @@ from cosim.model.script import Command, Script
 
 # Steps × elements: a few seconds' work.
 _MOST_SOLVE_WORK = 5_000_000
+
+# Well above what the solver's tolerance leaves, and below what changes a result.
+_POWER_SHARE, _POWER_FLOOR_KVA, _VOLTAGE_PU = 1e-3, 0.05, 1e-3
 
 
 def load_as_written(script: Script) -> list[str]:
@@ -42,7 +45,7 @@ def load_as_written(script: Script) -> list[str]:
 def _run_own(dss: Any, command: Command) -> str:
     solution = dss.Solution
     if command.text.startswith("set mode="):
-        set_mode(dss, command.text)
+        _set_mode(dss, command.text)
         return ""
     steps = 1 if solution.Mode() == SNAPSHOT_MODE or command.text != "solve" else solution.Number()
     if steps * dss.Circuit.NumCktElements() > _MOST_SOLVE_WORK:
@@ -54,7 +57,7 @@ def _run_own(dss: Any, command: Command) -> str:
     return ""
 
 
-def set_mode(dss: Any, command: str) -> None:
+def _set_mode(dss: Any, command: str) -> None:
     """Change the mode. That resets the controls, which must not close what is open."""
     opened = {element: poles(dss, element) for element in switched(dss).values()}
     dss.Text.Command(command)
@@ -62,10 +65,6 @@ def set_mode(dss: Any, command: str) -> None:
         dss.Circuit.SetActiveElement(element)
         for pole in held:
             dss.CktElement.Open(*pole)
-
-
-# Well above what the solver's tolerance leaves, and below what changes a result.
-_POWER_SHARE, _POWER_FLOOR_KVA, _VOLTAGE_PU = 1e-3, 0.05, 1e-3
 
 
 class Snapshot(NamedTuple):
@@ -77,7 +76,7 @@ def solve_snapshot(dss: Any, control_mode: str = "") -> Snapshot | None:
     """The loaded circuit with every load at its nominal power; None if it has no solution."""
     try:
         if dss.Solution.Mode() != SNAPSHOT_MODE:
-            set_mode(dss, "set mode=snapshot")
+            _set_mode(dss, "set mode=snapshot")
         mode = [f"set controlmode={control_mode}"] if control_mode else []
         session().run([*mode, solver_limits(dss)])
         converged = converges(dss)
@@ -86,11 +85,11 @@ def solve_snapshot(dss: Any, control_mode: str = "") -> Snapshot | None:
     balance = Balance(dss)
     if not converged or balance.read():
         return None
-    volts = np.array(dss.Circuit.YNodeVArray()).view(np.complex128).tolist()
+    volts = node_volts(dss).tolist()
     return Snapshot(balance.source_kva(), dict(zip(node_index(dss), volts, strict=True)))
 
 
-def compare(
+def compare_with_written(
     script: Script,
     feeder: Feeder,
     repairs: Sequence[Repair],
@@ -111,8 +110,7 @@ def compare(
     if not prepared_gap():
         return []
     # The survey's own solves leave traces, so a gap counts only on a circuit loaded afresh.
-    engine.load(script)
-    engine.run(feeder.setup)
+    engine.load(script, feeder.setup)
     if not (gap := prepared_gap()):
         return []
     steps = [*repairs, Repair("runs the controls in static mode", (f"set controlmode={mode}",))]

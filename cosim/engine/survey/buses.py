@@ -1,4 +1,4 @@
-"""Each bus's phases, neutral and nominal voltage, from a solution with no load."""
+"""Each bus's phases, neutral, earthing and nominal voltage, from a solution with no load."""
 
 from __future__ import annotations
 
@@ -12,9 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from cosim.engine.elements import DEAD_PU, PRODUCERS, Node, Winding, is_control, node_index
-from cosim.engine.session import each
-from cosim.engine.survey.connectivity import Volts, Wiring, is_hot, reach
+from cosim.engine.elements import (
+    DEAD_PU,
+    PRODUCERS,
+    Node,
+    Winding,
+    is_control,
+    node_index,
+    node_volts,
+)
+from cosim.engine.session import VARIABLE_LOAD, each
+from cosim.engine.survey.connectivity import Connectivity, Volts, is_hot, reach
 from cosim.model.feeder import SQRT3, Bus, VoltagePoints, phase_pairs
 
 # The model's own base stands if it is this near the transformer's: 0.4 kV on a 0.433 kV winding.
@@ -25,17 +33,27 @@ _LEVEL_FACTOR = 1.25
 _LEAST_LEVEL_V = 1.0
 
 
+# Less current than this in an earth fault is only the leakage that OpenDSS adds to every winding.
+_LEAST_FAULT_A = 1.0
+# A source has no rating to hold its earth fault to.
+_SOLID_SOURCE_FAULT_A = 50.0
+_LAST_PHASE = 3
+
+
 def describe_buses(
-    wiring: Wiring, solved: NoLoad, tree: Mapping[str, tuple[str, float]]
+    connectivity: Connectivity, solved: NoLoad, tree: Mapping[str, tuple[str, float]]
 ) -> tuple[dict[str, Bus], list[str]]:
     """The energised buses, and those among them whose voltage base had to be replaced."""
-    supplied, earths = wiring.supplied(solved.volts), Earths(wiring, solved)
+    supplied, earths = connectivity.supplied(solved.volts), Earths(connectivity, solved)
     windings = defaultdict(list)
-    for winding in [*wiring.sources.values(), *(w for b in wiring.branches for w in b.windings)]:
+    for winding in [
+        *connectivity.sources.values(),
+        *(w for b in connectivity.branches for w in b.windings),
+    ]:
         if any((winding.terminal.bus, node) in supplied for node in winding.terminal.nodes):
             windings[winding.terminal.bus].append(winding)
     buses, rebased = {}, []
-    for zone in _zones(wiring, solved.volts, supplied):
+    for zone in _zones(connectivity, solved.volts, supplied):
         attached = [winding for bus in zone for winding in windings[bus]]
         earthing = earths.of_zone(zone, attached)
         neutrals = earths.neutrals(zone, attached, earthing != Earthing.NONE)
@@ -65,17 +83,20 @@ def describe_buses(
     return {name: buses[name] for name in solved.volts if name in buses}, rebased
 
 
-def _zones(wiring: Wiring, volts: Volts, supplied: set[Node]) -> list[list[str]]:
+def _zones(connectivity: Connectivity, volts: Volts, supplied: set[Node]) -> list[list[str]]:
     """The sets of buses that phase conductors join. A shared neutral joins nothing."""
     joined: dict[str, set[str]] = defaultdict(set)
-    for near, others in wiring.conductors.items():
+    for near, others in connectivity.conductors.items():
         if near in supplied and is_hot(volts, near):
             joined[near[0]] |= {far[0] for far in others if is_hot(volts, far)}
     # Each zone has a winding or a source, or else it holds only neutrals.
     order = {bus: position for position, bus in enumerate(volts)}
-    feeding = [*wiring.sources, *(branch.name for branch in wiring.branches if branch.windings)]
+    feeding = [
+        *connectivity.sources,
+        *(branch.name for branch in connectivity.branches if branch.windings),
+    ]
     zones, seen = [], set[str]()
-    for bus, node in (node for name in feeding for node in wiring.nodes(name)):
+    for bus, node in (node for name in feeding for node in connectivity.nodes(name)):
         if bus not in seen and (bus, node) in supplied:
             zones.append(sorted(reach([bus], joined.__getitem__), key=order.__getitem__))
             seen.update(zones[-1])
@@ -174,13 +195,12 @@ def voltage_points(buses: Mapping[str, Bus], index: Mapping[tuple[str, int], int
     return VoltagePoints(names, np.array(node), np.array(other), np.array(base_v))
 
 
-_VARIABLE = 0
-
-
 class NoLoad:
+    """The circuit solved without load: its voltages, and how well each part of it is earthed."""
+
     def __init__(self, dss: Any) -> None:
         self._dss, self._index = dss, node_index(dss)
-        solved = np.nan_to_num(np.array(dss.Circuit.YNodeVArray()).view(np.complex128))
+        solved = np.nan_to_num(node_volts(dss))
         self.volts: dict[str, dict[int, complex]] = defaultdict(dict)
         for (bus, node), row in self._index.items():
             self.volts[bus][node] = complex(solved[row - 1])
@@ -203,15 +223,17 @@ class NoLoad:
 
 
 @contextmanager
-def without_load(dss: Any, wiring: Wiring) -> Iterator[NoLoad]:
+def without_load(dss: Any, connectivity: Connectivity) -> Iterator[NoLoad]:
     """Solve with the sources alone, and give the circuit its loads and controls back afterwards."""
     solution = dss.Solution
     load_scale, control_mode = solution.LoadMult(), solution.ControlMode()
     off = {
-        name for name in wiring.others if is_control(name) or name.partition(".")[0] in PRODUCERS
+        name
+        for name in connectivity.others
+        if is_control(name) or name.partition(".")[0] in PRODUCERS
     }
-    off |= {f"load.{x.Name()}" for x in each(dss.Loads) if x.Status() != _VARIABLE}
-    off |= set(wiring.afloat()).intersection(wiring.others)
+    off |= {f"load.{x.Name()}" for x in each(dss.Loads) if x.Status() != VARIABLE_LOAD}
+    off |= set(connectivity.afloat()).intersection(connectivity.others)
     _enable(dss, off, False)
     # A trace of load stays, to hold nodes that only a load connects.
     dss.Text.Command("set mode=snapshot loadmult=1e-6")
@@ -234,13 +256,6 @@ def _enable(dss: Any, elements: set[str], enabled: bool) -> None:
     dss.Text.Command("reprocessbuses")  # Disabling a control doesn't ask for this itself.
 
 
-# Less current than this in an earth fault is only the leakage that OpenDSS adds to every winding.
-_LEAST_FAULT_A = 1.0
-# A source has no rating to hold its earth fault to.
-_SOLID_SOURCE_FAULT_A = 50.0
-_LAST_PHASE = 3
-
-
 class Earthing(Enum):
     NONE = auto()
     WEAK = auto()
@@ -249,19 +264,21 @@ class Earthing(Enum):
 
 
 class Earths:
-    def __init__(self, wiring: Wiring, solved: NoLoad) -> None:
-        self._wiring, self._solved = wiring, solved
+    """Finds whether a voltage zone is earthed, and which nodes are neutrals."""
+
+    def __init__(self, connectivity: Connectivity, solved: NoLoad) -> None:
+        self._connectivity, self._solved = connectivity, solved
         self._wired = {
             node
-            for branch in wiring.branches
+            for branch in connectivity.branches
             if branch.name.startswith(("line.", "reactor."))
-            for node in wiring.nodes(branch.name)
+            for node in connectivity.nodes(branch.name)
         }
         self._used = {
             (bus, node)
-            for name in wiring.others
-            if name not in wiring.sources
-            for bus, nodes in wiring.terminals[name]
+            for name in connectivity.others
+            if name not in connectivity.sources
+            for bus, nodes in connectivity.terminals[name]
             for node in nodes
         }
 
@@ -274,7 +291,7 @@ class Earths:
         hot = [node for node in nodes[: max(winding.phases, 2)] if is_hot(volts, (bus, node))]
         if len(hot) < winding.phases:
             return Earthing.NONE  # An earthed corner of a delta is no neutral.
-        rated_v = 1000 * winding.kv / (SQRT3 if winding.phases > 1 else 1)
+        rated_v = winding.phase_v
         fault_a = rated_v * self._solved.earth_admittance_s((bus, hot[0]))
         capacitive = fault_a.imag > abs(fault_a.real)
         if capacitive or not abs(fault_a) >= _LEAST_FAULT_A:
@@ -291,7 +308,7 @@ class Earths:
         self, buses: Collection[str], windings: Sequence[Winding], earthed: bool
     ) -> dict[str, int]:
         """The node that voltages count to, on each of a zone's buses that has one."""
-        volts, conductors, zone = self._solved.volts, self._wiring.conductors, set(buses)
+        volts, conductors, zone = self._solved.volts, self._connectivity.conductors, set(buses)
         stars: set[Node] = set()
         for winding in windings:
             bus, ends = winding.terminal.bus, _star_ends(winding)

@@ -1,4 +1,4 @@
-"""Which nodes hang on a source, and through which conductors."""
+"""How the circuit hangs together: which nodes a source feeds, the way to it, and where to meter."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from cosim.engine.elements import (
     node_index,
     open_poles,
 )
-from cosim.engine.session import each
+from cosim.engine.session import each, element_names
 from cosim.errors import InputError, Problem, suggest
 from cosim.model.feeder import Meter
 
@@ -40,7 +40,7 @@ def reach(start: Iterable[Vertex], neighbours: Callable[[Vertex], Iterable[Verte
     return reached
 
 
-class Wiring:
+class Connectivity:
     """The enabled elements of a circuit whose admittance matrix is built, node by node."""
 
     def __init__(
@@ -51,7 +51,7 @@ class Wiring:
         self._open = {branch.Name().lower(): open_poles(dss) for branch in each(dss.PDElements)}
         self.others: list[str] = []
         """All that is not a branch: sources, consumers, controls and meters."""
-        for name in map(str.lower, dss.Circuit.AllElementNames()):
+        for name in element_names(dss):
             if name not in self.terminals:
                 dss.Circuit.SetActiveElement(name)
                 if dss.CktElement.Enabled():

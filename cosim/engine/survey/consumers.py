@@ -8,13 +8,21 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cosim.engine.elements import Terminal, active_terminals, open_poles
-from cosim.engine.session import ADMITTANCE_LOADS, each, numbers, text
-from cosim.engine.survey.shape_bindings import Followers
+from cosim.engine.session import (
+    ADMITTANCE_LOADS,
+    EXEMPT_LOAD,
+    FIXED_LOAD,
+    VARIABLE_LOAD,
+    each,
+    enabled_elements,
+    numbers,
+    text,
+)
+from cosim.engine.survey.shape_bindings import ShapeBindings
 from cosim.model.dss_text import quoted
 from cosim.model.feeder import SQRT3, Bus, Load, Shaped
 from cosim.words import some
 
-_VARIABLE, _FIXED, _EXEMPT = 0, 1, 2
 _FIXED_KVAR_MODELS = (6, 7)
 _USUAL_KV_GAP = 0.05
 """Loads are often rated a little below their supply, as 460 V motors are on 480 V."""
@@ -28,7 +36,7 @@ class Consumers:
 
     dss: Any
     buses: Mapping[str, Bus]
-    followers: Followers
+    bindings: ShapeBindings
     loads: list[Load] = field(default_factory=list)
     shaped: list[Shaped] = field(default_factory=list)
     pv_kw: float = 0.0
@@ -42,14 +50,13 @@ class Consumers:
     def read(self) -> Consumers:
         for name in [load.Name() for load in each(self.dss.Loads)]:
             self._read_load(name)
-        for element in self.dss.Circuit.AllElementNames():
-            if element.lower().partition(".")[0] in _SHAPED_CLASSES:
-                self._read_other(element.lower())
-        self.followers.play_controls()
+        for element in enabled_elements(self.dss, _SHAPED_CLASSES):
+            self._read_other(element)
+        self.bindings.play_controls()
         return self
 
     def warnings(self) -> list[str]:
-        found = self.followers.warnings()
+        found = self.bindings.warnings()
         if fixed := [load for load in self.loads if load.fixed]:
             found.append(
                 f"{len(fixed)} loads ({sum(load.kw for load in fixed):,.0f} kW) have status=fixed"
@@ -87,34 +94,31 @@ class Consumers:
             return
         self._check_kv(element, terminal, load.kV(), load.IsDelta())
         status, kw, kvar, model = load.Status(), load.kW(), load.kvar(), load.Model()
-        growth = growth_factor(self.dss, text(self.dss, "growth"))
-        choice = None if status == _FIXED else self.followers.choose(element)
+        growth = _growth_factor(self.dss, text(self.dss, "growth"))
+        choice = None if status == FIXED_LOAD else self.bindings.choose(element)
         if choice and choice.points.actual:
-            shape_name, kw, actual_kvar = self.followers.actual_load(element, choice)
+            shape_name, kw, actual_kvar = self.bindings.actual_load(element, choice)
             # Actual values know no growth and no `loadmult`.
             rated_kvar = kvar if model in _FIXED_KVAR_MODELS else actual_kvar / growth
             rating, kvar = f"kw={kw / growth!r} kvar={rated_kvar!r}", rated_kvar * growth
-            self.followers.commands.append(f"edit {quoted(element)} {rating} status=exempt")
+            self.bindings.commands.append(f"edit {quoted(element)} {rating} status=exempt")
         else:
-            shape_name = self.followers.key(choice)
-            if status == _EXEMPT and self.followers.mode == "yearly":  # which exempts no load
-                status = _VARIABLE
-                self.followers.commands.append(f"edit {quoted(element)} status=variable")
-            scale = growth * (self.dss.Solution.LoadMult() if status == _VARIABLE else 1)
+            shape_name = self.bindings.key(choice)
+            if status == EXEMPT_LOAD and self.bindings.mode == "yearly":  # which exempts no load
+                status = VARIABLE_LOAD
+                self.bindings.commands.append(f"edit {quoted(element)} status=variable")
+            scale = growth * (self.dss.Solution.LoadMult() if status == VARIABLE_LOAD else 1)
             kw, kvar = kw * scale, kvar * scale
         bus = self.buses[terminal.bus]
         phases = [str(node) for node in dict.fromkeys(terminal.nodes) if node in bus.phases]
         spec = ".".join([bus.name, *phases])
         constant_power = model == 1 and self.dss.Solution.LoadModel() != ADMITTANCE_LOADS
-        self.loads.append(Load(name, spec, kw, kvar, status == _FIXED, constant_power))
-        if status != _FIXED:
+        self.loads.append(Load(name, spec, kw, kvar, status == FIXED_LOAD, constant_power))
+        if status != FIXED_LOAD:
             self.shaped.append(Shaped(element, shape_name))
 
     def _read_other(self, element: str) -> None:
         dss, kind = self.dss, element.partition(".")[0]
-        dss.Circuit.SetActiveElement(element)
-        if not dss.CktElement.Enabled():
-            return
         terminal = active_terminals(dss)[0]
         if not self._energised(element, terminal):
             return
@@ -123,11 +127,11 @@ class Consumers:
         if kind == "pvsystem":
             self.pv_kw += float(text(dss, "pmpp"))
             # PV takes any shape as multipliers, `useactual` or not.
-            self.shaped.append(Shaped(element, self.followers.key(self.followers.choose(element))))
-            self.followers.play(element, "tshape")
+            self.shaped.append(Shaped(element, self.bindings.key(self.bindings.choose(element))))
+            self.bindings.play(element, "tshape")
             return
         name, value = _IGNORES_SHAPES.get(kind, ("", ""))
-        if not (name and text(dss, name) == value) and (shape_name := self.followers.play(element)):
+        if not (name and text(dss, name) == value) and (shape_name := self.bindings.play(element)):
             self.shaped.append(Shaped(element, shape_name))
 
     def _energised(self, element: str, terminal: Terminal) -> bool:
@@ -160,7 +164,7 @@ class Consumers:
             self._off_base[round(rated_v), round(across_v)] += 1
 
 
-def growth_factor(dss: Any, shape: str) -> float:
+def _growth_factor(dss: Any, shape: str) -> float:
     """What `set year` makes of a load with this growth shape, or with none."""
     year = dss.Solution.Year()
     if not year:

@@ -15,12 +15,12 @@ from cosim.engine.elements import (
     read_sources,
     reads_the_clock,
 )
-from cosim.engine.session import LOCK, explain, session
+from cosim.engine.session import LOCK, enabled_elements, explain, session
 from cosim.engine.survey import coverage, repairs
-from cosim.engine.survey.as_written import compare, load_as_written, solve_snapshot
+from cosim.engine.survey.as_written import compare_with_written, load_as_written, solve_snapshot
 from cosim.engine.survey.buses import describe_buses, voltage_points, without_load
 from cosim.engine.survey.connectivity import (
-    Wiring,
+    Connectivity,
     chosen_meter,
     edges,
     source_meters,
@@ -29,8 +29,8 @@ from cosim.engine.survey.connectivity import (
 )
 from cosim.engine.survey.consumers import Consumers
 from cosim.engine.survey.ratings import line_codes, read_pickups, with_ratings
-from cosim.engine.survey.repairs import Repair, isolate, leave_out
-from cosim.engine.survey.shape_bindings import Followers
+from cosim.engine.survey.repairs import Repair, leave_out, shield_added_units
+from cosim.engine.survey.shape_bindings import ShapeBindings
 from cosim.engine.survey.stubs import find_stubs
 from cosim.errors import InputError, Problem
 from cosim.model.feeder import Feeder, Meter
@@ -39,6 +39,7 @@ from cosim.words import some
 
 _RECORDERS = ("monitor.", "energymeter.")
 _OFF, _STATIC = -1, 0
+_CUT_OFF = "cut off from the source"
 
 
 def survey(script: Script, grid_element: str | None = None, controls: bool | None = None) -> Feeder:
@@ -62,14 +63,13 @@ def survey(script: Script, grid_element: str | None = None, controls: bool | Non
                 load_as_written(script)
                 engine.run(stubs.repair.commands)
                 as_written = solve_snapshot(dss, asked_mode)
-                engine.load(script)
-                engine.run(command for repair in made for command in repair.commands)
+                engine.load(script, (command for repair in made for command in repair.commands))
             _make(made, stubs.repair)
             feeder = _survey(dss, script, grid_element, controls, made)
             feeder = with_ratings(feeder, dss, script, codes)
             # The stubs come first in the search for a gap's cause, since nothing solves before.
             made.sort(key=lambda repair: repair is not stubs.repair)
-            gap = compare(script, feeder, made, as_written, asked_mode)
+            gap = compare_with_written(script, feeder, made, as_written, asked_mode)
             return replace(feeder, warnings=(*warnings, *stubs.warnings, *feeder.warnings, *gap))
         except engine.error as error:
             message = f"OpenDSS can't solve the circuit even without load: {explain(error)}"
@@ -89,36 +89,28 @@ def _survey(
     dss.Solution.BuildYMatrix(2, True)
     all_buses = dict.fromkeys(bus for bus, _ in node_index(dss))
     sources = read_sources(dss)
-    wiring = Wiring(dss, read_branches(dss), sources)
+    connectivity = Connectivity(dss, read_branches(dss), sources)
     # A branch that floats makes the matrix singular, and every loss NaN.
-    afloat = dict.fromkeys(wiring.afloat())
-    branches = [branch for branch in wiring.branches if branch.name not in afloat]
-    _make(
-        made,
-        leave_out([b.name for b in wiring.branches if b.name in afloat], "cut off from the source"),
-    )
+    afloat = dict.fromkeys(connectivity.afloat())
+    branches = [branch for branch in connectivity.branches if branch.name not in afloat]
+    _make(made, leave_out([b.name for b in connectivity.branches if b.name in afloat], _CUT_OFF))
     connections = edges(branches)
     tree = walk(connections, [source.terminal.bus for source in sources.values()])
-    with without_load(dss, wiring) as solved:
-        buses, rebased = describe_buses(wiring, solved, tree)
+    with without_load(dss, connectivity) as solved:
+        buses, rebased = describe_buses(connectivity, solved, tree)
     if not buses:
         raise InputError(Problem("no bus has a voltage", "Check the circuit's source."))
-    followers = Followers(dss, script)
-    consumers = Consumers(dss, buses, followers).read()
+    bindings = ShapeBindings(dss, script)
+    consumers = Consumers(dss, buses, bindings).read()
     _make(made, leave_out(consumers.dead, "without supply"))
-    _make(
-        made,
-        leave_out(
-            [name for name in _enabled_elements(dss) if name in afloat], "cut off from the source"
-        ),
-    )
-    _make(made, *repairs.rest_controls(dss, wiring, buses))
-    protection = [name for name in wiring.others if name.startswith(PROTECTION)]
+    _make(made, leave_out([name for name in enabled_elements(dss) if name in afloat], _CUT_OFF))
+    _make(made, *repairs.rest_controls(dss, connectivity, buses))
+    protection = [name for name in connectivity.others if name.startswith(PROTECTION)]
     if controls and control_mode == _OFF:
         _make(made, leave_out(protection, "protection, which the model turns off"))
-    isolating, isolation_warnings = isolate(dss)
+    isolating, isolation_warnings = shield_added_units(dss)
     _make(made, *repairs.one_by_one(isolating))
-    elements = _enabled_elements(dss)
+    elements = list(enabled_elements(dss))
     counts = Counter(name.partition(".")[0] for name in elements)
 
     grid_meters = source_meters(sources)
@@ -148,7 +140,7 @@ def _survey(
             f"{len(rebased)} buses have no voltage base, or one that doesn't fit, and use their"
             f" transformer's or source's rated voltage instead: {some(rebased)}."
         )
-    warnings += _control_warnings(wiring.others, control_mode, controls)
+    warnings += _control_warnings(connectivity.others, control_mode, controls)
     # Meters and monitors only record, and would fill memory over a year.
     _make(made, leave_out([name for name in elements if name.startswith(_RECORDERS)], "recorders"))
     _make(made, Repair("sets the solver's limits", (repairs.solver_limits(dss),)))
@@ -169,14 +161,14 @@ def _survey(
         first_bus=first_bus,
         head_kva=head_kva,
         shaped=tuple(consumers.shaped),
-        shapes=followers.shapes,
+        shapes=bindings.shapes,
         own_pv_kw=consumers.pv_kw,
         counts=dict(counts),
-        setup=(*(command for repair in made for command in repair.commands), *followers.setup),
+        setup=(*(command for repair in made for command in repair.commands), *bindings.setup),
         controls=control_mode != _OFF if controls is None else controls,
         warnings=tuple(warnings),
-        signals=tuple(followers.signals.values()),
-        from_first_day=frozenset(followers.from_first_day),
+        signals=tuple(bindings.signals.values()),
+        from_first_day=frozenset(bindings.from_first_day),
         clocked=reads_the_clock(dss),
         pickups=tuple(read_pickups(dss)),
         protection_off=bool(protection) and (controls is False or control_mode == _OFF),
@@ -202,12 +194,3 @@ def _control_warnings(elements: Sequence[str], mode: int, asked: bool | None) ->
         f"The model turns its controls off, so these don't act: {some(controls)}."
         " Set circuit.controls = true to let regulators and capacitor controls act."
     ]
-
-
-def _enabled_elements(dss: Any) -> list[str]:
-    enabled = []
-    for name in dss.Circuit.AllElementNames():
-        dss.Circuit.SetActiveElement(name)
-        if dss.CktElement.Enabled():
-            enabled.append(name.lower())
-    return enabled

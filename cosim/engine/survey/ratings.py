@@ -1,4 +1,4 @@
-"""Finding the ratings that a model states.
+"""Finding the ratings that a model states, and the currents at which its protection operates.
 
 OpenDSS gives 400 A to a line and 1,000 kVA to a transformer that have no rating, and can't say
 afterwards whether it did. So the values come from the engine, and the script says which count.
@@ -13,8 +13,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from cosim.engine.elements import active_terminals
-from cosim.engine.session import each, members, numbers, text
+from cosim.engine.elements import PROTECTION, active_terminals
+from cosim.engine.session import each, items, members, numbers, option, text
 from cosim.model.dss_text import split
 from cosim.model.feeder import Feeder, Pickup
 from cosim.model.loading import Rating, Ratings
@@ -34,6 +34,8 @@ _STATES = {
 # A conductor without a rating hands on zero or less, so these need no following up.
 _CONDUCTORS = ("geometry", "wires", "cncables", "tscables")
 
+_TRIP_CURVES = {"recloser": ("fast", "delayed"), "relay": ("curve",)}
+
 
 def line_codes(dss: Any) -> dict[str, str]:
     """By line. OpenDSS forgets a line's code once its impedance is edited."""
@@ -43,8 +45,7 @@ def line_codes(dss: Any) -> dict[str, str]:
 def with_ratings(feeder: Feeder, dss: Any, script: Script, codes: Mapping[str, str]) -> Feeder:
     """The feeder with the ratings of the circuit that `dss` holds, and of its `line_codes`."""
     stated, found, missing = _stated(script), [], []
-    dss.Text.Command("get seasonrating")
-    seasonal = dss.Text.Result().lower().startswith(("y", "t"))
+    seasonal = option(dss, "seasonrating").startswith(("y", "t"))
     code_amps = {
         code.Name().lower(): float(code.NormAmps())
         for code in each(dss.LineCodes)
@@ -88,8 +89,7 @@ def _rating(
         elif not known and "normal" in stated:
             kva, known = [float(text(dss, "normhkva"))] * len(kva), True
         kv = tuple(numbers(text(dss, "kvs")))
-        connections = text(dss, "conns").strip("[] ,").split(",")
-        delta = tuple(word.strip() == "delta" for word in connections)
+        delta = tuple(word == "delta" for word in items(text(dss, "conns")))
         rating = Rating(name, buses, phases, 0.0, tuple(kva), kv, delta)
         return rating if known and min(kva) > 0 else None
     amps = float(dss.CktElement.NormalAmps())
@@ -141,36 +141,33 @@ def _after(
     return own
 
 
-_CURVES = {"recloser": ("fast", "delayed"), "relay": ("curve",)}
-
-
 def read_pickups(dss: Any) -> Iterator[Pickup]:
     """A step lasts minutes, so a device operates at the least current that its curve has."""
-    least = dict(_curves(dss))
-    for kind in ("fuse", "recloser", "relay"):
+    least = dict(_least_multiples(dss))
+    for kind in PROTECTION:
         for name in members(dss, kind):
             if kind == "relay" and text(dss, "type") != "current":
                 continue
             place = name, text(dss, "monitoredobj"), int(text(dss, "monitoredterm"))
             for to_earth in (False, True):
-                if 0 < (amps := _amps(dss, kind, to_earth, least)) < math.inf:
+                if 0 < (amps := _pickup_amps(dss, kind, to_earth, least)) < math.inf:
                     yield Pickup(*place, amps, to_earth)
 
 
-def _curves(dss: Any) -> Iterator[tuple[str, float]]:
+def _least_multiples(dss: Any) -> Iterator[tuple[str, float]]:
     dss.Circuit.SetActiveClass("tcc_curve")
     for name in dss.ActiveClass.AllNames():
         dss.Text.Command(f'? "tcc_curve.{name}.c_array"')
         yield name.lower(), min(numbers(dss.Text.Result()), default=math.inf)
 
 
-def _amps(dss: Any, kind: str, to_earth: bool, least: dict[str, float]) -> float:
+def _pickup_amps(dss: Any, kind: str, to_earth: bool, least: dict[str, float]) -> float:
     """The active device's pickup."""
     if kind == "fuse":
         share = math.inf if to_earth else least.get(text(dss, "fusecurve"), math.inf)
         return share * float(text(dss, "ratedcurrent"))
     side = "ground" if to_earth else "phase"
-    shares = [least[c] for end in _CURVES[kind] if (c := text(dss, side + end)) in least]
+    shares = [least[c] for end in _TRIP_CURVES[kind] if (c := text(dss, side + end)) in least]
     if not shares:  # OpenDSS then ignores the instantaneous setting too.
         return math.inf
     at_once = float(text(dss, f"{side}inst")) or math.inf

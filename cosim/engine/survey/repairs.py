@@ -7,10 +7,27 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from cosim.engine.convergence import MOST_CONTROL_ITERATIONS, MOST_ITERATIONS, TOLERANCE_PU
-from cosim.engine.elements import Poles, is_control, open_poles, poles, switched
+from cosim.engine.elements import (
+    PROTECTION,
+    Poles,
+    is_control,
+    open_poles,
+    poles,
+    switched,
+    tap_command,
+)
 from cosim.engine.injections import SLOT_PREFIX
-from cosim.engine.session import ADMITTANCE_LOADS, each, members, session, text
-from cosim.engine.survey.connectivity import Wiring
+from cosim.engine.session import (
+    ADMITTANCE_LOADS,
+    each,
+    element_names,
+    items,
+    members,
+    numbers,
+    session,
+    text,
+)
+from cosim.engine.survey.connectivity import Connectivity
 from cosim.errors import InputError, Problem
 from cosim.model.dss_text import quoted
 from cosim.model.feeder import Bus
@@ -21,7 +38,7 @@ _TARGETS: dict[str, dict[str, tuple[str, ...]]] = {
     "regcontrol": {"transformer": ("transformer", "autotrans")},
     "capcontrol": {"capacitor": ("capacitor",), "element": ()},
     "swtcontrol": {"switchedobj": ()},
-    **{kind: {"monitoredobj": (), "switchedobj": ()} for kind in ("fuse", "relay", "recloser")},
+    **{kind: {"monitoredobj": (), "switchedobj": ()} for kind in PROTECTION},
     **{kind: {"element": ()} for kind in ("storagecontroller", "gendispatcher", "sensor")},
 }
 # The property that lists a control's units, and the class that a bare name is of.
@@ -31,6 +48,10 @@ _FLEETS = {
     "storagecontroller": ("elementlist", "storage"),
     "gendispatcher": ("genlist", "generator"),
 }
+
+_POWER_CLASSES = ("load", "generator", "pvsystem", "storage")
+_NEARLY_OFF = 1e-9
+"""Added units undo `genmult` by dividing by it, so this stands for a `genmult` of zero."""
 
 
 class Repair(NamedTuple):
@@ -61,7 +82,7 @@ def move_to(dss: Any, solved: Positions | None) -> Repair:
     solved = solved or built
     for (name, winding), tap in solved.taps.items():
         if built.taps.get((name, winding), tap) != tap:
-            commands.append(f"edit {quoted(name)} wdg={winding} tap={tap!r}")
+            commands.append(tap_command(name, winding, tap))
     controlled = {f"capacitor.{control.Capacitor().lower()}" for control in each(dss.CapControls)}
     for name, states in solved.capacitors.items():
         # A control's reset closes the terminal, and leaves the steps as they are.
@@ -90,15 +111,17 @@ def hold_switches(dss: Any, settled: Mapping[str, Poles]) -> Iterator[Repair]:
             yield Repair(f"holds {element} {state}, without {some(names)}", tuple(commands))
 
 
-def rest_controls(dss: Any, wiring: Wiring, buses: Mapping[str, Bus]) -> Iterator[Repair]:
+def rest_controls(
+    dss: Any, connectivity: Connectivity, buses: Mapping[str, Bus]
+) -> Iterator[Repair]:
     """A control keeps its bus in the admittance matrix, which is singular with nothing there."""
 
     def live(element: str) -> bool:
-        nodes = wiring.nodes(element) if element in wiring.terminals else ()
+        nodes = connectivity.nodes(element) if element in connectivity.terminals else ()
         return any(bus in buses and node in buses[bus].phases for bus, node in nodes)
 
     idle = []
-    for name in filter(is_control, wiring.others):
+    for name in filter(is_control, connectivity.others):
         kind = name.partition(".")[0]
         dss.Circuit.SetActiveElement(name)
         sound = all(
@@ -110,7 +133,7 @@ def rest_controls(dss: Any, wiring: Wiring, buses: Mapping[str, Bus]) -> Iterato
             sound = sound and remote.partition(".")[0] in buses
         if sound and kind in _FLEETS:
             key, prefix = _FLEETS[kind]
-            listed = text(dss, key).strip("[]() ").replace(",", " ").split()
+            listed = items(text(dss, key))
             kept = [unit for unit in listed if live(unit) or live(f"{prefix}.{unit}")]
             sound = bool(kept or not listed)
             if kept and kept != listed:
@@ -134,11 +157,11 @@ def read_positions(dss: Any) -> Positions:
         for winding in range(1, transformer.NumWindings() + 1):
             transformer.Wdg(winding)
             taps[f"transformer.{transformer.Name()}", winding] = float(transformer.Tap())
-    for name in map(str.lower, dss.Circuit.AllElementNames()):
+    for name in element_names(dss):
         if name.startswith("autotrans."):
             dss.Circuit.SetActiveElement(name)
-            for winding, tap in enumerate(text(dss, "taps").strip("[] ,").split(","), start=1):
-                taps[name, winding] = float(tap)
+            for winding, tap in enumerate(numbers(text(dss, "taps")), start=1):
+                taps[name, winding] = tap
     capacitors = {}
     for capacitor in each(dss.Capacitors):
         states, first = (
@@ -161,15 +184,10 @@ def settled_switches(dss: Any) -> dict[str, Poles]:
     return {element: poles(dss, element) for element in elements}
 
 
-_POWER_CLASSES = ("load", "generator", "pvsystem", "storage")
-_NEARLY_OFF = 1e-9
-"""Added units undo `genmult` by dividing by it, so this stands for a `genmult` of zero."""
-
-
-def isolate(dss: Any) -> tuple[list[str], list[str]]:
+def shield_added_units(dss: Any) -> tuple[list[str], list[str]]:
     """Commands that leave the model's own behaviour and spare added units, and their warnings."""
     generators = list(members(dss, "generator"))
-    _refuse_what_reaches_them(dss)
+    _refuse_what_reaches_added_units(dss)
     commands, warnings = [], []
     if not dss.Solution.GenMult():
         commands.append(f"set genmult={_NEARLY_OFF}")
@@ -189,9 +207,8 @@ def isolate(dss: Any) -> tuple[list[str], list[str]]:
     return commands, warnings
 
 
-def _refuse_what_reaches_them(dss: Any) -> None:
-    names = (name.lower() for name in dss.Circuit.AllElementNames())
-    if taken := [name for name in names if name.startswith(SLOT_PREFIX)]:
+def _refuse_what_reaches_added_units(dss: Any) -> None:
+    if taken := [name for name in element_names(dss) if name.startswith(SLOT_PREFIX)]:
         message = f"cosim keeps these names for the units that it adds: {some(taken)}"
         raise InputError(Problem(message, "Rename them."))
     if dss.Settings.CktModel():

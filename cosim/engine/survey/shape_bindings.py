@@ -1,4 +1,7 @@
-"""Which shape each element follows, by OpenDSS's rules, and how cosim takes over playing it."""
+"""Which shape each element follows, by OpenDSS's rules, and how cosim takes over playing it.
+
+The shapes are read into series, since OpenDSS neither averages nor aligns them.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.engine.elements import VALUES_OF
-from cosim.engine.session import members, numbers, text
+from cosim.engine.session import members, numbers, option, text
 from cosim.model.arrays import Floats
 from cosim.model.dss_text import quoted
 from cosim.model.feeder import Signal
@@ -43,6 +46,34 @@ _STANDS_IN = (
 )
 _CUT = "These shapes run past the end of a day or a year, and the rest is not played: {}."
 
+_COMMON_YEAR, _LEAP_YEAR = dt.date(2015, 1, 1), dt.date(2016, 1, 1)
+_ROUNDING_DAYS = 1e-3
+"""Intervals such as 0.01667 hours make a span miss its whole number of days by up to this share."""
+
+
+class ShapePoints(NamedTuple):
+    """A shape as OpenDSS holds it."""
+
+    values: Floats
+    reactive: Floats | None
+    interval_hours: float
+    hours: Floats | None
+    """The time of each point, when they are unevenly spaced."""
+    actual: bool = False
+    held: bool = False
+    """Uneven points are held until the next, not joined by straight lines."""
+
+    @property
+    def span_days(self) -> float:
+        if self.hours is not None:
+            return float(self.hours[-1]) / 24 or 1.0
+        return len(self.values) / self.per_day
+
+    @property
+    def per_day(self) -> float:
+        count = 24 / self.interval_hours
+        return round(count) if abs(count - round(count)) < _ROUNDING_DAYS * count else count
+
 
 class Choice(NamedTuple):
     """The shape that an element follows."""
@@ -52,7 +83,7 @@ class Choice(NamedTuple):
     yearly: bool
 
 
-class Followers:
+class ShapeBindings:
     """Collects the shapes in use, and the commands that hand them over."""
 
     def __init__(self, dss: Any, script: Script) -> None:
@@ -143,14 +174,14 @@ class Followers:
             self._attach(f"edit {quoted(control)} controlsignal", "loadshape", "capcontrol", choice)
         modes = {text(dss, "dispmode") for k in ("generator", "storage") for _ in members(dss, k)}
         if "price" in modes:
-            choice = self._named("priceshape", _option(dss, "pricecurve"), self.mode == "yearly")
+            choice = self._named("priceshape", option(dss, "pricecurve"), self.mode == "yearly")
             self._attach("set pricecurve", "priceshape", "pricecurve", choice)
         if "loadlevel" in modes:
             self._play_load_level()
 
     def _play_load_level(self) -> None:
         yearly = self.mode == "yearly"
-        name = _option(self._dss, "defaultyearly" if yearly else "defaultdaily")
+        name = option(self._dss, "defaultyearly" if yearly else "defaultdaily")
         choice = self._named("loadshape", name, yearly)
         if choice and yearly and (scale := self._dss.Solution.LoadMult()) not in (0, 1):
             # Only in daily mode, which cosim runs in, does the level include `loadmult`.
@@ -160,7 +191,7 @@ class Followers:
 
     def _named(self, kind: str, name: str, yearly: bool) -> Choice | None:
         if name and (kind, name) not in self._points:
-            self._points[kind, name] = read_points(self._dss, kind, name)
+            self._points[kind, name] = _read_points(self._dss, kind, name)
         points = self._points.get((kind, name))
         return None if points is None else Choice(name, points, yearly)
 
@@ -173,7 +204,8 @@ class Followers:
             # One shape can be played in several ways, and each needs a key.
             key = self._keys[identity] = _free(name, self.shapes)
             active, reactive = (
-                None if values is None else as_series(points, values, yearly) for values in arrays()
+                None if values is None else _as_series(points, values, yearly)
+                for values in arrays()
             )
             assert active is not None
             self.shapes[key] = active, reactive
@@ -194,7 +226,8 @@ class Followers:
             self.signals[role, key] = Signal(target, role, key, points.actual)
             # It is new and empty until a day fills it: a TShape that grows corrupts the heap.
             self.commands.append(f"new {target}")
-            self._actual += [target] * points.actual
+            if points.actual:
+                self._actual.append(target)
         self.commands.append(f"{assignment}={self.signals[role, key].target.partition('.')[2]}")
         return key
 
@@ -214,13 +247,8 @@ def _shape_mode(dss: Any, script: Script) -> str:
     """Which shapes the last time-series mode of the model reads; empty if it sets none."""
     asked = [command.text.removeprefix("set mode=") for _, command in script.solves]
     slots = {"daily": "daily", "peakday": "daily", "yearly": "yearly", "dutycycle": "duty"}
-    slots["time"] = _option(dss, "loadshapeclass")
+    slots["time"] = option(dss, "loadshapeclass")
     return next((slots[m] for m in reversed(asked) if m in slots and slots[m] in _PREFERRED), "")
-
-
-def _option(dss: Any, name: str) -> str:
-    dss.Text.Command(f"get {name}")
-    return str(dss.Text.Result()).strip().lower()
 
 
 def _peak(values: Floats) -> float:
@@ -233,36 +261,7 @@ def _free(name: str, taken: Container[str]) -> str:
     return name
 
 
-_COMMON_YEAR, _LEAP_YEAR = dt.date(2015, 1, 1), dt.date(2016, 1, 1)
-_ROUNDING_DAYS = 1e-3
-"""Intervals such as 0.01667 hours make a span miss its whole number of days by up to this share."""
-
-
-class ShapePoints(NamedTuple):
-    """A shape as OpenDSS holds it."""
-
-    values: Floats
-    reactive: Floats | None
-    interval_hours: float
-    hours: Floats | None
-    """The time of each point, when they are unevenly spaced."""
-    actual: bool = False
-    held: bool = False
-    """Uneven points are held until the next, not joined by straight lines."""
-
-    @property
-    def span_days(self) -> float:
-        if self.hours is not None:
-            return float(self.hours[-1]) / 24 or 1.0
-        return len(self.values) / self.per_day
-
-    @property
-    def per_day(self) -> float:
-        count = 24 / self.interval_hours
-        return round(count) if abs(count - round(count)) < _ROUNDING_DAYS * count else count
-
-
-def read_points(dss: Any, kind: str, name: str) -> ShapePoints | None:
+def _read_points(dss: Any, kind: str, name: str) -> ShapePoints | None:
     """None for a shape without points, which OpenDSS plays as a flat one."""
     dss.Circuit.SetActiveClass(kind)
     dss.ActiveClass.Name(name)
@@ -287,7 +286,7 @@ def read_points(dss: Any, kind: str, name: str) -> ShapePoints | None:
     return points if whole else None
 
 
-def days_played(points: ShapePoints, yearly: bool) -> int:
+def _days_played(points: ShapePoints, yearly: bool) -> int:
     """How many days a shape gives before they repeat. As in OpenDSS, a short one starts again."""
     span = points.span_days
     if span < 2 and not yearly:
@@ -299,9 +298,9 @@ def days_played(points: ShapePoints, yearly: bool) -> int:
     return round(span) if span > 1 and abs(span - round(span)) < 1e-9 else 366
 
 
-def as_series(points: ShapePoints, values: Floats, yearly: bool) -> Series:
+def _as_series(points: ShapePoints, values: Floats, yearly: bool) -> Series:
     """`values` at the times of `points`. A whole year is looked up by month and day."""
-    days = 1 if np.ptp(values) == 0 else days_played(points, yearly)
+    days = 1 if np.ptp(values) == 0 else _days_played(points, yearly)
     if points.hours is None and points.per_day == round(points.per_day):
         rows = np.resize(values, (days, round(points.per_day)))
     else:

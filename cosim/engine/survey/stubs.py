@@ -21,7 +21,6 @@ from cosim.engine.survey.connectivity import edges, reach, walk
 from cosim.engine.survey.repairs import Repair
 from cosim.model.arrays import Complexes
 from cosim.model.dss_text import array, impedance_properties, lower_triangle, quoted
-from cosim.model.feeder import SQRT3
 from cosim.words import some
 
 _MOST_TIMES_LOAD = 1e8
@@ -89,7 +88,7 @@ def _elements(dss: Any) -> Iterator[_Element]:
     rated_v = _rated_volts(branches, sources)
     for name, source in sources.items():
         dss.Circuit.SetActiveElement(name)
-        yield _source(dss, name, source.terminal.bus, _phase_volts(source))
+        yield _source(dss, name, source.terminal.bus, source.phase_v)
     for branch in branches:
         buses = tuple(terminal.bus for terminal in branch.terminals)
         volts = max(rated_v.get(bus, 0.0) for bus in buses)
@@ -109,16 +108,12 @@ def _rated_volts(branches: Sequence[Branch], sources: Mapping[str, Winding]) -> 
     rated_v: dict[str, float] = {}
     for winding in (*sources.values(), *(w for branch in branches for w in branch.windings)):
         bus = winding.terminal.bus
-        rated_v[bus] = max(rated_v.get(bus, 0.0), _phase_volts(winding))
+        rated_v[bus] = max(rated_v.get(bus, 0.0), winding.phase_v)
     roots = [source.terminal.bus for source in sources.values()]
     found: dict[str, float] = {}
     for bus, (parent, _) in walk(edges(branches), roots).items():
         found[bus] = rated_v.get(bus) or found.get(parent, 0.0)
     return found
-
-
-def _phase_volts(winding: Winding) -> float:
-    return 1000 * winding.kv / (SQRT3 if winding.phases > 1 else 1)
 
 
 def _least_ohm(impedance_ohm: Complexes) -> float:

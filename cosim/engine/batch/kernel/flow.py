@@ -1,4 +1,9 @@
-"""The current-injection power flow, compiled, with one candidate in each lane."""
+"""The current-injection power flow, with one candidate in each lane.
+
+The few nodes whose matrix differs from lane to lane make a dense block, which is always in double
+precision. Regulators, switches and sources have next to no impedance, so their currents lie in the
+last digits of the voltages across them.
+"""
 
 from __future__ import annotations
 
@@ -255,7 +260,7 @@ def current(elements: Elements, work: Work, index: int, conductor: int) -> tuple
 
 @inner
 def refactor(factors: Factors, elements: Elements, work: Work) -> None:
-    """L·D·Lᵀ at each lane's controls: L below, 1 ÷ D on the diagonal."""
+    """The dense block's L·D·Lᵀ at each lane's controls: L below, 1 ÷ D on the diagonal."""
     block, dense = work.block, len(factors.schur)
     start, rows = factors.block_start, factors.block_row
     _assemble(factors, elements, work)

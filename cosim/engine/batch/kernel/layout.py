@@ -75,6 +75,22 @@ NOT_CONVERGED, HUNTING, TRIPPED = 1, 2, 3
 """The number of the pickup that was passed is added to the last."""
 
 
+class Factors(NamedTuple):
+    """Rows are in elimination order: the sparse ones, then the dense block, then earth."""
+
+    start: Indices
+    """Where each sparse column begins in `row` and `lower`."""
+    row: Indices
+    lower: Complexes
+    inverse: Complexes
+    """1 ÷ D."""
+    schur: Complexes
+    """What the sparse part leaves on the dense block."""
+    block_start: Indices
+    block_row: Indices
+    """As `start` and `row`, for the entries of the dense block's L that can differ from zero."""
+
+
 class Elements(NamedTuple):
     table: np.ndarray
     node: Ints
@@ -170,19 +186,3 @@ class Work(NamedTuple):
 # The rows of `Work.flags`.
 ALIVE, ACTING, ITERATING, CHANGE, DRAWN, DRAWN_NOW, FAILURE, FAILED_AT, CLEARANCE = range(9)
 DAMPING, FLAG_ROWS = range(9, 11)
-
-
-class Factors(NamedTuple):
-    """Rows are in elimination order: the sparse ones, then the dense block, then earth."""
-
-    start: Indices
-    """Where each sparse column begins in `row` and `lower`."""
-    row: Indices
-    lower: Complexes
-    inverse: Complexes
-    """1 ÷ D."""
-    schur: Complexes
-    """What the sparse part leaves on the dense block."""
-    block_start: Indices
-    block_row: Indices
-    """As `start` and `row`, for the entries of the dense block's L that can differ from zero."""
