@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from opendssdirect import dss
 
-from cosim.engine.long_shapes import long_shape
-from cosim.engine.session import session
-from cosim.model.study import Command, Script
+from cosim.engine.session import long_shape, session
+from cosim.model.script import Command, Script
 
 POINTS = 2000
 KW, KVAR = (
