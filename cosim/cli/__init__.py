@@ -2,11 +2,13 @@
 
 import click
 
-from cosim.cli import browse, federate, present, solve
+from cosim.cli.commands import COMMANDS
 from cosim.cli.common import Commands
 
 
-@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=Commands, commands=COMMANDS, context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(package_name="opendss-cosim", prog_name="cosim")
 def main() -> None:
     """Site, size and dispatch batteries on distribution feeders with OpenDSS.
@@ -18,8 +20,3 @@ def main() -> None:
 
     Exit codes: 0 done, 1 the run failed, 2 bad input, 3 no plan was found.
     """
-
-
-for module in (solve, federate, browse, present):
-    for command in module.COMMANDS:
-        main.add_command(command)

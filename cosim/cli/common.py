@@ -6,10 +6,10 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
@@ -18,6 +18,7 @@ from cosim.errors import CosimError, InputError
 FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED, TERMINATED = 1, 2, 3, 130, 143
 PATH = click.Path(path_type=Path)
 _STOP_AGAIN_S = 0.05
+_Command = TypeVar("_Command", bound=Callable[..., Any])
 
 scenario_argument = click.argument("scenario", type=PATH)
 run_folder_option = click.option(
@@ -53,6 +54,11 @@ verbose_option = click.option(
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print the result as JSON, and nothing else, on stdout."
 )
+
+
+def folder_option(default: str) -> Callable[[_Command], _Command]:
+    about = f"The folder to write; by default {default}."
+    return click.option("--out", type=PATH, metavar="DIR", help=about)
 
 
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:

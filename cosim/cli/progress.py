@@ -30,11 +30,9 @@ class Lines(Progress):
             return
         self._spoke = now
         remaining = dt.timedelta(seconds=round((now - self._began) / self._done * max(left, 0)))
-        parts = [
-            f"{self._done}/{max(self._total, self._done)}",
-            note,
-            f"{remaining} left" * (left > 0),
-        ]
+        parts = [f"{self._done}/{max(self._total, self._done)}", note]
+        if left > 0:
+            parts.append(f"{remaining} left")
         self.say(f"{self._label}: {', '.join(filter(None, parts))}")
 
     def say(self, text: str) -> None:

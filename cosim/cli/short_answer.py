@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import re
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any
 
-from cosim.cli import run_words
-from cosim.cli.printing import figure_cells, figure_columns, figure_heads, table_lines
-from cosim.cli.run_words import Summary
-from cosim.results.year_words import brief_engine_sentence, choice_reason, from_year, headline_cases
+from cosim.cli.figure_tables import figure_cells, figure_heads
+from cosim.cli.printing import table_lines
+from cosim.model.figures import tabled
+from cosim.results import sentences
+from cosim.results.sentences import from_year, has_plan
+from cosim.results.summary_types import Summary
 
 SCREEN_COLUMNS = 100
 _SCREEN_LINES = 23
@@ -29,17 +30,15 @@ _Part = Callable[[int], list[str]]
 
 
 def short_answer(summary: Summary, out: Path) -> list[str]:
-    from cosim.report.answer import has_plan  # The report is slow to import.
-
     planned = has_plan(summary)
-    money = run_words.worth_sentence(summary, planned), run_words.bill_sentence(summary, planned)
+    money = sentences.worth_sentence(summary), sentences.bill_sentence(summary)
     answer: list[_Part] = [
         _fixed([one_line(_title(summary))]),
         *_comparison(summary, planned),
         partial(_plan, summary),
         partial(_paragraph, " ".join(filter(None, money))),
     ]
-    assumed = partial(_assumed, run_words.assumption_lines(summary))
+    assumed = partial(_assumed, sentences.assumption_lines(summary))
     return _shared(
         [answer, [*_verdict(summary, planned), assumed], _remarks(summary, out)], assumed
     )
@@ -112,18 +111,24 @@ def _listed(title: str, items: Sequence[str], room: int) -> list[str]:
 def _title(summary: Summary) -> str:
     if growth := summary.get("growth"):
         return f"{summary['name']} (year {growth['year_of_cases']} of growth)"
-    return str(summary["name"])
+    return summary["name"]
+
+
+def alternative_lines(summary: Summary) -> list[str]:
+    """The table of alternatives, without what each builds."""
+    rows = [[name, *rest] for name, _built, *rest in sentences.alternative_rows(summary)]
+    return table_lines(rows, text_columns=2)
 
 
 def _comparison(summary: Summary, planned: bool) -> list[_Part]:
     """The alternatives and why one wins; or else the key figures."""
-    if rows := run_words.alternative_rows(summary):
-        return [_fixed(table_lines(rows, 2)), partial(_paragraph, choice_reason(summary))]
-    cases = {name: case["weighted"] for name, case in headline_cases(summary).items()}
+    if lines := alternative_lines(summary):
+        return [_fixed(lines), partial(_paragraph, sentences.choice_reason(summary))]
+    cases = {name: case["weighted"] for name, case in sentences.headline_cases(summary).items()}
     labels = {"storage": ""}
     if planned:
         labels = {"renewables": "without the plan", "storage": "with the plan"}
-    columns = figure_columns(cases[name] for name in labels)
+    columns = tabled(cases[name] for name in labels)
     count = len(summary["days"])
     days = f"{count} days, per day" if count > 1 else "one day"
     rows = figure_heads(columns, "the year, per day" if from_year(summary) else days)
@@ -132,64 +137,31 @@ def _comparison(summary: Summary, planned: bool) -> list[_Part]:
 
 
 def _plan(summary: Summary, room: int) -> list[str]:
-    title, lines = run_words.plan_title(summary), run_words.plan_lines(summary, brief=True)
+    title, lines = sentences.plan_title(summary), sentences.plan_lines(summary, brief=True)
     if not lines:
         return ["Plan: install nothing."] if "search" in summary and summary["feasible"] else []
     each = [row for line in lines for row in _paragraph(line, _SCREEN_LINES, _INDENT)]
     if len(each) <= min(room - 1, _MOST_PLAN_LINES):
         return [title, *each]
-    kinds = _plan_by_kind(summary)
+    kinds = sentences.plan_by_kind(summary)
     if len(kinds) < room:
         return [title, *(_INDENT + kind for kind in kinds)]
     # No kind may be cut off, so this takes the few lines that it needs.
     return _paragraph(f"{title} {'; '.join(kinds)}.", _SCREEN_LINES)
 
 
-def _plan_by_kind(summary: Summary) -> list[str]:
-    from cosim.model.measures import KINDS
-    from cosim.report.answer import planned_units
-    from cosim.report.measure_views import measures_of
-
-    kinds, units = [], planned_units(summary)
-    for kind in dict.fromkeys(unit["kind"] for unit in units):
-        own = [unit for unit in units if unit["kind"] == kind]
-        text = f"{len(own):,} x {kind}{_years(own)}, {sum(unit['kw'] for unit in own):,.0f} kW"
-        if kind == "battery":
-            text += f" and {sum(unit['kwh'] for unit in own):,.0f} kWh"
-            if summary["economics"]:
-                cost = sum(one["capital_cost"] for one in summary["economics"]["batteries"])
-                text += f", {run_words.price(summary, cost)}"
-        kinds.append(text)
-    measures = measures_of(summary)
-    for kind in dict.fromkeys(measure["kind"] for measure in measures):
-        own = [measure for measure in measures if measure["kind"] == kind]
-        price = run_words.price(summary, sum(measure["cost"] for measure in own))
-        kinds.append(f"{len(own):,} x {KINDS[kind].noun}{_years(own)}, {price}")
-    return kinds
-
-
-def _years(bought: Sequence[Mapping[str, Any]]) -> str:
-    first, last = (end(one.get("year", 0) for one in bought) for end in (min, max))
-    return f" in years {first} to {last}" if first < last else run_words.in_year({"year": first})
-
-
 def _verdict(summary: Summary, planned: bool) -> list[_Part]:
-    from cosim.results.overloads import describe_overload  # numpy is slow to import.
-
-    broken = [violation["message"] for violation in summary["violations"]]
-    overloads = [describe_overload(one, planned) for one in summary.get("overloads", ())]
+    overloads = [sentences.describe_overload(one, planned) for one in summary.get("overloads", ())]
     return [
-        partial(_paragraph, run_words.holding_sentence(summary)),
-        partial(_listed, run_words.broken_title(summary), broken),
-        partial(_listed, run_words.UNMENDABLE, run_words.unmendable_lines(summary)),
+        partial(_paragraph, sentences.holding_sentence(summary)),
+        partial(_listed, sentences.broken_title(summary), sentences.broken_lines(summary)),
+        partial(_listed, sentences.UNMENDABLE, sentences.unmendable_lines(summary)),
         partial(_listed, "Overloads:", overloads),
-        partial(_paragraph, run_words.last_word(summary)),
+        partial(_paragraph, sentences.year_caveat(summary)),
     ]
 
 
 def _remarks(summary: Summary, out: Path) -> list[_Part]:
-    year = summary.get("year_check") or {}
-    screened = brief_engine_sentence(year) if year.get("engine") == "batch" else ""
     more = "This is the short answer; --verbose prints all of it."
     if count := len(summary["warnings"]):
         more += f" Read the {f'{count} warnings' if count > 1 else 'warning'} in the report."
@@ -197,7 +169,7 @@ def _remarks(summary: Summary, out: Path) -> list[_Part]:
     if len(where) > SCREEN_COLUMNS:
         where = f"Results are in {out}; open report.html there."
     return [
-        partial(_paragraph, screened),
+        partial(_paragraph, sentences.screening_sentence(summary)),
         partial(_listed, "Notes:", summary["notes"]),
         _fixed([more, where]),
     ]

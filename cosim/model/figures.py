@@ -12,6 +12,7 @@ from cosim.model.plan import Battery
 from cosim.model.runs import DayRun, Row
 
 Figures = dict[str, float]
+_LEAST_CURTAILED_KWH = 1e-3
 
 
 class Figure(NamedTuple):
@@ -21,31 +22,43 @@ class Figure(NamedTuple):
     """The format of a value. A share is shown in per cent."""
     worst: Callable[[Iterable[float]], float] | None = None
     """Picks the figure of several days. Without it, that is their weighted mean."""
+    column: str = ""
+    """Its short name on the console. The figures that have one are those of the tables of days."""
+
+    @property
+    def heading(self) -> str:
+        """For a table or an axis, where a share is in pu."""
+        return f"{self.label} ({self.unit or 'pu'})"
+
+    @property
+    def decimals(self) -> int:
+        """Of the number under `heading`."""
+        return 4 if self.unit in ("pu", "") else 1
 
     def shown(self, value: float) -> str:
         return f"{value:{self.shape}} {self.unit}".strip()
 
 
-def _energy(label: str) -> Figure:
-    return Figure(label, "kWh a day", ",.1f")
+def _energy(label: str, column: str = "") -> Figure:
+    return Figure(label, "kWh a day", ",.1f", column=column)
 
 
 FIGURES = {
-    "loss_kwh": _energy("Loss"),
-    "import_kwh": _energy("Import"),
-    "reverse_kwh": _energy("Reverse flow"),
+    "loss_kwh": _energy("Loss", "loss"),
+    "import_kwh": Figure("Import", "kWh a day", ",.0f", column="import"),
+    "reverse_kwh": _energy("Reverse flow", "reverse"),
     **{f"reverse_{phase}_kwh": _energy(f"Reverse flow on phase {phase}") for phase in "abc"},
-    "peak_import_kw": Figure("Peak import", "kW", ",.1f", max),
+    "peak_import_kw": Figure("Peak import", "kW", ",.1f", max, "peak"),
     "peak_reverse_kw": Figure("Peak reverse flow", "kW", ",.1f", max),
-    "v_min_pu": Figure("Lowest voltage", "pu", ".4f", min),
-    "v_max_pu": Figure("Highest voltage", "pu", ".4f", max),
+    "v_min_pu": Figure("Lowest voltage", "pu", ".4f", min, "V min"),
+    "v_max_pu": Figure("Highest voltage", "pu", ".4f", max, "V max"),
     "line_loading": Figure("Line loading", "", ".1%", max),
     "transformer_loading": Figure("Transformer loading", "", ".1%", max),
-    "steps_outside_limits": Figure("Steps outside limits", "a day", ".3g"),
+    "steps_outside_limits": Figure("Outside limits", "steps a day", ".3g", column="outside"),
     "tap_operations": Figure("Tap operations", "a day", ",.1f"),
     "load_kwh": _energy("Load"),
     "generation_kwh": _energy("Generation"),
-    "curtailed_kwh": _energy("Curtailed"),
+    "curtailed_kwh": _energy("Curtailed", "curtailed"),
     "charged_kwh": _energy("Charge"),
     "discharged_kwh": _energy("Discharge"),
     "battery_loss_kwh": _energy("Loss in the batteries"),
@@ -54,6 +67,17 @@ FIGURES = {
     "clipped_kvarh": Figure("Clipped reactive energy", "kvarh a day", ",.1f"),
 }
 """What `day_figures` gives. Tables and sentences take their words from here."""
+
+
+def curtails(figures: Iterable[Mapping[str, float]]) -> bool:
+    """Run folders from before inverters have no such figure."""
+    return any(one.get("curtailed_kwh", 0) > _LEAST_CURTAILED_KWH for one in figures)
+
+
+def tabled(rows: Iterable[Mapping[str, float]]) -> list[str]:
+    """The figures that a table of these days shows."""
+    names = [name for name, figure in FIGURES.items() if figure.column]
+    return names if curtails(rows) else [name for name in names if name != "curtailed_kwh"]
 
 
 def day_figures(

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import pandas as pd
 
+from cosim.model.figures import FIGURES, tabled
 from cosim.report import figure
-from cosim.report.day_views import MOST_PANELS, tabled
+from cosim.report.day_views import MOST_PANELS
 from cosim.report.figure import CASE_NAMES, CASES, CASES_NOTE, COLOURS, Figure
-from cosim.report.measure_views import in_words
-from cosim.report.page import LABELS, Table, table, write_page
+from cosim.report.page import Table, table, write_page
 from cosim.results.comparison import WEIGHTED, Comparison
-from cosim.results.year_words import from_year
+from cosim.results.sentences import from_year, measures_in_words
 
 _MOST_RUNS = 8
 _MOST_ROWS = 300
@@ -32,7 +32,8 @@ _HEADS = {
 
 
 def write_comparison(comparison: Comparison, file: Path) -> None:
-    figures = comparison.figures[["run", "day", "case", *tabled(comparison.figures)]]
+    names = tabled(comparison.figures.to_dict("records"))
+    figures = comparison.figures[["run", "day", "case", *names]]
     storage = figures[figures.case == "storage"]
     overall = storage[storage.day == WEIGHTED].drop(columns=["day", "case"])
 
@@ -57,7 +58,9 @@ def write_comparison(comparison: Comparison, file: Path) -> None:
 
 def _plans(comparison: Comparison) -> pd.DataFrame:
     plans = comparison.plans.round({"capital_cost": 0, "npv": 0})
-    measures = [", ".join(in_words(run.summary)) or None for run in comparison.runs.values()]
+    measures = [
+        ", ".join(measures_in_words(run.summary)) or None for run in comparison.runs.values()
+    ]
     plans.insert(list(plans).index("capital_cost"), "Measures", pd.Series(measures, dtype=object))
     return plans
 
@@ -83,10 +86,9 @@ def _bars(comparison: Comparison) -> Iterator[Figure]:
         ]
         if comparison.same_study:
             traces.insert(0, figure.bars("no plan", without.day, without[name], "#c4c4c4"))
-        label = LABELS[name]
         yield figure.plot(
-            label.partition(" (")[0], traces, True, 300,
-            xaxis=figure.day_axis(rows.day), yaxis=figure.axis(label),
+            FIGURES[name].label, traces, True, 300,
+            xaxis=figure.day_axis(rows.day), yaxis=figure.axis(FIGURES[name].heading),
         )  # fmt: skip
 
 
@@ -104,8 +106,8 @@ def _through_the_days(comparison: Comparison) -> Iterator[Figure]:
     for column, title, label in (
         ("grid_kw", "Net load at the grid connection", "Import (kW)"),
         ("battery_kw", "Battery power: discharging is positive", "Power (kW)"),
-        ("v_min_pu", "Lowest voltage", "Voltage (pu)"),
-        ("v_max_pu", "Highest voltage", "Voltage (pu)"),
+        ("v_min_pu", FIGURES["v_min_pu"].label, "Voltage (pu)"),
+        ("v_max_pu", FIGURES["v_max_pu"].label, "Voltage (pu)"),
     ):
         panels = {
             day: [

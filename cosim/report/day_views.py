@@ -8,25 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim.model.figures import FIGURES, tabled
+from cosim.model.loading import LOADING_KEYS
 from cosim.report import figure
-from cosim.report.battery_money import batteries_shown
-from cosim.report.curtailment import curtails
 from cosim.report.figure import CASE_NAMES, CASES, CASES_NOTE, Figure, Trace, by_day, through_day
-from cosim.report.page import LABELS, Table, table
+from cosim.report.page import Table, table
 from cosim.results.result import RunFolder
+from cosim.results.sentences import batteries_shown
 
 MOST_PANELS = 5
 _MOST_BARS = 12
 _MOST_BATTERIES = 5
-TABLED = [
-    *("loss_kwh", "import_kwh", "reverse_kwh", "peak_import_kw", "v_min_pu", "v_max_pu"),
-    "steps_outside_limits",
-]
 
 
-def tabled(figures: pd.DataFrame) -> list[str]:
-    """The columns of a table of figures."""
-    return TABLED + ["curtailed_kwh"] * curtails(figures.to_dict("records"))
+def _tabled(result: RunFolder) -> list[str]:
+    return tabled(result.figures.to_dict("records"))
 
 
 def shown_days(result: RunFolder) -> list[str]:
@@ -43,27 +39,30 @@ def days_table(result: RunFolder) -> Table:
     summary = result.summary
     days = summary["days"] if len(summary["days"]) <= _MOST_BARS else []
     cases = summary["cases"].items()
-    rows = [
-        {"Day": f"{day['name']} ({day['weight']:.1%})" * (name == "base"), "Case": CASE_NAMES[name]}
-        | case["days"][day["name"]]
+    blocks = [
+        (
+            f"{day['name']} ({day['weight']:.1%})",
+            {n: case["days"][day["name"]] for n, case in cases},
+        )
         for day in days
-        for name, case in cases
     ]
     if len(days) != 1:
-        rows += [
-            {"Day": "all days" * (name == "base"), "Case": CASE_NAMES[name]} | case["weighted"]
-            for name, case in cases
-        ]
-    frame = pd.DataFrame(rows)[["Day", "Case", *tabled(result.figures)]]
+        blocks.append(("all days", {name: case["weighted"] for name, case in cases}))
+    rows = [
+        {"Day": label if name == "base" else "", "Case": CASE_NAMES[name], **figures}
+        for label, by_case in blocks
+        for name, figures in by_case.items()
+    ]
+    frame = pd.DataFrame(rows)[["Day", "Case", *_tabled(result)]]
     means = " Over all days, energies are weighted means, and peaks and voltages the worst."
-    note = CASES_NOTE + means * (len(days) != 1)
+    note = CASES_NOTE if len(days) == 1 else CASES_NOTE + means
     return table("The days side by side", frame)._replace(note=note)
 
 
 def day_totals(result: RunFolder) -> Iterator[Figure]:
     many = len(result.summary["days"]) > _MOST_BARS
     titles = {"loss_kwh": "Loss", "reverse_kwh": "Reverse flow", "curtailed_kwh": "Curtailment"}
-    for name in (name for name in tabled(result.figures) if name in titles):
+    for name in (name for name in _tabled(result) if name in titles):
         if len(result.summary["days"]) == 1 or not result.figures[name].any():
             continue
         traces = [
@@ -85,7 +84,11 @@ def day_totals(result: RunFolder) -> Iterator[Figure]:
         ]
         x = figure.axis("Day (number)") if many else figure.day_axis(result.figures.day)
         yield figure.plot(
-            f"{titles[name]} by day", traces, not many, xaxis=x, yaxis=figure.axis(LABELS[name])
+            f"{titles[name]} by day",
+            traces,
+            not many,
+            xaxis=x,
+            yaxis=figure.axis(FIGURES[name].heading),
         )
 
 
@@ -114,11 +117,11 @@ class DayViews:
 
     def power(self) -> Iterator[Figure]:
         floor = 0.0 if self._limits["reverse_flow"] == "forbidden" else None
-        panels = self._of("grid_kw", self._limits["import_kw"], floor)
+        panels = self._of("grid_kw", self._limits.get("import_kw"), floor)
         yield by_day(
             "Net load at the grid connection: below zero is reverse flow", "Import (kW)", panels
         )
-        if "curtailed_kwh" in tabled(self._result.figures):
+        if "curtailed_kwh" in _tabled(self._result):
             panels = self._of("curtailed_kw")
             yield by_day("Curtailed PV and wind", "Power (kW)", panels, rangemode="nonnegative")
         if not (batteries := batteries_shown(self._result.summary)):
@@ -173,7 +176,8 @@ class DayViews:
             )
 
     def loading(self) -> Iterator[Figure]:
-        for kind in ("transformer", "line"):
-            if (bound := self._limits[f"{kind}_loading"]) and self._steps[f"{kind}_loading"].any():
-                panels = self._of(f"{kind}_loading", 1.0 if bound == "rating" else bound)
+        for key in reversed(LOADING_KEYS):
+            if (bound := self._limits.get(key)) and self._steps[key].any():
+                panels = self._of(key, 1.0 if bound == "rating" else bound)
+                kind = key.removesuffix("_loading")
                 yield by_day(f"The most loaded {kind}", "Loading (pu of rating)", panels)

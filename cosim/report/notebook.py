@@ -37,17 +37,13 @@ class Result(RunFolder):
     """
 
     def _repr_html_(self) -> str:
-        return _summary_html(self)
+        content = opening(self.summary) | {"days": day_views.days_table(self)}
+        return render("notebook.html", content)
 
     @cached_property
     def plots(self) -> dict[str, Any]:
         """The report's figures by their titles, each a `plotly.graph_objects.Figure`."""
         return _plots(self)
-
-
-def _summary_html(result: RunFolder) -> str:
-    content = opening(result.summary) | {"days": day_views.days_table(result)}
-    return render("notebook.html", content)
 
 
 def _plots(result: RunFolder) -> dict[str, Any]:

@@ -1,9 +1,10 @@
-"""Putting tables and figures on a page."""
+"""Putting tables and figures on a page, where one that fails takes no other with it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,25 +13,19 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
+from cosim.errors import InputError
 from cosim.files import rename
-from cosim.report.guards import guarded
+from cosim.model.figures import FIGURES
 
 MOST_ROWS = 40
 LABELS = {
-    "loss_kwh": "Loss (kWh a day)",
-    "import_kwh": "Import (kWh a day)",
-    "reverse_kwh": "Reverse flow (kWh a day)",
-    "discharged_kwh": "Discharge (kWh a day)",
-    "curtailed_kwh": "Curtailed (kWh a day)",
-    "peak_import_kw": "Peak import (kW)",
-    "v_min_pu": "Lowest voltage (pu)",
-    "v_max_pu": "Highest voltage (pu)",
-    "transformer_loading": "Transformer loading (pu)",
-    "steps_outside_limits": "Steps outside limits (a day)",
+    **{name: figure.heading for name, figure in FIGURES.items()},
     "npv": "NPV",
     "estimated_npv": "Estimated NPV",
     "violation_left": "Share of violation left",
 }
+_LONGEST_REASON = 200
+_NOTE = Markup('<p class="quiet missing">{} could not be drawn ({}).</p>')
 
 
 class Table(NamedTuple):
@@ -51,13 +46,13 @@ def table(title: str, frame: pd.DataFrame, file: str = "", most_rows: int = MOST
         _numbers(str(name), shown[name]) if is_number else [_text(v) for v in shown[name]]
         for name, is_number in zip(shown, numeric, strict=True)
     ]
-    cut = len(frame) > len(shown)
+    note = f"The first {len(shown)} of {len(frame):,} rows; all are in {file}."
     return Table(
         title,
         [LABELS.get(name, _heading(str(name))) for name in shown],
         list(zip(*columns, strict=True)),
         numeric,
-        f"The first {len(shown)} of {len(frame):,} rows; all are in {file}." * cut,
+        note if len(frame) > len(shown) else "",
     )
 
 
@@ -107,3 +102,41 @@ def write_page(template: str, file: Path, content: Mapping[str, Any]) -> None:
         rename(partial, file)
     finally:
         partial.unlink(missing_ok=True)
+
+
+class _FailedViewError(jinja2.TemplateRuntimeError):
+    """A template used a view that had failed."""
+
+
+def view(make: Callable[..., Any], *arguments: Any) -> Any:
+    """What `make` returns; or else a value that fails the guarded block in which it is used."""
+    try:
+        return make(*arguments)
+    except InputError:
+        raise  # A damaged run folder is for the user to mend, and is refused by name.
+    except Exception as error:
+        return jinja2.StrictUndefined(_reported(error), exc=_FailedViewError)
+
+
+def charts(make: Callable[..., Iterable[Any]], *arguments: Any) -> list[Any]:
+    """As `view`, for a series. What was drawn before a failure is kept."""
+    drawn: list[Any] = []
+    failure = view(lambda: drawn.extend(make(*arguments)))
+    return drawn if failure is None else [*drawn, failure]
+
+
+def guarded(what: str, caller: Callable[[], str]) -> str:
+    """For a template's `{% call guarded("The map") %}`: the block, or a note in its place."""
+    try:
+        return caller()
+    except _FailedViewError as error:
+        return _NOTE.format(what, error)
+    except Exception as error:
+        return _NOTE.format(what, _reported(error))
+
+
+def _reported(error: Exception) -> str:
+    """The reason in short. It is a warning too, since not everyone reads the whole page."""
+    reason = f"{type(error).__name__}: {error}"[:_LONGEST_REASON]
+    warnings.warn(f"A part of the report could not be drawn ({reason}).", stacklevel=1)
+    return reason

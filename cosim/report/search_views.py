@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -11,6 +11,7 @@ from cosim.report import figure
 from cosim.report.figure import COLOURS, SYMBOLS, Figure, Trace
 from cosim.report.page import LABELS, Table, table
 from cosim.results.result import RunFolder
+from cosim.results.summary_types import ChartEntry
 
 _MOST_POINTS = 3000
 _MOST_GROUPS = 16
@@ -63,7 +64,7 @@ def _convergence(result: RunFolder) -> Iterator[Figure]:
     )  # fmt: skip
 
 
-def _chart(chart: Mapping[str, Any], rows: pd.DataFrame) -> Figure:
+def _chart(chart: ChartEntry, rows: pd.DataFrame) -> Figure:
     x, y, group = chart["x"], chart["y"], chart["group"]
     rows = rows.iloc[:: -(-len(rows) // _MOST_POINTS)]
     parts = list(rows.groupby(group, sort=False)) if group else [("", rows)]

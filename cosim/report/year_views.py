@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,11 @@ import pandas as pd
 from cosim.model.limits import LIMITS
 from cosim.report import figure
 from cosim.report.figure import Figure
-from cosim.report.guards import charts
-from cosim.report.measure_views import shortened
-from cosim.report.page import LABELS, Table
-from cosim.results.overloads import describe_overload
+from cosim.report.page import LABELS, Table, charts
 from cosim.results.result import RunFolder
+from cosim.results.sentences import describe_overload, how_the_year_was_solved, shortened, year_rows
+from cosim.results.summary_types import Round, YearCheck
 from cosim.results.writer import MARGINS
-from cosim.results.year_words import engine_sentence, is_worth_showing, rounds_sentence
 
 _MARGINS = {"pu": ("pu", 1, 4), "kW": ("kW", 1, 1), "share": ("% of rating", 100, 1)}
 """By a limit's unit: that of its margin, the factor between the two, and the decimals drawn."""
@@ -30,32 +28,20 @@ def year_views(result: RunFolder, planned: bool) -> dict[str, Any] | None:
     mapped = (result.folder / f"{MARGINS}.csv").is_file()
     return {
         "table": _figures(year),
-        "about": [rounds_sentence(year), engine_sentence(year)] if "engine" in year else [],
+        "about": how_the_year_was_solved(year),
         "rounds": _rounds(year["rounds"]) if year.get("rounds", ())[1:] else None,
         "maps": charts(_maps, result.table(MARGINS), planned) if mapped else [],
         "overloads": [describe_overload(over, True) for over in year.get("overloads", ())],
     }
 
 
-def _figures(year: Mapping[str, Any]) -> Table:
-    rows = [
-        (
-            LABELS[name],
-            *(f"{pair[key]:,.{_decimals(name)}f}" for key in ("chosen_days", "year")),
-            "" if pair["error"] is None else f"{round(pair['error'], 3) + 0.0:+.1%}",
-        )
-        for name, pair in year["figures"].items()
-        if is_worth_showing(pair)
-    ]
+def _figures(year: YearCheck) -> Table:
+    rows = [(LABELS[name], *cells) for name, cells in year_rows(year).items()]
     heads = ("With the plan", "Days studied", "Whole year", "Error")
     return Table("How well the days stand for the year", heads, rows, (False, True, True, True))
 
 
-def _decimals(name: str) -> int:
-    return 4 if name.endswith(("_pu", "loading")) else 0 if name == "npv" else 1
-
-
-def _rounds(rounds: list[Mapping[str, Any]]) -> Table:
+def _rounds(rounds: list[Round]) -> Table:
     rows = []
     for number, one in enumerate(rounds, start=1):
         hours = one["hours_outside_limits"]

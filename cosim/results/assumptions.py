@@ -12,19 +12,22 @@ from cosim.model.feeder import SQRT3
 from cosim.model.inverter import Inverter
 from cosim.model.loading import LOADING_KEYS, TOLERANCE
 from cosim.model.measures import KINDS, Costs, Measure
+from cosim.model.plan import GENERATOR_KINDS
 from cosim.model.series import DAYS_PER_YEAR
 from cosim.model.technology import TECHNOLOGIES
 from cosim.results.inputs import named_profiles
+from cosim.results.summary_types import Assumption
 from cosim.simulation.assets import assets_of
 from cosim.simulation.dispatch import uses_forecast
 from cosim.simulation.generation import all_generators, available_kw
 from cosim.simulation.solution import Solution
+from cosim.words import listed
 
 Lines = Iterator[str]
 _BUNDLED = "builtin:"
 
 
-def assumptions(storage: Solution, screened: bool) -> list[dict[str, str]]:
+def assumptions(storage: Solution, screened: bool) -> list[Assumption]:
     """Those that bear on this plan, the weightiest first. `screened` is of its year."""
     found = {
         "foresight": _foresight(storage),
@@ -64,7 +67,7 @@ def _unused_profiles(storage: Solution) -> set[str]:
     """Of the profiles of generation, those that no unit follows."""
     study = storage.study
     followed = {unit.profile for unit in all_generators(study, storage.plan)}
-    return {"pv", "wind"} - followed - {drive.kw_profile for drive in study.model.drives}
+    return set(GENERATOR_KINDS) - followed - {drive.kw_profile for drive in study.model.drives}
 
 
 def _night_vars(storage: Solution) -> Lines:
@@ -136,7 +139,7 @@ def _profiles(storage: Solution) -> Lines:
     named, unused = named_profiles(storage.study), _unused_profiles(storage)
     bundled = [n.removeprefix(_BUNDLED) for n in named if named[n].source.name.startswith(_BUNDLED)]
     if used := [name for name in bundled if name not in unused]:
-        yield f"Bundled profiles stand in for yours: {_listed(used)}. Give them under [profiles]."
+        yield f"Bundled profiles stand in for yours: {listed(used)}. Give them under [profiles]."
 
 
 def _prices(storage: Solution) -> Lines:
@@ -147,7 +150,7 @@ def _prices(storage: Solution) -> Lines:
     priced = [measure for measure in storage.plan.measures if measure.cost]
     if len(priced) > len(stated) and _has_bundled_price(study.costs, priced):
         keys.append("[costs]")
-    planned = {"pv_cost_per_kw": storage.plan.pv, "wind_cost_per_kw": storage.plan.wind}
+    planned = {f"{kind}_cost_per_kw": getattr(storage.plan, kind) for kind in GENERATOR_KINDS}
     if any(units and key not in study.economics.model_fields_set for key, units in planned.items()):
         keys.append("[economics]")
     own = study.scenario.get("technologies", {})
@@ -155,7 +158,7 @@ def _prices(storage: Solution) -> Lines:
         if not {"cost_per_kw", "cost_per_kwh"} <= own.get(name, {}).keys():
             keys.append(f"[technologies.{name}]")
     if keys:
-        yield f"Bundled prices stand in for yours. Give them under {_listed(keys)}."
+        yield f"Bundled prices stand in for yours. Give them under {listed(keys)}."
 
 
 def _has_bundled_price(costs: Costs, measures: Sequence[Measure]) -> bool:
@@ -192,7 +195,7 @@ def _ratchet(storage: Solution) -> Lines:
     tariff = storage.study.tariff
     is_open = tariff and tariff.ratchet and len(tariff.charges_on_peaks) > 1
     if tariff and is_open and "ratchet_covers" not in storage.study.scenario["tariff"]:
-        covered = _listed([f'"{name}"' for name in tariff.ratchet_covers])
+        covered = listed([f'"{name}"' for name in tariff.ratchet_covers])
         yield f"The ratchet is taken to cover {covered}. Choose with tariff.ratchet_covers."
 
 
@@ -230,7 +233,3 @@ def _pv_fleet(storage: Solution) -> Lines:
     roofs = sum(unit.name.startswith("roof-") for unit in study.pv)
     if "pv_fleet" in study.scenario and 0 < roofs < len(study.feeder.loads):
         yield "The rooftop PV stands on loads that were drawn at random. Try another pv_fleet.seed."
-
-
-def _listed(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -11,8 +11,10 @@ import pandas as pd
 
 from cosim.readers.toml_file import read_toml
 from cosim.results.result import RunFolder
+from cosim.results.summary_types import Summary
 
 WEIGHTED = "weighted"
+_MOST_NAMED = 5
 
 
 class Comparison:
@@ -37,7 +39,7 @@ class Comparison:
             for case in ("base", "renewables", "storage"):
                 for name, summary in summaries.items():
                     own = summary["cases"][case]
-                    if found := own[WEIGHTED] if day is None else own["days"].get(day):
+                    if found := own["weighted"] if day is None else own["days"].get(day):
                         # Runs from before inverters lack this figure, and curtailed nothing.
                         found = found | {"curtailed_kwh": found.get("curtailed_kwh", 0.0)}
                         rows.append({"run": name, "day": day or WEIGHTED, "case": case, **found})
@@ -47,14 +49,14 @@ class Comparison:
         """The runs that differ from the first, in words; empty if none does."""
         (name, first), *others = self.runs.items()
         odd = [f'"{other}"' for other, result in others if not alike(first, result)]
-        more = f" and {len(odd) - 5} more" * (len(odd) > 5)
-        return f'"{name}" against {", ".join(odd[:5])}{more}' if odd else ""
+        more = f" and {len(odd) - _MOST_NAMED} more" if len(odd) > _MOST_NAMED else ""
+        return f'"{name}" against {", ".join(odd[:_MOST_NAMED])}{more}' if odd else ""
 
     def _unlike(self) -> list[str]:
         found = []
         if odd := self._odd(_same_feeder):
             found.append(f"The feeders differ: {odd}.")
-        if odd := self._odd(lambda *pair: _same(pair, "days") and _same(pair, "step_minutes")):
+        if odd := self._odd(_same_days):
             found.append(f"The days, their weights or their steps differ: {odd}.")
         if not found and (odd := self._odd(_same_without_plan)):
             found.append(
@@ -64,27 +66,34 @@ class Comparison:
         return found
 
     def _unlike_terms(self) -> list[str]:
-        checks = {"limits": lambda *pair: _same(pair, "limits"), "economics": _same_economics}
+        checks = {"limits": _same_limits, "economics": _same_economics}
         return [f"The {what} differ: {odd}." for what, c in checks.items() if (odd := self._odd(c))]
 
 
-def _plan(name: str, summary: Mapping[str, Any]) -> dict[str, Any]:
-    plan, money = summary["plan"], summary["economics"] or {}
+def _plan(name: str, summary: Summary) -> dict[str, Any]:
+    plan, money = summary["plan"], summary["economics"]
     return {
         "run": name,
-        "strategy": summary.get("search", {}).get("strategy", plan["dispatcher"]),
+        "strategy": summary["search"]["strategy"] if "search" in summary else plan["dispatcher"],
         "batteries": len(plan["batteries"]),
         "kw": sum(battery["kw"] for battery in plan["batteries"]),
         "kwh": sum(battery["kwh"] for battery in plan["batteries"]),
-        "capital_cost": money.get("capital_cost", math.nan),
-        "npv": money.get("npv", math.nan),
-        "currency": money.get("currency"),
+        "capital_cost": money["capital_cost"] if money else math.nan,
+        "npv": money["npv"] if money else math.nan,
+        "currency": money["currency"] if money else None,
         "feasible": summary["feasible"],
     }
 
 
-def _same(pair: Sequence[RunFolder], key: str) -> bool:
-    return bool(pair[0].summary[key] == pair[1].summary[key])
+def _same_days(*pair: RunFolder) -> bool:
+    first, other = ((one.summary["days"], one.summary["step_minutes"]) for one in pair)
+    return first == other
+
+
+def _same_limits(*pair: RunFolder) -> bool:
+    """A limit that an older run lacks is one that is not set."""
+    first, other = (result.summary["limits"] for result in pair)
+    return all(first.get(key) == other.get(key) for key in {*first, *other})
 
 
 def _same_feeder(*pair: RunFolder) -> bool:
@@ -98,7 +107,7 @@ def _same_feeder(*pair: RunFolder) -> bool:
 
 
 def _same_without_plan(*pair: RunFolder) -> bool:
-    first, other = (result.summary["cases"]["renewables"][WEIGHTED] for result in pair)
+    first, other = (result.summary["cases"]["renewables"]["weighted"] for result in pair)
     names = ("import_kwh", "loss_kwh", "generation_kwh")
     return all(math.isclose(first[name], other[name], rel_tol=1e-4, abs_tol=1e-6) for name in names)
 

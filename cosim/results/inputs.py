@@ -10,7 +10,7 @@ import numpy as np
 from cosim.model.arrays import Floats
 from cosim.model.series import MINUTES_PER_DAY, Series
 from cosim.model.study import Study
-from cosim.results.summary import FORMAT
+from cosim.results.summary_types import FORMAT
 
 INPUTS = "inputs.json"
 _MOST_DAYS = 5

@@ -6,14 +6,14 @@ import json
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
 from cosim.errors import InputError, Problem, suggest
 from cosim.readers.text import read_text
 from cosim.results.csv_file import read_csv
-from cosim.results.summary import FORMAT
+from cosim.results.summary_types import FORMAT, Summary
 
 SUMMARY = "summary.json"
 
@@ -26,7 +26,7 @@ class RunFolder:
         if not (self.folder / SUMMARY).is_file():
             fix = "Name a folder that `cosim run` wrote."
             raise InputError(Problem(f"there is no {SUMMARY} here", fix, str(self.folder)))
-        self.summary: dict[str, Any] = self._json(SUMMARY)
+        self.summary = cast(Summary, self._json(SUMMARY))
         if not {"cases", "plan", "days", "limits"} <= self.summary.keys():
             raise self._damaged(SUMMARY, "keys are missing")
 

@@ -5,14 +5,17 @@ A run that keeps only each node's range of voltage gets voltage_ranges.csv in it
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+from numpy.typing import NDArray
 
 from cosim.model.runs import DayRun
 from cosim.model.study import Day, Study
@@ -25,6 +28,8 @@ _NAMES = pa.dictionary(pa.int32(), pa.string())
 _SCHEMA = pa.schema(
     {"case": _NAMES, "day": _NAMES, "step": pa.int16(), "node": _NAMES, "v_pu": pa.float32()}
 )
+_MOST_VOLTAGES_IN_MEMORY = 2_500_000
+"""10 MB for each open simulation."""
 
 
 class VoltageFile:
@@ -81,3 +86,26 @@ def write_ranges(cases: Mapping[str, Solution], folder: Path) -> None:
         columns = {"node": nodes, "v_min_pu": lowest, "v_max_pu": highest, "v_mean_pu": mean}
         frames.append(pd.DataFrame({"case": name, **columns}))
     write_csv(pd.concat(frames), folder / f"{RANGES}.csv")
+
+
+class VoltageStore:
+    """Each day's voltages wait here. Those of a year on a large feeder have to wait on disk."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._kept: dict[tuple[str, str], NDArray[np.float32]] = {}
+
+    def add(self, case: str, day: Day, run: DayRun, points: Sequence[str] = ()) -> None:
+        assert run.voltages_pu is not None
+        self._kept.pop((case, day.name), None)
+        if (len(self._kept) + 1) * run.voltages_pu.size <= _MOST_VOLTAGES_IN_MEMORY:
+            self._kept[case, day.name] = run.voltages_pu
+        else:
+            np.save(self._file(case, day), run.voltages_pu)
+
+    def filled(self, case: str, day: Day, run: DayRun) -> DayRun:
+        kept = self._kept.get((case, day.name))
+        return replace(run, voltages_pu=np.load(self._file(case, day)) if kept is None else kept)
+
+    def _file(self, case: str, day: Day) -> Path:
+        return self._folder / f"{case}-{hashlib.sha256(day.name.encode()).hexdigest()}.npy"

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -16,6 +16,7 @@ from cosim.model.study import Study
 from cosim.replay.cases import Cases
 from cosim.results.alternatives import compared, describe_alternatives
 from cosim.results.csv_file import write_csv
+from cosim.results.summary_types import Search, Summary
 from cosim.results.voltages import RANGES
 from cosim.results.writer import MARGINS, write_scenario
 from cosim.scenario.document import plain, with_plan
@@ -97,13 +98,16 @@ def run_planner(
     return PlannerRun(outcome, summary, every, table)
 
 
-def describe_planning(planned: PlannerRun) -> dict[str, Any]:
-    """The planner's parts of the summary."""
-    search = {key: value for key, value in planned.search.items() if key != "feasible"}
-    found = {"search": search, "notes": planned.outcome.notes, **planned.comparison}
+def add_planning(summary: Summary, planned: PlannerRun) -> None:
+    """Put the planner's parts into the summary."""
+    search = dict(planned.search)
+    summary["feasible"] &= search.pop("feasible")
+    summary["search"], summary["notes"] = cast(Search, search), list(planned.outcome.notes)
+    if planned.comparison:
+        summary["alternatives"] = planned.comparison["alternatives"]
+        summary["choice"] = planned.comparison["choice"]
     if places := planned.outcome.unmendable.items():
-        found["unmendable"] = [{"where": str(where), "reason": str(why)} for where, why in places]
-    return found
+        summary["unmendable"] = [{"where": str(where), "reason": str(why)} for where, why in places]
 
 
 def _check_plan(plan: Plan, study: Study, who: str) -> None:

@@ -11,18 +11,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cosim.model.loading import Ratings
-from cosim.model.plan import Battery, Generator, Plan
+from cosim.model.plan import GENERATOR_KINDS, Battery, Generator
 from cosim.model.study import Study
 from cosim.replay.cases import Cases
 from cosim.results.inputs import describe_profile, named_profiles
-from cosim.results.overloads import describe_overload, overloads
-from cosim.results.summary import run_warnings
+from cosim.results.sentences import describe_overload
+from cosim.results.summary import overloads, run_warnings, worst_violations
 from cosim.scenario.load import Scenario, load_scenario
 from cosim.simulation.apply_plan import at_horizon, milestone_years
 from cosim.simulation.dispatch import linearises
 from cosim.simulation.generation import all_generators
-from cosim.simulation.solution import Solution
-from cosim.words import some
+from cosim.words import counted, some
 from cosim.workers.engine_tasks import circuit_loader, unmodelled_by_batch
 from cosim.workers.pool import Pool
 from cosim.workers.progress import Progress
@@ -79,38 +78,30 @@ def check_file(file: Path, settings: Mapping[str, Any], workers: int | None) -> 
         ("Run time", _estimate(scenario, day_seconds, cores, unmodelled)),
     ]
     over = [describe_overload(overload, planned=False) for overload in overloads(case)]
-    scope = f"on the {_counted(len(sample.days), 'day')} checked here"
+    scope = f"on the {counted(len(sample.days), 'day')} checked here"
     more = ["the whole year"] if scenario.year_check or study.hold_all_year else []
     more += ["later years"] if study.growth else []
     scope += f".\nThe run also checks {' and '.join(more)}" if more else ""
-    return Checked(facts, worst_violations(case), run_warnings({"renewables": case}), over, scope)
-
-
-def worst_violations(case: Solution) -> list[str]:
-    worst: dict[str, str] = {}
-    for violation in sorted(case.violations, key=lambda found: -found.excess):
-        worst.setdefault(violation.limit, str(violation))
-    return list(worst.values())
+    broken = [str(violation) for violation in worst_violations(case)]
+    return Checked(facts, broken, run_warnings({"renewables": case}), over, scope)
 
 
 def describe(study: Study) -> list[tuple[str, str]]:
     feeder, counts = study.feeder, study.feeder.counts
     levels = sorted(Counter(bus.kv for bus in feeder.buses.values()).items(), reverse=True)
     kvar = sum(load.kvar for load in feeder.loads)
-    controls = [
-        _counted(counts[kind], noun) for kind, noun in _CONTROLS.items() if counts.get(kind)
-    ]
-    own = [_counted(counts[k], k) for k in ("pvsystem", "generator", "storage") if counts.get(k)]
+    controls = [counted(counts[kind], noun) for kind, noun in _CONTROLS.items() if counts.get(kind)]
+    own = [counted(counts[k], k) for k in ("pvsystem", "generator", "storage") if counts.get(k)]
     head = f"; the head is a {feeder.head_kva:,.0f} kVA transformer" if feeder.head_kva else ""
     return [
         (
             "Feeder",
-            f"{_counted(len(feeder.buses), 'bus')}, {len(feeder.points.names):,} nodes{head}",
+            f"{counted(len(feeder.buses), 'bus')}, {len(feeder.points.names):,} nodes{head}",
         ),
-        ("Voltage levels", ", ".join(f"{kv:g} kV ({_counted(n, 'bus')})" for kv, n in levels)),
+        ("Voltage levels", ", ".join(f"{kv:g} kV ({counted(n, 'bus')})" for kv, n in levels)),
         (
             "Load",
-            f"{_counted(len(feeder.loads), 'load')}, {feeder.load_kw:,.1f} kW, {kvar:,.1f} kvar",
+            f"{counted(len(feeder.loads), 'load')}, {feeder.load_kw:,.1f} kW, {kvar:,.1f} kvar",
         ),
         ("Controls", (", ".join(controls) or "none") + ("" if study.model.controls else " (held)")),
         ("Ratings", _ratings(feeder.ratings)),
@@ -123,23 +114,22 @@ def describe(study: Study) -> list[tuple[str, str]]:
 
 
 def _ratings(ratings: Ratings) -> str:
-    rated = f"{_counted(len(ratings.elements), 'element')} rated"
+    rated = f"{counted(len(ratings.elements), 'element')} rated"
     if not ratings.missing:
         return f"{rated}, none missing"
     kinds = Counter(name.partition(".")[0] for name in ratings.missing)
-    missing = ", ".join(_counted(count, kind) for kind, count in kinds.items())
+    missing = ", ".join(counted(count, kind) for kind, count in kinds.items())
     return f"{rated}; missing for {missing}, whose loading is not checked: {some(ratings.missing)}"
 
 
 def _added(study: Study) -> str:
-    plan: Plan = study.plan
     kinds: dict[str, Sequence[Generator | Battery]] = {
-        "PV": study.pv + plan.pv,
-        "wind": study.wind + plan.wind,
-        "battery": plan.batteries,
+        label: getattr(study, kind) + getattr(study.plan, kind)
+        for kind, label in GENERATOR_KINDS.items()
     }
+    kinds["battery"] = study.plan.batteries
     parts = [
-        f"{sum(unit.kw for unit in units):,.1f} kW of {name} ({_counted(len(units), 'unit')})"
+        f"{sum(unit.kw for unit in units):,.1f} kW of {name} ({counted(len(units), 'unit')})"
         for name, units in kinds.items()
         if units
     ]
@@ -161,11 +151,7 @@ def _inverters(study: Study) -> str:
     units = all_generators(study, study.plan)
     kinds = Counter[str](unit.inverter.control for unit in units if unit.inverter)
     kinds.update("a cap" for u in units if u.cap_kw is not None or u.export_limit_kw is not None)
-    return ", ".join(f"{kind} on {_counted(count, 'unit')}" for kind, count in kinds.items())
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+    return ", ".join(f"{kind} on {counted(count, 'unit')}" for kind, count in kinds.items())
 
 
 def _estimate(scenario: Scenario, day_seconds: float, cores: int, unmodelled: str = "") -> str:
@@ -183,7 +169,7 @@ def _estimate(scenario: Scenario, day_seconds: float, cores: int, unmodelled: st
     if size is None:
         estimate += ", and the search"
     elif size:
-        estimate += f" for the work of {size:,} candidates on {_counted(cores, 'worker')}"
+        estimate += f" for the work of {size:,} candidates on {counted(cores, 'worker')}"
     if scenario.planner and lp_seconds:
         estimate += f", and {_duration(lp_seconds)} more for each plan that network-lp dispatches"
     if unmodelled:

@@ -14,7 +14,7 @@ from cosim.model.limits import Limits
 from cosim.model.plan import Plan
 from cosim.model.study import Study
 from cosim.replay.cases import Cases
-from cosim.results.curtailment import curtailed_share, inverter_warnings
+from cosim.results.summary import curtailed_share, inverter_warnings, worst_violations
 from cosim.scenario.load import load_scenario
 from cosim.simulation.generation import all_generators
 from cosim.simulation.solution import Solution
@@ -69,10 +69,8 @@ def hosting_capacity(
             dark, limits=limits.for_ratings(study.feeder.ratings, dark.study.feeder.ratings)
         )
         notes += [
-            f"This is broken even without PV, so the PV may not make it worse: {text}"
-            for text in {
-                v.limit: str(v) for v in sorted(dark.violations, key=lambda v: v.excess)
-            }.values()
+            f"This is broken even without PV, so the PV may not make it worse: {violation}"
+            for violation in worst_violations(dark)
         ]
         found: dict[str, Any] = {"with_storage": None}
         for key, batteries in (("without_storage", False), ("with_storage", True)):

@@ -81,6 +81,8 @@ _PLAN = """\
 strategy = "least-cost"
 technology = "lfp"                # public prices of 2025; see docs/ageing.md to put in your own
 """
+_LOAD = 'load = "builtin:residential"      # multiplies every load'
+_OWN_LOAD = "# The loads follow the model's own shapes. To replace them:\n# " + _LOAD
 _PV = 'pv = "builtin:pv"'
 _OWN_PV = "# The model's PV follows its own shapes. To replace them:\n# " + _PV
 _DAYS = """\
@@ -95,6 +97,7 @@ _ONE_DAY = "# The model's shapes give one day. With longer profiles, choose amon
 _FLEET = """\
 [pv_fleet]
 penetration = 0.3                 # rooftop PV on random loads, as a share of the load"""
+_BOUNDS = (("v_min_pu", 0.95), ("v_max_pu", 1.05))
 
 
 def examples() -> dict[str, str]:
@@ -161,11 +164,10 @@ def scenario_for(
         facts="\n".join(f"# {label}: {ascii(fact)[1:-1]}" for label, fact in facts),
         name=_quoted(master.stem),
         model=_quoted(model),
-        load="# The loads follow the model's own shapes. To replace them:\n# " * bool(own_shapes)
-        + 'load = "builtin:residential"      # multiplies every load',
+        load=_OWN_LOAD if own_shapes else _LOAD,
         pv=_OWN_PV if own_pv else _PV,
         days=_ONE_DAY + "# " + days.replace("\n", "\n# ", 1) if one_day else days,
-        hold="# " * bool(one_day),
+        hold="# " if one_day else "",
         fleet=_FLEET if has_fleet else "# " + _FLEET.replace("\n", "\n# "),
         limits="\n".join(_limit(name, bound, figures[name], plan) for name, bound in _BOUNDS),
         ending=_PLAN if plan else _battery_to_try(study, case, figures["peak_import_kw"]),
@@ -194,9 +196,6 @@ def _varying_shapes(feeder: Feeder, kind: str) -> list[Series]:
     used = {shape for element, shape in feeder.shaped if shape and element.startswith(f"{kind}.")}
     series = (one for shape in used for one in feeder.shapes[shape] if one)
     return [one for one in series if one.values.min() < one.values.max()]
-
-
-_BOUNDS = (("v_min_pu", 0.95), ("v_max_pu", 1.05))
 
 
 def _limit(name: str, bound: float, reached: float, plan: bool) -> str:

@@ -28,7 +28,7 @@ from cosim.results.voltages import VOLTAGES, voltage_sink, write_ranges
 from cosim.scenario.load import Scenario, ScenarioSource, load_scenario
 from cosim.search.checkpoint import Journal
 from cosim.search.evaluator import SearchState
-from cosim.search.planning import PlannerRun, describe_planning, run_planner, write_search
+from cosim.search.planning import PlannerRun, add_planning, run_planner, write_search
 from cosim.simulation.solution import Solution
 from cosim.workers.engine_tasks import circuit_loader, engine_version
 from cosim.workers.pool import Pool
@@ -183,12 +183,11 @@ def write_run(
     names = {unit.name for unit in added.units}
     summary = summarise(solved, names, _versions(pool))
     if planned:
-        summary["feasible"] &= planned.search["feasible"]
-        summary |= describe_planning(planned)
+        add_planning(summary, planned)
     if year:
         add_year(summary, storage, year, folder)
-    else:
-        summary |= not_checked(study)
+    elif remark := not_checked(study):
+        summary["not_checked"] = remark
     screened = bool(year and year.about["engine"] == "batch")
     summary["assumptions"] = assumptions(storage, screened)
     if pool.replaced:

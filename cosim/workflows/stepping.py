@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import shutil
 import tempfile
 import weakref
@@ -12,9 +13,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from cosim.engine.session import OwnEngine
 from cosim.errors import InputError, Problem, RunError, SolveError, StrategyError, suggest
-from cosim.model.plan import Plan
+from cosim.model.plan import Dispatch, Plan
 from cosim.model.runs import DayRun
 from cosim.model.schedule import Setpoints
 from cosim.model.study import Day, Study
@@ -24,20 +27,24 @@ from cosim.replay.replay import solvable
 from cosim.report.notebook import Result
 from cosim.results.folder import new_folder
 from cosim.results.result import SUMMARY
-from cosim.results.voltages import VoltageFile
+from cosim.results.voltages import VOLTAGES, VoltageFile, VoltageStore
 from cosim.scenario.load import Scenario, ScenarioSource, load_scenario
 from cosim.simulation.apply_plan import units_in_year
 from cosim.simulation.baseline import Baseline
+from cosim.simulation.equipment_day import CLASS_OF
 from cosim.simulation.loop import DayLoop, Detail
 from cosim.simulation.strategy import State
 from cosim.workers.pool import Pool
 from cosim.workers.progress import Progress
-from cosim.workflows.recording import as_replay
 from cosim.workflows.run import in_folder, run_scenario, with_report, write_run
-from cosim.workflows.voltage_store import VoltageStore
 
 _CASES = ("base", "renewables", "storage")
 _RESET = "Call reset() to begin a day."
+_DISPATCHER = "replay"
+_YEAR_KEYS = ("year_check", "hold_all_year")
+_NO_YEAR = "time.{} is left out, because the setpoints cover only the days that were stepped."
+_GROWN = "Year {} was stepped. The earlier years of [growth] were given the same setpoints."
+_RETIRED = 'The battery "{}" is retired by the year that was stepped, so it idles in every year.'
 
 
 class Simulation:
@@ -237,7 +244,7 @@ class Simulation:
 
     def _write(self, out: Path) -> Result:
         runs = tuple(run for _, run in sorted(self._runs.items()))
-        study = as_replay(self._scenario.study, runs)
+        study = _as_replay(self._scenario.study, runs)
         stages = Milestones(replace(self._cases.baseline, study=study), Pool(0))
 
         def days(baseline: Baseline, plan: Plan) -> Sequence[DayRun]:
@@ -248,7 +255,7 @@ class Simulation:
             storage = solvable(stages.solution(study.plan, stages.solve(study.plan, days)))
         scenario = self._scenario._replace(study=study, year_check=False)
         with new_folder(out.resolve(), SUMMARY, lambda text: None) as folder:
-            with closing(VoltageFile(folder / "voltages.parquet", study)) as voltages:
+            with closing(VoltageFile(folder / VOLTAGES, study)) as voltages:
                 for case in _CASES:
                     for day, run in zip(study.days, runs, strict=True):
                         points = (self.study if case == "storage" else study).feeder.points.names
@@ -275,3 +282,48 @@ def _with_plan_made(scenario: Scenario, scratch: Path) -> Scenario:
 def _release(engine: OwnEngine, scratch: Path) -> None:
     engine.give_back()
     shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _as_replay(study: Study, runs: Sequence[DayRun]) -> Study:
+    """The study whose dispatcher gives the setpoints that these days were given."""
+    days = {day.name: _setpoints(study, run) for day, run in zip(study.days, runs, strict=True)}
+    data = {**study.scenario, "dispatch": {"strategy": _DISPATCHER, "days": days}}
+    # The default limits of the scenario's own dispatcher stay in force without it.
+    if limits := study.limits.model_dump(exclude_unset=True):
+        data["limits"] = limits
+    if dropped := [key for key in _YEAR_KEYS if data.get("time", {}).get(key)]:
+        data["time"] = {key: value for key, value in data["time"].items() if key not in dropped}
+    grown = [_GROWN.format(study.year)] if study.growth else []
+    grown += [_RETIRED.format(b.name) for b in study.plan.batteries if b.retired]
+    return replace(
+        study,
+        plan=replace(study.plan, dispatch=Dispatch(_DISPATCHER, {"days": days})),
+        scenario=data,
+        warnings=(*study.warnings, *map(_NO_YEAR.format, dropped), *grown),
+    )
+
+
+def _setpoints(study: Study, run: DayRun) -> dict[str, dict[str, list[float]]]:
+    """By field of `Setpoints` and by unit, a value for each step. NaN asks for nothing."""
+    found: dict[str, dict[str, list[float]]] = {}
+    record, units = run.batteries, run.generators
+    stepped = units_in_year(study, study.plan).batteries
+    for field, rows in (("kw", record.requested_kw), ("kvar", record.requested_kvar)):
+        for battery, row in zip(stepped, rows, strict=True):
+            if row.any():
+                found.setdefault(field, {})[battery.name] = row.tolist()
+    if units:
+        caps_kw = np.where(np.isinf(units.requested_cap_kw), np.nan, units.requested_cap_kw)
+        for field, rows in (
+            ("generator_cap_kw", caps_kw),
+            ("generator_kvar", units.requested_kvar),
+        ):
+            for name, row in zip(units.names, rows, strict=True):
+                if not np.isnan(row).all():
+                    found.setdefault(field, {})[name] = row.tolist()
+    field_of = {kind: field for field, kind in CLASS_OF.items()}
+    for move in run.moves:
+        kind, _, name = move.element.partition(".")
+        series = found.setdefault(field_of[kind], {}).setdefault(name, [math.nan] * study.steps)
+        series[move.step] = move.requested
+    return found

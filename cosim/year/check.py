@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from cosim.engine.written import PROTECTION
 from cosim.model.checks import operated
@@ -13,9 +13,8 @@ from cosim.model.runs import clock
 from cosim.model.study import Study
 from cosim.replay.replay import solvable
 from cosim.results.csv_file import write_csv
-from cosim.results.curtailment import describe_curtailment
-from cosim.results.measures import describe_growth
-from cosim.results.summary import describe_money, describe_violation
+from cosim.results.summary import describe_violation, set_money
+from cosim.results.summary_types import Summary, YearCheck
 from cosim.results.writer import MARGINS
 from cosim.scenario.days import other_dates
 from cosim.scenario.load import Scenario
@@ -78,20 +77,18 @@ def past_protection(
     return year._replace(storage=solvable(year.storage), about=about)
 
 
-def add_year(summary: dict[str, Any], chosen: Solution, year: ReplayedYear, folder: Path) -> None:
+def add_year(summary: Summary, chosen: Solution, year: ReplayedYear, folder: Path) -> None:
     """Put the year into the summary and the run folder."""
-    found = summary["year_check"] = describe_year(chosen, year.without, year.storage) | {
-        "headline": chosen.study.hold_all_year,
-        **year.about,
-    }
-    if trip := found.pop("tripped", None):
-        found |= {"holds": False, "violations": [trip, *found["violations"]]}
+    about = {"headline": chosen.study.hold_all_year, **year.about}
+    trip = about.pop("tripped", None)
+    found = cast(YearCheck, {**describe_year(chosen, year.without, year.storage), **about})
+    if trip:
+        found["holds"], found["violations"] = False, [trip, *found["violations"]]
+    summary["year_check"] = found
     write_csv(day_table(year.storage), folder / "year.csv")
     write_csv(margin_table(year.without, year.storage), folder / f"{MARGINS}.csv")
     if found["headline"]:
-        summary.pop("curtailment", None)
-        summary |= describe_curtailment({"renewables": year.without, "storage": year.storage})
-        summary |= describe_money(year.storage) | describe_growth(year.storage)
+        set_money(summary, {"renewables": year.without, "storage": year.storage})
         summary["overloads"] = found["overloads"]
         summary["feasible"] &= found["holds"]
         known = [violation["message"] for violation in summary["violations"]]
@@ -99,12 +96,12 @@ def add_year(summary: dict[str, Any], chosen: Solution, year: ReplayedYear, fold
         summary["violations"] = more + summary["violations"]
 
 
-def not_checked(study: Study) -> dict[str, str]:
-    """What a summary says in place of a year."""
+def not_checked(study: Study) -> str:
+    """What a summary says in place of a year; empty if every day was studied."""
     if not (count := len(other_dates(study.series, study.days))):
-        return {}
+        return ""
     others = (
         "day of the profiles wasn't" if count == 1 else f"{count:,} days of the profiles weren't"
     )
     fix = "Set time.hold_all_year = true to have the limits checked on every day."
-    return {"not_checked": f"The other {others} checked. {fix}"}
+    return f"The other {others} checked. {fix}"

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cosim.model.arrays import Floats
 from cosim.model.checks import checks, step_margins
-from cosim.results.overloads import overloads
-from cosim.results.summary import violations
+from cosim.results.summary import describe_violation, overloads, worst_violations
+from cosim.results.summary_types import ViolationEntry, YearCheck
 from cosim.simulation.solution import Solution
 
 _HOURS = 24
@@ -37,15 +36,11 @@ def hours_outside(case: Solution, days: int | None = None) -> float:
     return round(hours, 9)
 
 
-def worst_violations(case: Solution) -> list[dict[str, Any]]:
-    """One for each limit that is broken."""
-    worst: dict[str, dict[str, Any]] = {}
-    for violation in sorted(violations(case), key=lambda found: -found["excess"]):
-        worst.setdefault(violation["limit"], violation)
-    return list(worst.values())
+def _worst(case: Solution) -> list[ViolationEntry]:
+    return list(map(describe_violation, worst_violations(case)))
 
 
-def describe_year(chosen: Solution, without: Solution, year: Solution) -> dict[str, Any]:
+def describe_year(chosen: Solution, without: Solution, year: Solution) -> YearCheck:
     """`chosen` is the same plan as `year`, on the days that it was planned for."""
     study = year.study
     pairs = {name: (chosen.figures[name], year.figures[name]) for name in _COMPARED}
@@ -71,10 +66,10 @@ def describe_year(chosen: Solution, without: Solution, year: Solution) -> dict[s
             limit: float((margin < 0).sum()) * study.step_hours
             for limit, margin in margins(year).items()
         },
-        "violations": worst_violations(year),
+        "violations": _worst(year),
         "overloads": overloads(year),
         "cases": {
-            name: {"weighted": case.figures, "violations": worst_violations(case)}
+            name: {"weighted": case.figures, "violations": _worst(case)}
             for name, case in (("renewables", without), ("storage", year))
         },
     }

@@ -6,7 +6,7 @@ import pytest
 
 import cosim
 from cosim.results.csv_file import read_csv
-from cosim.workflows.sweep import split_values
+from cosim.workflows.compare import split_values
 from support import LOAD, command, weighted, write
 
 SCENARIO = f"""

@@ -12,6 +12,7 @@ import cosim
 from circuits import LOAD, REGULATOR, run_on, scenario_for
 from cosim.errors import InputError
 from cosim.model.runs import Row
+from cosim.replay import day_order
 from cosim.replay.cases import Cases
 from cosim.replay.solvers import Batch
 from cosim.scenario.load import load_scenario

@@ -9,8 +9,7 @@ import pytest
 import cosim
 from browser import chromium, opened
 from circuits import LOAD, scenario_for
-from cosim.report.feeder_map import beside
-from cosim.report.feeder_views import positions
+from cosim.report.feeder_views import beside, positions
 from cosim.scenario.load import load_scenario
 from support import SCENARIOS, command, third_party, write
 

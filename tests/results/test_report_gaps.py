@@ -5,8 +5,9 @@ import pytest
 
 import cosim
 from circuits import LOAD, scenario_for
-from cosim.report import answer, day_views, feeder_map, feeder_views, run_page
+from cosim.report import answer, day_views, feeder_views, money_views, run_page
 from cosim.report.figure import Figure
+from cosim.results import sentences
 from support import ROOT, command, write
 
 
@@ -42,10 +43,11 @@ def fail(*_):
 
 
 @pytest.mark.parametrize(("owner", "name"), [
-    (feeder_map, "maps"), (feeder_views, "against_distance"), (day_views, "days_table"),
-    (day_views.DayViews, "power"), (answer, "tiles"), (answer, "headline"), (answer, "sources"),
-    (answer, "units_table"), (run_page, "_benefits"), (run_page, "bill_views"),
-    (run_page, "year_views"), (run_page, "input_views"), (run_page.battery_money, "what_if"),
+    (feeder_views, "maps"), (feeder_views, "against_distance"), (day_views, "days_table"),
+    (day_views.DayViews, "power"), (answer, "tiles"), (sentences, "headline"),
+    (sentences, "sources"),
+    (answer, "units_table"), (money_views, "benefits"), (money_views, "bill_views"),
+    (run_page, "year_views"), (run_page, "input_views"), (money_views, "what_if"),
 ])  # fmt: skip
 def test_a_view_that_raises_leaves_a_note_and_the_rest(finished, monkeypatch, owner, name):
     monkeypatch.setattr(owner, name, fail)

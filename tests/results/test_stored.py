@@ -49,3 +49,14 @@ def test_no_default_or_built_in_name_changes_within_a_format():
     today = runpy.run_path(str(ROOT / "tools" / "describe_meaning.py"))["describe"]()
     assert len(frozen) > 200
     assert {key: today.get(key) for key in frozen} == frozen
+
+
+def test_a_run_folder_that_lacks_a_limit_opens_and_compares_alike(stored):
+    file = shutil.copytree(stored / "run", stored / "older") / "summary.json"
+    summary = json.loads(file.read_bytes())
+    assert summary["limits"].pop("import_kw") is None
+    file.write_text(json.dumps(summary), encoding="utf-8")
+    assert command("report", file.parent).exit_code == 0
+    assert "could not be drawn" not in (file.parent / "report.html").read_text(encoding="utf-8")
+    done = command("compare", stored / "run", file.parent, "--out", stored / "both")
+    assert done.exit_code == 0 and "differ" not in done.output

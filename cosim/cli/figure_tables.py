@@ -1,4 +1,4 @@
-"""What a comparison of runs prints."""
+"""Tables of figures for the terminal, and the comparison of runs."""
 
 from __future__ import annotations
 
@@ -7,13 +7,20 @@ from typing import Any
 
 import click
 
-from cosim.cli.printing import (
-    MOST_DAYS,
-    figure_cells,
-    figure_columns,
-    figure_heads,
-    print_table,
-)
+from cosim.cli.printing import print_table
+from cosim.model.figures import FIGURES, tabled
+
+MOST_DAYS = 12
+
+
+def figure_cells(figures: Mapping[str, float], names: Sequence[str]) -> list[str]:
+    return [format(figures[name], FIGURES[name].shape) for name in names]
+
+
+def figure_heads(names: Sequence[str], *labels: str) -> list[list[str]]:
+    """Two rows, whose columns of figures come after those of `labels`."""
+    units = (FIGURES[name].unit.removesuffix(" a day") for name in names)
+    return [[*labels, *(FIGURES[name].column for name in names)], ["" for _ in labels] + [*units]]
 
 
 def print_comparison(
@@ -21,7 +28,7 @@ def print_comparison(
 ) -> None:
     """Where every run has the same figures, one row stands for them all."""
     blocks: dict[tuple[str, str], dict[str, list[str]]] = {}
-    columns = figure_columns(figures)
+    columns = tabled(figures)
     for row in figures:
         blocks.setdefault((row["day"], row["case"]), {})[row["run"]] = figure_cells(row, columns)
     days = {day for day, _ in blocks}
@@ -32,15 +39,15 @@ def print_comparison(
         first, *others = by_run.values()
         alike = len(by_run) == len(plans) > 1 and all(cells == first for cells in others)
         for position, (run, cells) in enumerate(({"(all)": first} if alike else by_run).items()):
-            rows.append(
-                [day * (case == "base" and not position), case * (not position), run, *cells]
-            )
+            labels = ["", ""] if position else [day if case == "base" else "", case]
+            rows.append([*labels, run, *cells])
     click.echo()
     print_table(rows, text_columns=3)
     rows = [["run", "strategy", "limits", "batteries", "kW", "kWh", "capital", "NPV"]]
     for plan in plans:
-        priced = isinstance(plan["currency"], str)
-        money = [f"{plan[key]:,.0f} {plan['currency']}" * priced for key in ("capital_cost", "npv")]
+        money = ["", ""]
+        if isinstance(plan["currency"], str):
+            money = [f"{plan[key]:,.0f} {plan['currency']}" for key in ("capital_cost", "npv")]
         sizes = [str(plan["batteries"]), f"{plan['kw']:,.1f}", f"{plan['kwh']:,.1f}"]
         limits = "hold" if plan["feasible"] else "broken"
         rows.append([plan["run"], plan["strategy"], limits, *sizes, *money])
