@@ -10,7 +10,7 @@ import cosim
 from support import ROOT
 
 TOOL = runpy.run_path(str(ROOT / "tools" / "api_reference.py"))
-PAGE = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
 
 
 def test_the_page_is_current_and_the_docstrings_are_complete():

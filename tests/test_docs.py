@@ -1,15 +1,23 @@
 """The docs, held to the product."""
 
 import ast
+import json
 import pkgutil
 import re
 import runpy
+import shlex
+import shutil
+import sys
+import tomllib
 
+import pandas as pd
 import pytest
+import tomli_w
 
+import cosim
 from cosim.scenario import tables
 from cosim.simulation import registry
-from support import ROOT, run, weighted, write
+from support import ROOT, command, run, weighted, write
 
 PAGES = {
     page: page.read_text(encoding="utf-8")
@@ -20,6 +28,10 @@ REFERENCE = runpy.run_path(str(ROOT / "tools" / "make_reference.py"))
 
 def blocks(name, language):
     return re.findall(rf"```{language}\n(.*?)```", PAGES[ROOT / "docs" / name], re.DOTALL)
+
+
+DISPATCHERS = blocks("how-to/write-a-dispatcher.md", "python")
+PLANNERS = blocks("how-to/write-a-planner.md", "python")
 
 
 def test_the_tables_of_keys_are_current_and_complete():
@@ -44,24 +56,103 @@ def test_links_lead_somewhere():
 
 
 @pytest.mark.parametrize(
-    "source", blocks("strategies.md", "python"), ids=["step", "lp", "planner", "evolve"]
+    "source",
+    [DISPATCHERS[2], PLANNERS[0], PLANNERS[2]],
+    ids=["lp", "planner", "evolve"],
 )
 def test_the_example_strategies_act(tmp_path, source):
     file = write(tmp_path, source.replace("cosim.check_", "result = cosim.check_"), "example.py")
     assert weighted(runpy.run_path(str(file))["result"])["discharged_kwh"] > 0
 
 
+def follow(guide):
+    """Run the commands of a guide in the working folder."""
+    lines = "".join(blocks(guide, "sh")).splitlines()
+    assert lines
+    for line in lines:
+        done = command(*shlex.split(line)[1:], "--workers", 0)
+        assert done.exit_code == 0, done.output
+
+
+def test_the_guide_to_dispatchers_can_be_followed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write(tmp_path, DISPATCHERS[0], "my_policy.py")
+    write(tmp_path, blocks("how-to/write-a-dispatcher.md", "toml")[0], "threshold.toml")
+    follow("how-to/write-a-dispatcher.md")
+    figures = weighted(cosim.Result("runs/threshold"))
+    assert figures["discharged_kwh"] > 0 and figures["clipped_kwh"] > 0
+
+    monkeypatch.syspath_prepend(tmp_path)
+    exec(DISPATCHERS[1].replace("cosim.check_", "result = cosim.check_"), names := {})
+    del sys.modules["my_policy"]
+    assert weighted(names["result"])["discharged_kwh"] > 0
+
+
+def test_the_guide_to_weather_days_can_be_followed(tmp_path, monkeypatch, capsys):
+    guide = "how-to/weather-days.md"
+    monkeypatch.chdir(tmp_path)
+    picked, dated = blocks(guide, "toml")
+    write(tmp_path, picked, "weather.toml")
+    follow(guide)
+    exec(blocks(guide, "python")[0], {})
+    assert "overcast" in capsys.readouterr().out
+
+    result = run(tmp_path, picked.replace('[select_days]\nmethod = "weather"\n', dated))
+    days = result.summary["cases"]["renewables"]["days"]
+    clear, cloudy, overcast = (day["generation_kwh"] for day in days.values())
+    assert clear > cloudy > overcast
+
+
+@pytest.fixture
+def users_folder(tmp_path, monkeypatch):
+    """The tutorial's scenario, beside files like those that the guides name."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "docs/tutorial/Master.dss", tmp_path)
+    assert command("init", "Master.dss", "--plan").exit_code == 0
+    times = pd.date_range("2023-01-01", periods=8760, freq="h", name="Time")
+    meters = {"Feeder (kW)": 600 + 20 * times.hour, "Mill (kW)": 90 + times.hour}
+    pd.DataFrame(meters, times).to_csv("meter.csv")
+    sun_kw = [max(5 - abs(time.hour - 12), 0) * (1 + time.day % 4) / 4 for time in times]
+    pd.DataFrame({"kW": sun_kw}, times - pd.DateOffset(years=1)).to_csv("roof.csv")
+    hours = [[0] * 24] * 12
+    rate = {"energyratestructure": [[{"rate": 0.1}]]}
+    rate |= {"energyweekdayschedule": hours, "energyweekendschedule": hours}
+    write(tmp_path, json.dumps(rate), "rate.json")
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        pytest.param(block, id=f"{guide}-{number}")
+        for guide in ("load-data", "tariff", "no-plan")
+        for number, block in enumerate(blocks(f"how-to/{guide}.md", "toml"))
+    ],
+)
+def test_each_change_that_a_guide_shows_gives_a_valid_scenario(users_folder, change):
+    scenario = tomllib.loads((users_folder / "scenario.toml").read_text(encoding="utf-8"))
+    for name, table in tomllib.loads(change).items():
+        scenario[name] = scenario[name] | table if name in scenario else table
+    if "tariff" in scenario:
+        del scenario["profiles"]["price"]
+    file = write(users_folder, tomli_w.dumps(scenario), "changed.toml")
+    done = command("check", file, "--workers", 0)
+    assert done.exit_code == 0, done.output
+
+
 def test_the_example_scenario_and_script_run(tmp_path, monkeypatch, capsys):
-    assert weighted(run(tmp_path, blocks("scenario.md", "toml")[0]))["discharged_kwh"] > 0
+    assert weighted(run(tmp_path, blocks("reference/scenario.md", "toml")[0]))["discharged_kwh"] > 0
     monkeypatch.chdir(ROOT)
-    exec(blocks("results.md", "python")[0], {})
+    exec(blocks("reference/results.md", "python")[0], {})
     assert "renewables" in capsys.readouterr().out
 
 
 def test_every_message_in_troubleshooting_is_one_that_cosim_gives():
     nodes = (n for f in (ROOT / "cosim").rglob("*.py") for n in ast.walk(ast.parse(f.read_bytes())))
     said = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
-    cells = re.findall(r"^\| (`.*?) \|", PAGES[ROOT / "docs" / "troubleshooting.md"], re.MULTILINE)
+    cells = re.findall(
+        r"^\| (`.*?) \|", PAGES[ROOT / "docs" / "reference/troubleshooting.md"], re.MULTILINE
+    )
     quoted = [found[2] for cell in cells for found in re.finditer(r"(``?)(.+?)\1(?!`)", cell)]
     parts = [part.strip() for text in quoted for part in text.split("…")]
     assert len(parts) > 40

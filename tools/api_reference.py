@@ -1,4 +1,4 @@
-"""Make docs/api.md from the docstrings. `python tools/make_reference.py` writes it.
+"""Make the API reference from the docstrings. `python tools/make_reference.py` writes it.
 
 Signatures and types are read from the source code, not printed from live objects, so the page is
 the same under every version of Python, pydantic and numpy.
@@ -6,6 +6,7 @@ the same under every version of Python, pydantic and numpy.
 
 import ast
 import copy
+import html
 import inspect
 import itertools
 import pkgutil
@@ -23,9 +24,8 @@ import cosim.testing
 INTRODUCTION = """# Python API
 
 This page lists every public name. Import each from `cosim`, as in `cosim.run`; `check_strategy` is
-also in `cosim.testing`. [Writing a strategy](strategies.md) and
-[Stepping from your own code](stepping.md) have examples. A name or member that is not on this page
-is private, and may change in any release.
+also in `cosim.testing`. The [how-to guides](../index.md#how-to-guides) have examples. A name or
+member that is not on this page is private, and may change in any release.
 
 Units stand in square brackets. Battery power is positive in discharge, and grid power is positive
 in import. `Floats` and `Ints` are numpy arrays. To make a class that has a table of fields, pass
@@ -300,6 +300,8 @@ def _line(text: str) -> str:
 
 
 def _code(text: str) -> str:
+    if "|" in text:  # In a table, MkDocs and GitHub disagree on how to escape it between backticks.
+        return f"<code>{html.escape(text, quote=False).replace('|', '&#124;')}</code>"
     return f"`{text}`" if text else ""
 
 

@@ -12,6 +12,7 @@ import textwrap
 from pathlib import Path
 
 import cosim
+from cosim.words import listed
 
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"(<!-- quickstart -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -46,15 +47,15 @@ def comparison(summary):
     for row in summary["alternatives"]:
         cells = [_LABELS[row["name"]], row["left_out"] or ("hold" if row["feasible"] else "broken")]
         cells += ["" if row["left_out"] else f"{round(row[key]):,}" for key in _MONEY]
-        bold = "**" * (row["name"] == summary["choice"]["name"])
-        lines.append(f"| {' | '.join(f'{bold}{cell}{bold}' for cell in cells)} |")
+        if row["name"] == summary["choice"]["name"]:
+            cells = [f"**{cell}**" for cell in cells]
+        lines.append(f"| {' | '.join(cells)} |")
     reason = textwrap.fill(
         summary["choice"]["reason"], 100, initial_indent="> ", subsequent_indent="> "
     )
     batteries = summary["plan"]["batteries"]
     kw, kwh = (sum(battery[key] for battery in batteries) for key in ("kw", "kwh"))
-    kinds = ", ".join(sorted({measure["kind"] for measure in summary["plan"]["measures"]}))
-    kinds = " and ".join(kinds.rsplit(", ", 1))
+    kinds = listed(sorted({measure["kind"] for measure in summary["plan"]["measures"]}))
     plan = f"The plan is {kw:,.0f} kW and {kwh:,.0f} kWh of batteries, with {kinds} measures."
     return "\n".join([*lines, "", reason, "", textwrap.fill(plan, 100)])
 

@@ -1,4 +1,4 @@
-"""Fill the docs' tables of keys from the classes that define them, and write docs/api.md.
+"""Fill the docs' tables of keys from the classes that define them, and write the API reference.
 
 Usage: python tools/make_reference.py
 A table stands between <!-- keys module:Class --> and <!-- end -->.
@@ -30,7 +30,7 @@ if __name__ == "__main__":
     from api_reference import build
 
     api, gaps = build()
-    (DOCS / "api.md").write_text(api, encoding="utf-8", newline="\n")
+    (DOCS / "reference" / "api.md").write_text(api, encoding="utf-8", newline="\n")
     for page in DOCS.rglob("*.md"):
         page.write_text(filled(page.read_text(encoding="utf-8")), encoding="utf-8", newline="\n")
     for gap in gaps:

@@ -29,7 +29,7 @@ def lowest_versions() -> list[str]:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     wanted = list(project["dependencies"])
     for extra, libraries in project["optional-dependencies"].items():
-        wanted += [] if extra in ("test", "lint", "benchmark") else libraries
+        wanted += [] if extra in ("test", "lint", "docs", "benchmark") else libraries
     bounds = (re.match(r"(.+?)>=([\d.]+)", library) for library in wanted)
     return [f"{bound[1]}=={bound[2]}" for bound in bounds if bound]
 
