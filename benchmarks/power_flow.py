@@ -6,7 +6,7 @@ from measure import SCENARIOS, best_seconds, one_core
 from power_grid_model import PowerGridModel, initialize_array
 
 from cosim.engine.batch.assembly import Assembly
-from cosim.engine.batch.day import RANKING_TOLERANCE_PU
+from cosim.engine.batch.kernel.day import RANKING_TOLERANCE_PU
 from cosim.engine.batch.solver import BatchSolver
 from cosim.engine.injections import Injection
 from cosim.model.runs import Row

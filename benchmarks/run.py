@@ -1,4 +1,4 @@
-"""Measure what docs/performance.md reports. Run it on an idle machine.
+"""Measure what docs/explanation/performance.md reports. Run it on an idle machine.
 
 Usage: python benchmarks/run.py [NAME]...
 """

@@ -54,7 +54,7 @@ def test_the_federate_stores_the_surplus(tmp_path):
 
 @pytest.mark.parametrize("number", [0, 1], ids=["loop", "mapping"])
 def test_the_scripts_of_the_page_on_stepping_run(number, monkeypatch):
-    page = (ROOT / "docs" / "stepping.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "how-to" / "stepping.md").read_text(encoding="utf-8")
     monkeypatch.chdir(ROOT)
     exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[number], names := {})
     figure, value = [("discharged_kwh", 100), ("peak_import_kw", 3715)][number]

@@ -23,7 +23,7 @@ from cosim.simulation import registry
 Entries = Iterator[tuple[str, Any]]
 # Objects that have no public name, but that a strategy is handed.
 REACHED = {"Study": "feeder", "DayRun": "batteries", "Solution": "economics"}
-# Members that only cosim's own packages use. They are left out of docs/api.md, and may change.
+# Members that only cosim's own packages use. They are left out of the API's page, and may change.
 _INTERNAL_MEMBERS = {
     "Assets": "site",
     "DayRun": "ending lane_ending metered_kw moves tripped",

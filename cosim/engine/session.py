@@ -14,7 +14,7 @@ import numpy as np
 
 from cosim.errors import InputError, Problem
 from cosim.model.arrays import Floats
-from cosim.model.script import Command, Script
+from cosim.model.study import Command, Script
 
 # Two threads on one engine crash the process.
 LOCK = threading.RLock()

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.engine.gauges import read_watched
+from cosim.engine.stepping.gauges import read_watched
 from cosim.model.arrays import Ints
 from cosim.model.limits import Limits
 from cosim.model.plan import Plan

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from cosim.engine.injections import LANES
+from cosim.engine.batch import LANES
 from cosim.model.arrays import Ints
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cosim.engine.own_curtailment import CONTROLS
+from cosim.engine.stepping.own_curtailment import CONTROLS
 from cosim.model.feeder import SQRT3
 from cosim.model.inverter import Inverter
 from cosim.model.loading import LOADING_KEYS, TOLERANCE

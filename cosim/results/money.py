@@ -8,12 +8,12 @@ from typing import Any, cast
 
 import numpy as np
 
+from cosim.economics.appraisal import break_even, sensitivity
 from cosim.economics.benefits import repeatable_flows
 from cosim.economics.bill import CHARGES, MonthBill
 from cosim.economics.cash_flow import net_present_value, present_value_factor
-from cosim.economics.replacement import renewals
+from cosim.economics.costs import renewals
 from cosim.economics.rules import feeder_bill
-from cosim.economics.sensitivity import break_even, sensitivity
 from cosim.economics.tariff_terms import margin
 from cosim.economics.terms import Flows
 from cosim.economics.value import Value

@@ -9,10 +9,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from cosim.economics.benefits import curtailment_cost
-from cosim.economics.metering import metering_warnings
+from cosim.economics.benefits import curtailment_cost, metering_warnings
 from cosim.economics.value import Value
-from cosim.engine.own_curtailment import CONTROLS
+from cosim.engine.stepping.own_curtailment import CONTROLS
 from cosim.model.checks import Violation
 from cosim.model.limits import LIMITS, Limits
 from cosim.model.loading import TOLERANCE

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from cosim.engine.survey import survey
+from cosim.engine.survey.feeder import survey
 from cosim.errors import InputError, Problem, suggest
 from cosim.model.feeder import Feeder
 from cosim.model.study import Script

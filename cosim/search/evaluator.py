@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from typing import Any, Literal, NamedTuple, Protocol
 
-from cosim.engine.injections import LANES
+from cosim.engine.batch import LANES
 from cosim.errors import InputError, Problem, StrategyError
 from cosim.model.envelope import Envelope
 from cosim.model.limits import Limits

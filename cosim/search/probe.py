@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.engine.injections import LANES, Unsupported
+from cosim.engine.batch import LANES, Unsupported
 from cosim.engine.session import LOCK
 from cosim.model.envelope import Envelope, envelope_of, most_loading
 from cosim.model.limits import Limits

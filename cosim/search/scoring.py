@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
-from cosim.engine.injections import Unsupported
+from cosim.engine.batch import Unsupported
 from cosim.errors import StrategyError
 from cosim.model.arrays import Ints
 from cosim.model.linearisation import Linearisation

@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 from cosim.economics.ageing import faded_battery
-from cosim.engine.changes import grown_model, upgraded_model, with_own_pv_settings
+from cosim.engine.changes.apply import grown_model, upgraded_model, with_own_pv_settings
 from cosim.model.economics import Economics
 from cosim.model.feeder import VoltagePoints
 from cosim.model.measures import ON_PV, Measure, in_force

@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache
 
 from cosim.economics.cash_flow import net_present_value
 from cosim.economics.costs import measure_costs
-from cosim.engine.inventory import equipment_of
+from cosim.engine.changes.inventory import equipment_of
 from cosim.errors import InputError, Problem, suggest
 from cosim.model.economics import Economics
 from cosim.model.equipment import (

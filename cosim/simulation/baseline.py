@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from cosim.economics.tariff_terms import Margin, margin, peak_charges_today
-from cosim.engine.day_states import DayStates
+from cosim.engine.network import DayStates
 from cosim.engine.session import aside
 from cosim.model.arrays import Floats, Ints
 from cosim.model.limits import Limits

@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.engine.batch.assembly import Assembly, SharedDay
-from cosim.engine.batch.day import RANKING_TOLERANCE_PU
+from cosim.engine.batch.kernel.day import RANKING_TOLERANCE_PU
 from cosim.engine.batch.solver import BatchSolver, BatchTables, Ending
-from cosim.engine.circuit import Circuit, open_circuit
-from cosim.engine.day_states import DayStates
+from cosim.engine.elements import bank_commands, tap_command
 from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU, Injection
-from cosim.engine.network import nominal_power_va, read_network
-from cosim.engine.state import bank_commands, tap_command
+from cosim.engine.network import DayStates, nominal_power_va, read_network
+from cosim.engine.stepping.circuit import Circuit, open_circuit
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.failure import NO_FAILURE, Failure
 from cosim.model.plan import Plan

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.engine.circuit import Circuit
+from cosim.engine.stepping.circuit import Circuit
 from cosim.errors import StrategyError, suggest
 from cosim.model.arrays import Floats
 from cosim.model.runs import EquipmentSetpoint

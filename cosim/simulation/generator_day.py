@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cosim.engine.circuit import Circuit
 from cosim.engine.injections import Injection
+from cosim.engine.stepping.circuit import Circuit
 from cosim.model.arrays import Floats, Ints
 from cosim.model.feeder import Feeder
 from cosim.model.plan import Plan

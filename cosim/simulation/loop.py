@@ -9,13 +9,12 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.engine.causes import of_lost_supply, opened_by_protection
-from cosim.engine.circuit import Circuit, open_circuit
-from cosim.engine.gauges import read_voltages
+from cosim.engine.elements import DEAD_PU, PROTECTION
 from cosim.engine.injections import Injection
 from cosim.engine.session import LOCK, aside
-from cosim.engine.wiring import DEAD_PU
-from cosim.engine.written import PROTECTION
+from cosim.engine.stepping.circuit import Circuit, open_circuit
+from cosim.engine.stepping.diagnosis import of_lost_supply, opened_by_protection
+from cosim.engine.stepping.gauges import read_voltages
 from cosim.errors import StrategyError
 from cosim.model.arrays import Floats, Ints
 from cosim.model.failure import NO_FAILURE, Failure

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from cosim.engine.session import session, version
-from cosim.engine.survey import survey
+from cosim.engine.survey.feeder import survey
 from cosim.model.feeder import Feeder
 from cosim.model.study import Model, Script
 from cosim.scenario.circuit import CircuitLoader
@@ -25,7 +25,7 @@ def unmodelled_by_batch(model: Model, pool: Pool) -> str:
 
 
 def _unmodelled(_: None, model: Model) -> str:
-    from cosim.engine.batch.assembly import unmodelled  # numba is slow to import
+    from cosim.engine.batch.reading import unmodelled  # numba is slow to import
 
     return unmodelled(model)
 

@@ -33,7 +33,7 @@ _CONTROLS = {
     "invcontrol": "InvControl",
     "storagecontroller": "StorageController",
 }
-# Rough figures for the estimate; docs/performance.md has the measurements behind them.
+# Rough figures for the estimate; docs/explanation/performance.md has the measurements behind them.
 _BATCH_GAIN = 30
 _DISPATCH_SECONDS = 0.004
 _LP_STEP_SECONDS, _LP_POINT_SECONDS = 1.5e-3, 1e-5

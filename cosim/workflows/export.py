@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from cosim.engine import export
-from cosim.engine.circuit import open_circuit
-from cosim.engine.equipment_script import step_commands
+from cosim.engine.export import step_commands
 from cosim.engine.injections import Injection
+from cosim.engine.stepping.circuit import open_circuit
 from cosim.errors import InputError, Problem, SolveError
 from cosim.model.runs import CircuitState, GeneratorOrders
 from cosim.model.study import Day, Model, Study

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from cosim.simulation.solution import Solution
 
 _TEMPLATE = """\
-# A first scenario for {master}. {state}; every key is in docs/scenario.md.
+# A first scenario for {master}. {state}; every key is in docs/reference/scenario.md.
 {facts}
 format = 1
 name = {name}
@@ -61,7 +61,7 @@ name = "b1"
 bus = {bus}
 kw = {kw:g}
 kwh = {kwh:g}
-technology = "lfp"                # public prices of 2025; see docs/ageing.md to put in your own
+technology = "lfp"                # public prices of 2025; see docs/explanation/ageing.md for yours
 
 [dispatch]
 strategy = "peak-shave"
@@ -76,10 +76,10 @@ strategy = "peak-shave"
 _PLAN = """\
 # The cheapest mix of batteries, inverters, settings and wires that keeps the limits above.
 # Before you trust the answer, replace the builtin profiles and any [pv_fleet] with your own data,
-# the limits, years and discount rate with your utility's, and the prices (see docs/measures.md).
+# and the limits, years, discount rate and prices (docs/reference/measures.md) with your utility's.
 [plan]
 strategy = "least-cost"
-technology = "lfp"                # public prices of 2025; see docs/ageing.md to put in your own
+technology = "lfp"                # public prices of 2025; see docs/explanation/ageing.md for yours
 """
 _LOAD = 'load = "builtin:residential"      # multiplies every load'
 _OWN_LOAD = "# The loads follow the model's own shapes. To replace them:\n# " + _LOAD

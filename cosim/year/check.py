@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import cast
 
-from cosim.engine.written import PROTECTION
+from cosim.engine.elements import PROTECTION
 from cosim.model.checks import operated
 from cosim.model.limits import Limits
 from cosim.model.plan import Plan

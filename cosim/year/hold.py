@@ -14,8 +14,8 @@ from cosim.model.plan import Plan
 from cosim.model.study import Study
 from cosim.replay.cases import Cases
 from cosim.replay.replay import solvable
-from cosim.results.alternatives import SAME_MONEY, compared, describe_alternatives, holds
-from cosim.results.year_words import reserves_phrase
+from cosim.results.alternatives import compared, describe_alternatives, holds
+from cosim.results.sentences import SAME_MONEY, reserves_phrase
 from cosim.scenario.load import Scenario
 from cosim.scenario.tariff import PRICES
 from cosim.search.evaluator import SearchState

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from cosim.engine.injections import Unsupported
+from cosim.engine.batch import Unsupported
 from cosim.model.limits import Limits
 from cosim.model.plan import Plan
 from cosim.model.study import Study

@@ -5,7 +5,7 @@ import pytest
 from opendssdirect import dss
 
 from cosim.engine.session import long_shape, session
-from cosim.model.script import Command, Script
+from cosim.model.study import Command, Script
 
 POINTS = 2000
 KW, KVAR = (

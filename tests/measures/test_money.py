@@ -189,10 +189,10 @@ def test_the_battery_price_decides_among_the_alternatives(tmp_path, per_kwh, win
 
 
 def test_the_manuals_scenario_and_planner_run(tmp_path):
-    page = (ROOT / "docs" / "measures.md").read_text(encoding="utf-8")
-    stated, planner = (
-        re.findall(rf"```{kind}\n(.*?)```", page, re.S)[0] for kind in ("toml", "python")
-    )
+    page = (ROOT / "docs" / "reference" / "measures.md").read_text(encoding="utf-8")
+    guide = (ROOT / "docs" / "how-to" / "write-a-planner.md").read_text(encoding="utf-8")
+    stated = re.findall(r"```toml\n(.*?)```", page, re.S)[0]
+    planner = re.findall(r"```python\n(.*?)```", guide, re.S)[1]
     assert [measure.cost for measure in study(tmp_path, stated).plan.measures] == [50, 150_000]
 
     write(tmp_path, planner, "larger.py")

@@ -63,7 +63,7 @@ BUILT_IN = ["peak-shave", "arbitrage", "self-consumption", "volt-support", "mpc"
 @pytest.fixture
 def exact_power_flow(monkeypatch):
     """At its usual tolerance, OpenDSS misplaces about 10 W beside a Mvar."""
-    monkeypatch.setattr("cosim.engine.repairs.TOLERANCE_PU", 1e-8)
+    monkeypatch.setattr("cosim.engine.survey.repairs.TOLERANCE_PU", 1e-8)
 
 
 @pytest.mark.usefixtures("exact_power_flow")

@@ -218,7 +218,7 @@ def test_the_planner_buys_what_the_demand_charge_pays_for(tmp_path, demand_per_k
 
 
 def test_the_report_shows_the_example_by_month_and_by_charge(tmp_path):
-    page = (ROOT / "docs" / "tariffs.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "reference" / "tariffs.md").read_text(encoding="utf-8")
     result = run(tmp_path, page.split("```toml")[1].split("```")[0])
     html = (result.folder / "report.html").read_text(encoding="utf-8")
     for case in ("renewables", "storage"):

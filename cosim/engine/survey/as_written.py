@@ -14,7 +14,7 @@ from cosim.engine.elements import Node, node_index, node_volts, poles, switched
 from cosim.engine.session import SNAPSHOT_MODE, explain, session
 from cosim.engine.survey.repairs import Repair, solver_limits
 from cosim.model.feeder import Feeder, VoltagePoints
-from cosim.model.script import Command, Script
+from cosim.model.study import Command, Script
 
 # Steps × elements: a few seconds' work.
 _MOST_SOLVE_WORK = 5_000_000

@@ -18,8 +18,8 @@ from cosim.engine.session import members, numbers, option, text
 from cosim.model.arrays import Floats
 from cosim.model.dss_text import quoted
 from cosim.model.feeder import Signal
-from cosim.model.script import Script
 from cosim.model.series import MINUTES_PER_DAY, Series
+from cosim.model.study import Script
 from cosim.words import some
 
 # The shape that each mode of the model looks for first, then those that stand in for it.

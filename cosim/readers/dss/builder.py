@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from cosim.model.dss_text import Param
-from cosim.model.script import Command
+from cosim.model.study import Command
 from cosim.readers.dss import allowlist
 from cosim.readers.dss.curves import LAYOUTS, Curves, sets_points
 from cosim.readers.dss.data_files import Arrays

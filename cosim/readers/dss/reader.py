@@ -10,7 +10,7 @@ from pathlib import Path
 
 from cosim.errors import InputError, Problem
 from cosim.model.dss_text import Param, split
-from cosim.model.script import Script
+from cosim.model.study import Script
 from cosim.readers.dss import allowlist, vocabulary
 from cosim.readers.dss.builder import Builder
 from cosim.readers.dss.data_files import Arrays, Coordinates, read_coordinates, set_bus_xy

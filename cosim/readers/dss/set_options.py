@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 from cosim.model.dss_text import Param
-from cosim.model.script import Command
+from cosim.model.study import Command
 from cosim.readers.dss import allowlist, vocabulary
 from cosim.readers.dss.builder import Builder
 from cosim.readers.dss.data_files import Arrays
