@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, TypeAlias, TypeVar
 
@@ -20,6 +21,7 @@ Sizes = Annotated[tuple[Size, ...], Field(min_length=1)]
 
 MAX_POPULATION = 100_000
 MAX_GENERATIONS = 100_000
+MONEY_PROFILES = ("price", "sell_price", "co2", "fee")
 
 
 def refuse(key: str, message: str, fix: str) -> cosim.InputError:
@@ -57,8 +59,7 @@ def unknown_batteries(study: cosim.Study, names: Iterable[str], key: str) -> lis
 
 def new_names(study: cosim.Study, count: int, stem: str = "new") -> list[str]:
     """new1, new2 and so on, passing over names that the scenario uses."""
-    plan = study.plan
-    taken = {unit.name for unit in plan.units}
+    taken = {unit.name for unit in study.plan.units}
     names = (f"{stem}{number}" for number in range(1, count + len(taken) + 1))
     return [name for name in names if name not in taken][:count]
 
@@ -72,6 +73,20 @@ def in_feeder_order(study: cosim.Study, specs: Sequence[str]) -> list[str]:
 def pick(choices: Sequence[Choice], gene: float) -> Choice:
     """The choice that a gene between 0 and 1 stands for."""
     return choices[min(int(gene * len(choices)), len(choices) - 1)]
+
+
+def economics_of(study: cosim.Study) -> cosim.Economics:
+    return study.economics or cosim.Economics()
+
+
+def horizon_factor(study: cosim.Study) -> float:
+    """What a sum that comes in every year of the horizon is worth now, for each unit of it."""
+    money = economics_of(study)
+    return cosim.present_value_factor(money.years, money.discount_rate, money.inflation_rate)
+
+
+def money_figures(solution: cosim.Solution) -> dict[str, float]:
+    return {"npv": solution.economics.npv, "capital_cost": solution.economics.capital_cost}
 
 
 def peak_kw(case: cosim.Solution) -> float:
@@ -91,6 +106,12 @@ def listed_days(study: cosim.Study) -> list[dict[str, Any]]:
 def three_digits(size: float) -> float:
     """Enough to buy by. Designs then repeat, which saves solving them."""
     return float(f"{size:.3g}")
+
+
+def round_up(size: float, digits: int, forgiven: float) -> float:
+    """To some significant digits, unless it is over by only `forgiven` of the last one."""
+    step = 10.0 ** (math.floor(math.log10(size)) - digits + 1)
+    return float(f"{math.ceil(size / step - forgiven) * step:.{digits}g}")
 
 
 def nothing_needed(best: cosim.Candidate) -> list[str]:

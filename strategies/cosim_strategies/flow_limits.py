@@ -33,17 +33,7 @@ def _room_kw(flow_kw: Floats, margin: float) -> Floats:
     return flow_kw - margin * np.abs(flow_kw) - 0.02 * margin * float(np.abs(flow_kw).max())
 
 
-def import_hinges(
-    forecast: cosim.Forecast, price: float, margin: float, first_step: int = 0
-) -> list[cosim.Hinge]:
-    """Charge for import above the ceiling, if there is one."""
-    if not np.isfinite(forecast.ceiling_kw).all():
-        return []
-    needed_kw = _needed_kw(forecast.grid_kw, forecast.ceiling_kw, margin)
-    return [cosim.Hinge(price, below_kw=needed_kw[first_step:])]
-
-
-def phase_hinges(
+def _phase_hinges(
     forecast: cosim.Forecast, price: float, margin: float, first_step: int = 0
 ) -> list[cosim.Hinge]:
     """Charge for overloading any one phase of the head's transformer, in either direction."""
@@ -75,8 +65,11 @@ def limit_hinges(
     forecast: cosim.Forecast, price: float, margin: float = MARGIN, first_step: int = 0
 ) -> list[cosim.Hinge]:
     """Charge for whatever the limits forbid."""
-    hinges = import_hinges(forecast, price, margin, first_step)
-    hinges += phase_hinges(forecast, price, margin, first_step)
+    hinges = []
+    if np.isfinite(forecast.ceiling_kw).all():
+        needed_kw = _needed_kw(forecast.grid_kw, forecast.ceiling_kw, margin)
+        hinges.append(cosim.Hinge(price, below_kw=needed_kw[first_step:]))
+    hinges += _phase_hinges(forecast, price, margin, first_step)
     if forecast.limits.reverse_flow != "allowed":
         hinges += export_hinges(forecast, price, margin, first_step)
     return hinges

@@ -15,6 +15,8 @@ from cosim_strategies.common import (
     Sizes,
     check_buses,
     check_technologies,
+    economics_of,
+    money_figures,
     new_names,
     nothing_needed,
     peak_kw,
@@ -98,7 +100,7 @@ class GridSearch(cosim.Planner):
                 strict=True,
             )
         ]
-        currency = (study.economics or cosim.Economics()).currency
+        currency = economics_of(study).currency
         label = _LABELS.get(name, f"{'NPV' if name == 'npv' else 'Capital cost'} ({currency})")
         chart = cosim.Chart(
             "The best design of each size", "sizes", "kwh", name, "Capacity (kWh)", label,
@@ -139,7 +141,7 @@ def _objective(name: str, evaluator: cosim.Evaluator) -> cosim.Objective:
 
 def _score(name: str, solution: cosim.Solution) -> dict[str, float]:
     if name not in _LABELS:
-        return {"npv": solution.economics.npv, "capital_cost": solution.economics.capital_cost}
+        return money_figures(solution)
     figure = solution.figures[name]
     if solution.earned_share < 1:
         # A gain that came from draining the batteries is no gain.

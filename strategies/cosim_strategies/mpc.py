@@ -10,7 +10,7 @@ from pydantic import Field
 
 import cosim
 from cosim_strategies.arbitrage import TradeOptions, trade
-from cosim_strategies.common import Floats
+from cosim_strategies.common import Floats, refuse
 from cosim_strategies.peak_shave import shave
 
 
@@ -33,7 +33,7 @@ class Mpc(cosim.Dispatcher):
         lacking = any("price" not in day.forecast for day in study.days)
         if self.options.objective == "arbitrage" and lacking:
             fix = 'Add price = "builtin:price", or your own, under [profiles].'
-            raise cosim.InputError(cosim.Problem("there is no price", fix, key="objective"))
+            raise refuse("objective", "there is no price", fix)
 
     def start_day(self, forecast: cosim.Forecast) -> None:
         self._peak_kw = -np.inf

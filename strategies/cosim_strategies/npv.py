@@ -89,7 +89,7 @@ class Npv(cosim.Planner):
             {"name": b.name, "bus": b.bus, "kw": b.kw, "kwh": b.kwh, "alpha": alphas[b.name]}
             for b in best.plan.batteries
         ]
-        currency = (study.economics or cosim.Economics()).currency
+        currency = common.economics_of(study).currency
         chart = cosim.Chart(
             "NPV against total size, as ranked in the search", "candidates", "total_kwh", "npv",
             "Total capacity (kWh)", f"NPV ({currency})", "scatter", "feasible",
@@ -114,11 +114,8 @@ class Npv(cosim.Planner):
 
 
 def _score(solution: cosim.Solution) -> dict[str, float]:
-    return {
-        "npv": solution.economics.npv,
-        "capital_cost": solution.economics.capital_cost,
-        "total_kwh": sum(battery.kwh for battery in solution.plan.batteries),
-    }
+    total_kwh = sum(battery.kwh for battery in solution.plan.batteries)
+    return common.money_figures(solution) | {"total_kwh": total_kwh}
 
 
 class _Designer:
@@ -130,7 +127,7 @@ class _Designer:
         self._names = common.new_names(study, options.units)
         self._buses = common.in_feeder_order(study, study.candidates)
         self._phase_kw = max(float(np.abs(run.phase_kw).max()) for run in without.days) or 1.0
-        money = study.economics or cosim.Economics()
+        money = common.economics_of(study)
         self._settings = {
             "keep_limits": keep_limits,
             "co2_price_per_kg": money.co2_price_per_kg,

@@ -9,7 +9,7 @@ from typing import Annotated
 from pydantic import AllowInfNan, Field
 
 import cosim
-from cosim_strategies.common import unknown_batteries
+from cosim_strategies.common import refuse, unknown_batteries
 
 ByName = dict[str, tuple[Annotated[float, AllowInfNan(True)], ...]]
 
@@ -56,7 +56,7 @@ class Replay(cosim.Dispatcher):
         if forecast.day not in self.options.days:
             message = f'no setpoints were recorded for the day "{forecast.day}"'
             fix = "Keep the days of the recording, or name another dispatcher."
-            raise cosim.InputError(cosim.Problem(message, fix, key="dispatch.days"))
+            raise refuse("dispatch.days", message, fix)
         self._today = self.options.days[forecast.day]
 
     def step(self, state: cosim.State) -> cosim.Setpoints:

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 import cosim
-from cosim_strategies.common import Floats
+from cosim_strategies.common import Floats, refuse
 
 
 class SelfConsumption(cosim.Dispatcher):
@@ -25,8 +25,8 @@ class SelfConsumption(cosim.Dispatcher):
 
     def check(self, study: cosim.Study) -> None:
         if self.options.charge_below_kw > self.options.discharge_above_kw:
-            message, fix = "it is above discharge_above_kw", "Lower it, or raise the other."
-            raise cosim.InputError(cosim.Problem(message, fix, key="charge_below_kw"))
+            fix = "Lower it, or raise the other."
+            raise refuse("charge_below_kw", "it is above discharge_above_kw", fix)
 
     def step(self, state: cosim.State) -> cosim.Setpoints:
         band = self.options.charge_below_kw, self.options.discharge_above_kw

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 import cosim
-from cosim_strategies.common import Floats
+from cosim_strategies.common import Floats, refuse
 from cosim_strategies.self_consumption import reach_kw
 
 
@@ -46,8 +46,7 @@ class VoltSupport(cosim.Dispatcher):
 
     def check(self, study: cosim.Study) -> None:
         if self.options.v_low_pu >= self.options.v_high_pu:
-            problem = cosim.Problem("it is not below v_high_pu", "Lower it.", key="v_low_pu")
-            raise cosim.InputError(problem)
+            raise refuse("v_low_pu", "it is not below v_high_pu", "Lower it.")
 
     def step(self, state: cosim.State) -> cosim.Setpoints:
         options, batteries, v_pu = self.options, self.forecast.batteries, state.battery_v_pu

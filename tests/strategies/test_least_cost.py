@@ -7,10 +7,10 @@ import pytest
 
 import cosim
 from cosim.search.evaluator import PlanEvaluator
+from cosim_strategies.least_cost.batteries import Batteries, for_every_day
 from cosim_strategies.least_cost.designs import Change, Trial, price_of
-from cosim_strategies.least_cost.options import Tuning
-from cosim_strategies.least_cost.storage import Batteries, for_every_day
 from cosim_strategies.least_cost.timing import Timetable
+from cosim_strategies.least_cost.tuning import Tuning
 from support import command, run, weighted, write
 
 # A 100 kVA transformer with next to no impedance, so that its loading is its load.
@@ -175,7 +175,8 @@ def test_a_purchase_waits_although_a_later_one_would_need_it_from_the_start():
         return Trial(design, price_of(design), None, float(broken))
 
     catalogue = SimpleNamespace(kinds=(), tree=None, top_cap=1.0)
-    table = Timetable(SimpleNamespace(trial=trial), catalogue, (bank, transformer), 20)
+    tuning = Tuning(moves=1, rounds=1, replays=1, sizings=1, iterations=1, lead=0, most_trials=1)
+    table = Timetable(SimpleNamespace(trial=trial), catalogue, tuning, (bank, transformer), 20)
     assert table.year_of == {transformer: 8, bank: 14}
 
 
@@ -293,7 +294,7 @@ def test_nothing_is_bought_for_a_trace_of_a_limit_that_stays_out_of_reach(tmp_pa
 
 
 def test_a_search_that_runs_out_of_effort_says_so_and_shows_its_nearest(tmp_path, monkeypatch):
-    monkeypatch.setattr("cosim_strategies.least_cost.options._MOST_WORK", 200)
+    monkeypatch.setattr("cosim_strategies.least_cost.tuning._MOST_WORK", 200)
     toml = profiles(hours(0.5, 0.9)) + "[limits]\nv_min_pu = 0.95\n"
     result = planned(tmp_path, toml, ["setting", "battery"], pu=0.85)
     assert not result.summary["feasible"] and chosen(result) == ["setting"]

@@ -8,8 +8,7 @@ import pytest
 
 import cosim
 from cosim_strategies.least_cost.designs import Change, Move, Trial
-from cosim_strategies.least_cost.effects import Effect
-from cosim_strategies.least_cost.proposals import Mix, Proposals
+from cosim_strategies.least_cost.search.proposals import Effect, Mix, Proposals
 
 
 def trial(excess):

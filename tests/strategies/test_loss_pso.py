@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import brentq
 
 import cosim
-from cosim_strategies.loss_pso.sizing import size_system
+from cosim_strategies.loss_pso.injection import size_system
 from support import SCENARIOS, SUN, run
 
 STEADY = f"""

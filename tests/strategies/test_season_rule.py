@@ -6,14 +6,14 @@ import pytest
 
 import cosim
 from circuits import LOAD, case_steps, run_on
-from cosim_strategies.season_rule import duty, seasons
+from cosim_strategies.season_rule import dispatchers, seasons
 from support import SCENARIOS, weighted
 
 
 def test_the_papers_least_sizes():
-    assert duty.least_capacity_kwh(280, 0.8, 1.0) == pytest.approx(350)
-    assert duty.least_capacity_kwh(280, 0.5, 1.0) == pytest.approx(560)
-    assert duty.least_capacity_kwh(280, 0.8, 0.98) == pytest.approx(350 / 0.98)
+    assert dispatchers.least_capacity_kwh(280, 0.8, 1.0) == pytest.approx(350)
+    assert dispatchers.least_capacity_kwh(280, 0.5, 1.0) == pytest.approx(560)
+    assert dispatchers.least_capacity_kwh(280, 0.8, 0.98) == pytest.approx(350 / 0.98)
 
 
 def test_the_tariffs_and_the_calendar():

@@ -12,8 +12,7 @@ from pydantic import Field
 import cosim
 from cosim_strategies import common
 from cosim_strategies.ga_weighted import fitness
-from cosim_strategies.ga_weighted.genome import EMPTY, Genome
-from cosim_strategies.ga_weighted.operators import GaOptions, algorithm
+from cosim_strategies.ga_weighted.genetics import EMPTY, GaOptions, Genome, algorithm
 
 _MEDIUM_VOLTAGE_KV = 1.0, 45.0
 _LEAST_GAIN = 1e-4

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +15,7 @@ import cosim
 
 Excess: TypeAlias = NDArray[np.float32]
 """By place. A limit is broken where this is positive."""
-ON_PV = ("inverter", "curtailment")
-WIRES = ("line", "transformer")
+_Item = TypeVar("_Item")
 _NOISE_DIGITS = 3
 _LEVEL_DIGITS = {"cap": 4, "vreg": 1, "v_pu": 4}
 """The values that can be turned up and down at no further price, and how finely."""
@@ -30,10 +30,11 @@ class Change:
     measure: cosim.Measure = field(compare=False)
     price: float = field(compare=False)
     """What owning it from year 0 takes off the NPV."""
+    on_pv: bool = field(compare=False)
 
     @classmethod
-    def of(cls, measure: cosim.Measure, price: float) -> Change:
-        return cls(f"{measure.kind} {measure.where} {measure.values}", measure, price)
+    def of(cls, measure: cosim.Measure, price: float, on_pv: bool = False) -> Change:
+        return cls(f"{measure.kind} {measure.where} {measure.values}", measure, price, on_pv)
 
     @property
     def kind(self) -> str:
@@ -70,7 +71,7 @@ class Change:
         if key == "cap":  # Rounded down, or a turn that mends the last trace would be lost.
             level = math.floor(round(min(level, 1.0) * 10**digits, _NOISE_DIGITS)) / 10**digits
         values = {**self.measure.values, key: round(float(max(level, self.lowest_level)), digits)}
-        return Change.of(replace(self.measure, values=values), self.price)
+        return Change.of(replace(self.measure, values=values), self.price, self.on_pv)
 
 
 Design: TypeAlias = tuple[Change, ...]
@@ -135,7 +136,7 @@ class Move(NamedTuple):
     def slots(self) -> set[tuple[str, str]]:
         """Moves that share one exclude each other."""
         slots = {change.slot for change in (*self.add, *self.drop)}
-        if self.add and self.root < 0 and self.kind in ON_PV:
+        if self.add and self.root < 0 and self.add[0].on_pv:
             slots.add((self.kind, "any set of units"))  # Such sets overlap.
         return slots
 
@@ -165,6 +166,10 @@ class Trial:
     may_hold: bool = False
     """Whether it holds with each control at the better edge."""
 
+    @property
+    def is_solved(self) -> bool:
+        return self.violation < math.inf
+
     def total(self, per_unit: float) -> float:
         """Its cost, with a price on each unit of violation."""
         return self.cost + per_unit * self.violation
@@ -178,3 +183,9 @@ class Trial:
 def best_of(trials: Iterable[Trial]) -> Trial:
     """The cheapest that holds the limits, or else the one that comes nearest."""
     return min(trials, key=lambda trial: trial.rank)
+
+
+def in_turn(queues: Iterable[Iterable[_Item]]) -> Iterator[_Item]:
+    """The first of each, then the second of each, and so on."""
+    for turn in itertools.zip_longest(*queues):
+        yield from (item for item in turn if item is not None)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 import cosim
-from cosim_strategies.common import Mask
+from cosim_strategies.common import Mask, economics_of
+from cosim_strategies.least_cost.batteries import Sized
 from cosim_strategies.least_cost.designs import (
-    WIRES,
     Change,
     Design,
     Trial,
@@ -22,11 +22,11 @@ from cosim_strategies.least_cost.designs import (
     price_of,
     without,
 )
+from cosim_strategies.least_cost.feeder import PER_PU
 from cosim_strategies.least_cost.judge import Judge, Verdict
-from cosim_strategies.least_cost.moves import Catalogue
-from cosim_strategies.least_cost.options import THOROUGH_EFFORT
-from cosim_strategies.least_cost.places import PER_PU
-from cosim_strategies.least_cost.storage import Sized
+from cosim_strategies.least_cost.moves import KINDS
+from cosim_strategies.least_cost.moves.catalogue import Catalogue
+from cosim_strategies.least_cost.tuning import THOROUGH_EFFORT
 
 _NAMED = 3
 _MOST_EXPLAINED = 24
@@ -53,7 +53,7 @@ BATTERIES_PAY = (
 def tried(judge: Judge, kinds: Collection[str]) -> list[dict[str, Any]]:
     """The best design with each kind of measure, of those that no replay has shown to fail."""
     failed = judge.failed_designs()
-    solved = [t for t in judge.tried.values() if t.violation < math.inf and t.design not in failed]
+    solved = [t for t in judge.tried.values() if t.is_solved and t.design not in failed]
     given, rows = judge.weighed(judge.trial(()).excess), []
     for kind in (kind for kind in kinds if kind != "battery"):
         own = [trial for trial in solved if of_kind(trial.design, kind)]
@@ -129,7 +129,11 @@ def _for_old_overloads(judge: Judge, pairs: Sequence[tuple[Change, Trial]]) -> l
     for change, trial in pairs:
         broken = np.flatnonzero(trial.excess > 0)
         only_its_own = [places.names[n] for n in broken] == [change.where]
-        if change.kind in WIRES and only_its_own and abs(judge.given[broken[0]]) < _ON_ITS_BOUND:
+        if (
+            KINDS[change.kind].is_wire
+            and only_its_own
+            and abs(judge.given[broken[0]]) < _ON_ITS_BOUND
+        ):
             found[change] = float(trial.excess[broken[0]] - judge.given[broken[0]])
     if not found:
         return []
@@ -143,7 +147,7 @@ def _for_old_overloads(judge: Judge, pairs: Sequence[tuple[Change, Trial]]) -> l
 
 
 def _for_gain(judge: Judge, whole: Trial, pairs: Sequence[tuple[Change, Trial]]) -> list[str]:
-    none_needed = not judge.violation(judge.nothing)
+    none_needed = judge.holds(judge.nothing)
     spare = [(c, t) for c, t in pairs if t.cost > whole.cost and (none_needed or not t.violation)]
     if not spare:
         return []
@@ -158,12 +162,11 @@ def _for_gain(judge: Judge, whole: Trial, pairs: Sequence[tuple[Change, Trial]])
     ]
 
 
-def unpriced(catalogue: Catalogue, needed: bool) -> list[str]:
-    """One note for each fix that would let more lines or transformers be tried."""
+def unpriced(catalogue: Catalogue) -> list[str]:
+    """One note for each fix that would let more of the catalogue be tried."""
     by_fix = defaultdict(list)
-    for (kind, where), problem in catalogue.refused.items():
-        if needed and kind in WIRES:
-            by_fix[problem.fix].append((where, problem))
+    for (_, where), problem in catalogue.refused.items():
+        by_fix[problem.fix].append((where, problem))
     return [
         f"No upgrade of {_some([where for where, _ in found])} was tried: {found[0][1].message}."
         f" {fix}"
@@ -200,7 +203,7 @@ def _brief(measure: cosim.Measure) -> str:
 
 
 def _money(amount: float, study: cosim.Study) -> str:
-    return f"{float(f'{amount:.2g}'):,.0f} {(study.economics or cosim.Economics()).currency}"
+    return f"{float(f'{amount:.2g}'):,.0f} {economics_of(study).currency}"
 
 
 def _some(names: Sequence[str], between: str = ", ", most: int = _NAMED) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,19 +10,18 @@ import numpy as np
 import cosim
 from cosim_strategies.common import Mask
 from cosim_strategies.least_cost import explain
+from cosim_strategies.least_cost.batteries import Batteries, Mixed, MixSearch, Sized
 from cosim_strategies.least_cost.designs import Design, plan_of
 from cosim_strategies.least_cost.judge import Judge, Verdict
-from cosim_strategies.least_cost.mixes import Mixed, MixSearch
-from cosim_strategies.least_cost.moves import Catalogue
-from cosim_strategies.least_cost.options import OWN_PV_SLOWER, LeastCostOptions, Tuning
-from cosim_strategies.least_cost.search import SETTINGS, DesignSearch, Found
-from cosim_strategies.least_cost.storage import Batteries, Sized
+from cosim_strategies.least_cost.moves import KINDS, ON_PV, SETTINGS
+from cosim_strategies.least_cost.moves.catalogue import Catalogue
+from cosim_strategies.least_cost.options import LeastCostOptions
+from cosim_strategies.least_cost.search import DesignSearch, Found
 from cosim_strategies.least_cost.timing import Timing
+from cosim_strategies.least_cost.tuning import OWN_PV_SLOWER, Tuning
 from cosim_strategies.network_lp import NetworkLp
 from cosim_strategies.network_lp.options import DEFAULT_LIMITS
 
-_MOST_WAIVERS = 4
-"""After this many, every place that is broken with no plan is waived, which doing nothing meets."""
 _YEARS_OF_WORK = 12
 """The replays and the batteries' LPs take about as long as this many years on the batch solver."""
 
@@ -43,10 +41,14 @@ class LeastCost(cosim.Planner):
         NetworkLp(self.options.for_batteries()).check(study)
 
     def size(self, study: cosim.Study) -> int:
-        on_year = study.hold_all_year * _YEARS_OF_WORK * 366 / len(study.days)
-        size = Tuning.of(study, self.options.effort).trials + on_year
-        # Under growth, each design is solved in its first and last year at least.
-        size *= (2 if study.growth else 1) * (OWN_PV_SLOWER if study.feeder.own_pv_kw else 1)
+        tuning = Tuning.of(study, self.options.effort)
+        size: float = len(KINDS) * tuning.moves * tuning.rounds
+        if study.hold_all_year:
+            size += _YEARS_OF_WORK * 366 / len(study.days)
+        if study.growth:  # Each design is solved in its first and last year at least.
+            size *= 2
+        if study.feeder.own_pv_kw:
+            size *= OWN_PV_SLOWER
         return round(size)
 
     def plan(self, study: cosim.Study, evaluator: cosim.Evaluator) -> cosim.Outcome:
@@ -56,19 +58,17 @@ class LeastCost(cosim.Planner):
 class _Planning:
     def __init__(self, options: LeastCostOptions, evaluator: cosim.Evaluator) -> None:
         self._options, self._study = options, evaluator.study
-        self._judge = judge = Judge(evaluator, options.most_curtailed)
+        self._judge = judge = Judge(evaluator, options.most_curtailed, ON_PV)
         on_batch_solver = evaluator.screen([cosim.Plan()])[0] is not None
         self._tuning = tuning = Tuning.of(self._study, options.effort, on_batch_solver)
         self._catalogue = catalogue = Catalogue(
             judge, options.measures, options.vars_at_night, tuning.replays
         )
-        self._search, self._timing = (
-            DesignSearch(judge, catalogue, tuning),
-            Timing(judge, catalogue),
-        )
+        self._search = DesignSearch(judge, catalogue, tuning)
+        self._timing = Timing(judge, catalogue, tuning)
         self._batteries = None
         if "battery" in options.measures:
-            self._batteries = Batteries(judge, catalogue, options, tuning)
+            self._batteries = Batteries(judge, options, tuning)
         self._gave_up = False
         self._by_grid = judge.waived = self._held_by_grid()
 
@@ -85,10 +85,8 @@ class _Planning:
             # Batteries may mend what nothing else could. Only if not does that stay waived.
             all_waived, judge.waived = judge.waived, first_waived
             mixed = self._with_batteries(self._batteries, wires, timed, nearest)
-            if (
-                judge.violation(judge.best([timed, *mixed.verdicts]))
-                and (all_waived != first_waived).any()
-            ):
+            best = judge.best([timed, *mixed.verdicts])
+            if judge.violation(best) and (all_waived != first_waived).any():
                 judge.waived = all_waived
                 mixed = self._with_batteries(self._batteries, wires, timed, [])
         best = self._timing.retired(judge.best([timed, *(mixed.verdicts if mixed else ())]))
@@ -107,17 +105,17 @@ class _Planning:
     def _without_batteries(self) -> tuple[Found, list[Design]]:
         """The best design, with what it can't mend waived, and the nearest before any waiver."""
         judge, search, nearest = self._judge, self._search, list[Design]()
-        for waivers in range(_MOST_WAIVERS + 1):
+        for waivers in range(self._tuning.most_waivers + 1):
             trial = search.nearest()
             left = trial.excess > 0
             if search.is_spent or not trial.violation:
                 found = search.settle(trial)
-                if search.is_spent or not judge.violation(found.verdict):
+                if search.is_spent or judge.holds(found.verdict):
                     return found, nearest
                 left = judge.beyond(found.verdict) > 0
             nearest = nearest or [search.lean(trial).design]
             broken = (judge.given > 0) & ~judge.waived
-            is_last = waivers >= _MOST_WAIVERS - 1
+            is_last = waivers >= self._tuning.most_waivers - 1
             all_mendable = not (trial.excess > 0)[~judge.waived].any()
             if not is_last and all_mendable and not judge.is_lenient and judge.waived.any():
                 judge.is_lenient = True
@@ -138,14 +136,8 @@ class _Planning:
     def _with_batteries(
         self, batteries: Batteries, wires: Found, timed: Verdict, others: list[Design]
     ) -> Mixed:
-        judge = self._judge
-        mixed = MixSearch(judge, self._catalogue, batteries, self._tuning).best(
-            wires, timed, others
-        )
-        deferring = (
-            [] if judge.violation(timed) else self._timing.deferrals(wires.design, batteries)
-        )
-        return mixed._replace(verdicts=[*mixed.verdicts, *deferring])
+        search = MixSearch(self._judge, self._catalogue, batteries, self._tuning)
+        return search.best(wires, timed, others)
 
     def _described(
         self, wires: Found, timed: Verdict, mixed: Mixed | None, best: Verdict
@@ -173,7 +165,7 @@ class _Planning:
             alternatives=plans | {name: verdict.plan for name, verdict in verdicts.items()},
             notes=notes,
             unmendable=explain.left_broken(judge, best, self._by_grid),
-            holding_elsewhere=[name for name, one in verdicts.items() if not judge.violation(one)],
+            holding_elsewhere=[name for name, one in verdicts.items() if judge.holds(one)],
             ruled_out=ruled_out,
             not_tried=not_tried,
         )
@@ -182,9 +174,9 @@ class _Planning:
         self, wires: Found, best: Verdict, timed: Verdict, tried_batteries: bool
     ) -> list[str]:
         judge, study, plan = self._judge, self._study, best.plan
-        holds = not judge.violation(wires.verdict)
-        notes = explain.unpriced(self._catalogue, needed=bool((judge.given > 0).any()))
-        if all(trial.violation == math.inf for trial in judge.tried.values()):
+        holds = judge.holds(wires.verdict)
+        notes = explain.unpriced(self._catalogue) if (judge.given > 0).any() else []
+        if not any(trial.is_solved for trial in judge.tried.values()):
             return [explain.NONE_TRIED, *notes]
         if self._gave_up:
             return [explain.gave_up(judge, best), *notes]
@@ -193,13 +185,13 @@ class _Planning:
             judge.count_on(wires.verdict)
             notes += explain.why_built(judge, wires.design)
         without_them = wires.verdict if as_it_is else judge.nothing
-        if plan.batteries and (as_it_is or not plan.measures) and not judge.violation(without_them):
+        if plan.batteries and (as_it_is or not plan.measures) and judge.holds(without_them):
             notes.append(explain.BATTERIES_PAY)
         if tried_batteries and self._batteries and self._batteries.held_back:
             notes.append(explain.HELD_BACK)
         elif plan.is_empty and not judge.waived.any():
             notes.append(explain.NOTHING_NEEDED)
-        fitted = any(measure.kind in ("setting", "curtailment") for measure in plan.measures)
+        fitted = any(KINDS[measure.kind].is_fitted for measure in plan.measures)
         if fitted and not study.hold_all_year and any(day.date for day in study.days):
             notes.append(explain.ONLY_THESE_DAYS)
         return notes

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import partial
 
 import numpy as np
 
@@ -23,21 +22,15 @@ from cosim_strategies.least_cost.designs import (
     without,
 )
 from cosim_strategies.least_cost.judge import Judge, Verdict
-from cosim_strategies.least_cost.moves import Catalogue
-from cosim_strategies.least_cost.storage import Batteries, for_every_day
-
-_TIMED_SINGLY = 8
-"""The dearest changes get a search of their own. Other local ones are timed together."""
-_CAP_HALVINGS = 9
-_MOST_MISSES, _MOST_PASSES = 3, 3
-_BUILT = ("capacitor", "regulator", "line", "transformer")
+from cosim_strategies.least_cost.moves.catalogue import Catalogue
+from cosim_strategies.least_cost.tuning import Tuning
 
 
 class Timing:
     """Without growth, everything is bought at once."""
 
-    def __init__(self, judge: Judge, catalogue: Catalogue) -> None:
-        self._judge, self._catalogue = judge, catalogue
+    def __init__(self, judge: Judge, catalogue: Catalogue, tuning: Tuning) -> None:
+        self._judge, self._catalogue, self._tuning = judge, catalogue, tuning
         self._growth, self._last = judge.study.growth, judge.study.year
 
     def hardest_years(self, design: Design) -> list[int]:
@@ -45,13 +38,16 @@ class Timing:
         broken = {year: self._judge.trial(design, year).violation for year in self._judge.years}
         return sorted(filter(broken.get, broken), key=lambda y: -broken[y]) or [self._last]
 
+    def timetable(self, design: Design, until: int, may_cap: bool = True) -> Timetable:
+        return Timetable(self._judge, self._catalogue, self._tuning, design, until, may_cap)
+
     def of_measures(self, design: Design) -> list[Verdict]:
         """The design with each change put off while it can be. Empty if no timetable holds."""
         judge = self._judge
-        for _ in range(_MOST_MISSES if self._growth and design else 0):
-            measures = Timetable(judge, self._catalogue, design, self._last).measures()
+        for _ in range(self._tuning.timetables if self._growth and design else 0):
+            measures = self.timetable(design, self._last).measures()
             verdict = judge.verdict(cosim.Plan(measures=measures), confirm=True)
-            if not judge.violation(verdict):
+            if judge.holds(verdict):
                 return [verdict]
             judge.learn_miss(verdict)
         return []
@@ -61,67 +57,13 @@ class Timing:
         judge, at_once = self._judge, replace(plan, measures=plan_of(design).measures)
         if not (self._growth and plan.batteries):
             return judge.verdict(at_once, confirm=False)
-
-        def fails(year: int) -> bool:
-            return bool(judge.trial(design, year).violation)
-
-        due = 0 if fails(0) else _first_year(fails, 0, min(self.hardest_years(design)))
-        measures = Timetable(judge, self._catalogue, design, due, may_cap=False).measures()
-        timed = judge.verdict(_bought_in(plan, due if may_wait else 0, measures), confirm=False)
+        fails = partial(_fails, judge, design)
+        due = 0 if fails(0) else first_year(fails, 0, min(self.hardest_years(design)))
+        measures = self.timetable(design, due, may_cap=False).measures()
+        timed = judge.verdict(bought_in(plan, due if may_wait else 0, measures), confirm=False)
         return (
             judge.best([timed, judge.verdict(at_once, False)]) if judge.violation(timed) else timed
         )
-
-    def deferrals(self, design: Design, batteries: Batteries) -> list[Verdict]:
-        """A battery that comes when the dearest purchase would have, and puts that off.
-
-        Each further year saves less and needs more battery, so the best is found by bisection.
-        """
-        if not self._growth:
-            return []
-        judge, study = self._judge, self._judge.study
-        table = Timetable(judge, self._catalogue, design, self._last)
-        built = [change for change in table.year_of if change.kind in _BUILT]
-        if not built or (due := table.year_of[built[0]]) >= self._last:
-            return []
-        put_off = tuple(c for c in built if (c.kind, table.year_of[c]) == (built[0].kind, due))
-        money, dates = (
-            study.economics or cosim.Economics(),
-            batteries.hard_dates(judge.nothing.solutions),
-        )
-        rates = money.discount_rate, money.inflation_rate
-        before = cosim.present_value_factor(due, *rates) if due else 0.0
-        share_left = 1 - before / cosim.present_value_factor(money.years, *rates)
-
-        def standing(year: int) -> Design:
-            return without(table.standing(year - 1), put_off)
-
-        def price(year: int) -> float:
-            measures = plan_of(put_off, year).measures
-            return sum(map(self._catalogue.assets.present_cost, measures))
-
-        def cost(year: int) -> float:
-            rough = batteries.sized(standing(year), year - 1, dates, rough=True)
-            return price(year) + share_left * rough.cost
-
-        @cache
-        def judged(year: int) -> Verdict:
-            sized = batteries.sized(standing(year), year - 1, dates)
-            plan = for_every_day(sized.plan) if study.hold_all_year else sized.plan
-            measures = table.measures(dict.fromkeys(put_off, year))
-            return judge.verdict(_bought_in(plan, due if sized.cost > 0 else 0, measures), True)
-
-        if cost(due + 1) - price(due + 1) >= price(due) - price(self._last):
-            return []
-        year = _first_year(lambda y: not cost(y) <= cost(y - 1), due + 1, self._last + 1) - 1
-        if cost(year) == math.inf:
-            return []
-        for step in (1, -1):
-            while due < year + step <= self._last:
-                if judge.best([judged(year), judged(year + step)]) is judged(year):
-                    break
-                year += step
-        return [judged(year)]
 
     def retired(self, best: Verdict) -> Verdict:
         """The plan with each battery retired at a renewal, if that holds and is cheaper."""
@@ -149,19 +91,25 @@ class Timetable:
     """
 
     def __init__(
-        self, judge: Judge, catalogue: Catalogue, design: Design, until: int, may_cap: bool = True
+        self,
+        judge: Judge,
+        catalogue: Catalogue,
+        tuning: Tuning,
+        design: Design,
+        until: int,
+        may_cap: bool = True,
     ) -> None:
-        self._judge, self._catalogue, self._until = judge, catalogue, until
+        self._judge, self._catalogue, self._tuning, self._until = judge, catalogue, tuning, until
         self._final_caps = self._caps = of_kind(design, "curtailment")
         if not self._caps and may_cap and "curtailment" in catalogue.kinds and catalogue.assets.pv:
             self._caps = catalogue.changes("curtailment", ["*"], {"cap": 0.0})
         changes = dearest_first(without(design, self._caps))
         self.year_of = dict.fromkeys(changes, 0)
-        self._time_together(changes[_TIMED_SINGLY:])
+        self._time_together(changes[self._tuning.timed_singly :])
         # One change may be needed only beside another, and can wait once that has been put off.
-        for _ in range(_MOST_PASSES):
+        for _ in range(self._tuning.timing_passes):
             before = dict(self.year_of)
-            for change in changes[:_TIMED_SINGLY]:
+            for change in changes[: self._tuning.timed_singly]:
                 self.year_of[change] = 0
                 self.year_of[change] = self._needed_in(change)
             if self.year_of == before:
@@ -183,7 +131,7 @@ class Timetable:
             return trials[0]
         light, deep = 0.0, max((top - c.lowest_level) / (top - c.level + 1e-9) for c in self._caps)
         depth = deep
-        for _ in range(_CAP_HALVINGS + 1):
+        for _ in range(self._tuning.cap_halvings + 1):
             trials.append(self._judge.trial(with_caps_at((*design, *self._caps), top, depth), year))
             light, deep = (depth, deep) if trials[-1].violation else (light, depth)
             if light == deep:
@@ -201,7 +149,7 @@ class Timetable:
         ends, good = {0, *(year - 1 for year in (*self.year_of.values(), self._until) if year)}, -1
         for end in sorted(end for end in ends if end < self._until):
             if needed(end):
-                return _first_year(needed, good, end)
+                return first_year(needed, good, end)
             good = end
         return self._until
 
@@ -234,11 +182,8 @@ class Timetable:
             )
             stages[start] = min(first, last, key=lambda caps: sum(cap.level - 1 for cap in caps))
             if last and not first:
-
-                def fails(year: int, design: Design = design) -> bool:
-                    return bool(self._judge.trial(design, year).violation)
-
-                stages |= {start: (), _first_year(fails, start, following - 1): last}
+                fails = partial(_fails, self._judge, design)
+                stages |= {start: (), first_year(fails, start, following - 1): last}
         stages[until] = self._final_caps
         measures, levels = [], {cap.slot: 1.0 for cap in self._caps}
         for year, caps in sorted(stages.items()):
@@ -250,7 +195,11 @@ class Timetable:
         return measures
 
 
-def _first_year(fails: Callable[[int], bool], good: int, bad: int) -> int:
+def _fails(judge: Judge, design: Design, year: int) -> bool:
+    return bool(judge.trial(design, year).violation)
+
+
+def first_year(fails: Callable[[int], bool], good: int, bad: int) -> int:
     """By bisection, the first year after `good` that fails, given that `bad` does."""
     while bad - good > 1:
         middle = (good + bad) // 2
@@ -258,7 +207,7 @@ def _first_year(fails: Callable[[int], bool], good: int, bad: int) -> int:
     return bad
 
 
-def _bought_in(plan: cosim.Plan, year: int, measures: tuple[cosim.Measure, ...]) -> cosim.Plan:
+def bought_in(plan: cosim.Plan, year: int, measures: tuple[cosim.Measure, ...]) -> cosim.Plan:
     """A plan's batteries as a purchase of one year, beside some measures."""
     batteries = tuple(replace(battery, year=year) for battery in plan.batteries)
     return replace(plan, batteries=batteries, measures=measures)

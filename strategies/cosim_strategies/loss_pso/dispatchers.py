@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 import cosim
 from cosim_strategies.common import Floats, unknown_batteries
-from cosim_strategies.loss_pso.sizing import stored_kwh
+from cosim_strategies.loss_pso.injection import stored_kwh
 
 
 class InjectionOptions(cosim.Options):

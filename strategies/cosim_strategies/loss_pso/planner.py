@@ -12,8 +12,7 @@ from pydantic import Field
 import cosim
 from cosim_strategies import common
 from cosim_strategies.loss_pso import injection
-from cosim_strategies.loss_pso.injection import LeastLossPower, SwarmOptions
-from cosim_strategies.loss_pso.sizing import size_system
+from cosim_strategies.loss_pso.injection import LeastLossPower, SwarmOptions, size_system
 
 Row = dict[str, Any]
 Efficiency = Annotated[float, Field(ge=0.3, le=1)]

@@ -9,13 +9,21 @@ import numpy as np
 from pydantic import Field
 
 import cosim
+from cosim_strategies.common import economics_of, horizon_factor
 from cosim_strategies.network_lp.feeder_model import FeederModel, rules
-from cosim_strategies.network_lp.leaning import sells_dearer, traded_kw
 from cosim_strategies.network_lp.options import DEFAULT_LIMITS, LpOptions
-from cosim_strategies.network_lp.problem import Point, Rates, Site, SizingProblem, penalty
+from cosim_strategies.network_lp.problem import (
+    Point,
+    Rates,
+    Site,
+    SizingProblem,
+    penalty,
+    sells_dearer,
+    traded_kw,
+)
 from cosim_strategies.network_lp.program import Program
 from cosim_strategies.network_lp.refine import Polish, first_margins, judge, refine
-from cosim_strategies.network_lp.replay import SolvedDay
+from cosim_strategies.network_lp.solved_days import SolvedDay
 
 _MOST_DAYS_POLISHED = 31
 """In a longer run of days in a row, each takes the first schedule that keeps its limits."""
@@ -45,9 +53,7 @@ class NetworkDispatch(cosim.DayAhead):
         study, batteries = forecast.study, forecast.batteries
         sites = [Site(battery, new=False) for battery in batteries]
         held = rules(forecast.limits, study.feeder.load_kw)
-        money = study.economics or cosim.Economics()
-        years = cosim.present_value_factor(money.years, money.discount_rate, money.inflation_rate)
-        value = forecast.value().times(money.days_per_year * years)
+        value = forecast.value().times(economics_of(study).days_per_year * horizon_factor(study))
         rates = Rates.of(value)
         most_per_kw = np.maximum(np.abs(rates.charge), np.abs(rates.discharge)).sum()
         starts = dict(zip((b.name for b in batteries), forecast.soc_start, strict=True))
@@ -84,7 +90,7 @@ class NetworkDispatch(cosim.DayAhead):
         brief = study.carry_soc and len(study.days) > _MOST_DAYS_POLISHED
         posed, found = [problem], []
         if sells_dearer(forecast.profiles):
-            posed.append(replace(problem, lean_kw=traded_kw(forecast)))
+            posed.append(replace(problem, priced_at_kw=traded_kw(forecast)))
         for one in posed:
             first = Program(one, sites, model, idle, radius_kw, margins).solve().point
             if brief and len(posed) == 1 and linearise(first).keeps_limits:

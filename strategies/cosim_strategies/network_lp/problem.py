@@ -14,6 +14,9 @@ import cosim
 from cosim_strategies.common import Floats
 from cosim_strategies.network_lp.feeder_model import FeederModel
 
+_TRADE_HOURS = 4
+"""The duration assumed for batteries that are yet to be sized."""
+
 
 class Site(NamedTuple):
     battery: cosim.Battery
@@ -51,8 +54,8 @@ class Rates(NamedTuple):
     loss: Floats
 
     @classmethod
-    def of(cls, value: cosim.Value, lean_kw: Floats | None = None) -> Rates:
-        about = value.flows([] if lean_kw is None else [lean_kw])
+    def of(cls, value: cosim.Value, priced_at_kw: Floats | None = None) -> Rates:
+        about = value.flows([] if priced_at_kw is None else [priced_at_kw])
         return cls(
             charge=value.slope(about, battery_kw=-1),
             discharge=-value.slope(about, battery_kw=1),
@@ -94,12 +97,12 @@ class SizingProblem:
     """kWh a day out of each new kWh, for it to last as long as `lifetime` assumes."""
     min_hours: float = 0.0
     """The least kWh of a new battery for each kVA."""
-    lean_kw: Floats | None = None
+    priced_at_kw: Floats | None = None
     """The batteries' total power at which an LP around idle ones takes its prices."""
 
     @cached_property
     def rates(self) -> Rates:
-        return Rates.of(self.value, self.lean_kw)
+        return Rates.of(self.value, self.priced_at_kw)
 
     @property
     def steps(self) -> int:
@@ -133,3 +136,49 @@ class SizingProblem:
 def penalty(study: cosim.Study, cost_per_kw: float) -> float:
     """Dearer than meeting a limit ever is: one unit for one step costs a fifth of the feeder."""
     return cost_per_kw * max(study.feeder.load_kw, 1.0) / 5
+
+
+def sells_dearer(profiles: Mapping[str, Floats]) -> bool:
+    """Whether export ever earns more than import costs, which calls for a second start.
+
+    The cost is then not convex, and the LP sees only its tangent. At idle batteries that tangent
+    may show no gain, because the export price is earned only once the import has been covered.
+    """
+    return bool((profiles.get("sell_price", profiles["price"]) > profiles["price"]).any())
+
+
+def traded_kw(forecast: cosim.Forecast) -> Floats:
+    """The batteries' total power if they earned the most, blind to the network."""
+    best = cosim.optimise_schedule(
+        forecast.batteries,
+        forecast.steps,
+        forecast.step_hours,
+        value=forecast.value(),
+        phase_shares=forecast.phase_shares,
+        soc_start=forecast.soc_start,
+        free_start=forecast.free_start,
+    )
+    return np.asarray(best.kw.sum(axis=0))
+
+
+def largest_trade_kw(study: cosim.Study, sites: Sequence[Site], most_new: int) -> Floats:
+    """Over all the days, the power of the largest plan that the sites allow, trading on price."""
+    new_kw = sorted((site.battery.kw for site in sites if site.new), reverse=True)[:most_new]
+    kw = sum(new_kw) + sum(site.battery.kw for site in sites if not site.new)
+    last = sites[-1].battery
+    whole = study.battery("", last.bus, kw, _TRADE_HOURS * kw, last.technology)
+
+    def on(profiles: Mapping[str, Floats]) -> Floats:
+        if not sells_dearer(profiles):
+            return np.zeros(study.steps)
+        best = cosim.optimise_schedule(
+            [whole],
+            study.steps,
+            study.step_hours,
+            charge_price=profiles["price"],
+            discharge_price=profiles["sell_price"],
+            free_start=study.free_start,
+        )
+        return np.asarray(best.kw[0])
+
+    return np.concatenate([on(day.forecast) for day in study.days])

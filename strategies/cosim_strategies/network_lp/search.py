@@ -12,13 +12,19 @@ import numpy as np
 import cosim
 from cosim_strategies import common
 from cosim_strategies.network_lp import siting
-from cosim_strategies.network_lp.capacity import path_kva
 from cosim_strategies.network_lp.feeder_model import FeederModel, rules
-from cosim_strategies.network_lp.leaning import largest_trade_kw, sells_dearer
 from cosim_strategies.network_lp.options import PlanOptions
-from cosim_strategies.network_lp.problem import BatteryPrices, Point, Site, SizingProblem, penalty
+from cosim_strategies.network_lp.problem import (
+    BatteryPrices,
+    Point,
+    Site,
+    SizingProblem,
+    largest_trade_kw,
+    penalty,
+    sells_dearer,
+)
 from cosim_strategies.network_lp.refine import CheckedPoint, first_margins, judge, refine
-from cosim_strategies.network_lp.replay import flow_fingerprint, inputs_digest
+from cosim_strategies.network_lp.solved_days import flow_fingerprint, inputs_digest
 
 _MOST_SLOPES = 1_000_000
 """Sites × steps × days. Beyond it the candidates are thinned out evenly along the feeder."""
@@ -104,9 +110,8 @@ class SiteSearch:
         peak_kw = float(np.abs(self._idle.flows["grid_kw"].value).max())
         min_hours = study.technologies[options.technology].min_hours
         sites = [Site(battery, new=False) for battery in self._existing]
-        for bus, curvature in list(
-            zip(self._buses, self._idle.curvature.diagonal().tolist(), strict=True)
-        )[len(sites) :]:
+        curvatures = self._idle.curvature.diagonal().tolist()
+        for bus, curvature in zip(self._buses[len(sites) :], curvatures[len(sites) :], strict=True):
             kw = min(
                 options.most_kw or max(peak_kw, options.unit_kw or 1),
                 _MOST_SWING_PU / (curvature + 1e-15),
@@ -118,7 +123,7 @@ class SiteSearch:
 
     def _lives(self) -> list[float]:
         """Cycling harder earns more and brings replacements forward: the lives worth aiming at."""
-        money = self._study.economics or cosim.Economics()
+        money = common.economics_of(self._study)
         longest = self._study.technologies[self._options.technology].calendar_years
         shorter = [longest * _LIFE_RATIO**count for count in range(1, _MOST_REGIMES + 1)]
         if money.replacement == "whole":  # A life then costs more only by a whole purchase.
@@ -129,14 +134,14 @@ class SiteSearch:
 
     def _pose(self, life_years: float) -> SizingProblem:
         study, options = self._study, self._options
-        money, kind = study.economics or cosim.Economics(), study.technologies[options.technology]
+        money, kind = common.economics_of(study), study.technologies[options.technology]
         capital = BatteryPrices(kind.cost_per_kw, kind.cost_per_kwh, money.site_cost)
         lifetime = BatteryPrices(*cosim.lifetime_costs(kind, money, life_years), money.site_cost)
         for_npv, depth = options.objective == "npv", kind.soc_max - kind.soc_min
         drawn_in_life = cosim.cycle_life(depth, kind) * depth * kind.end_of_life_capacity
         throughput = _LIFE_SLACK * drawn_in_life / life_years / money.days_per_year
 
-        years = cosim.present_value_factor(money.years, money.discount_rate, money.inflation_rate)
+        years = common.horizon_factor(study)
         value = cosim.Value.of(study, self._evaluator.limits, self._idle_runs, forecast=True)
         return SizingProblem(
             study=study,
@@ -210,14 +215,14 @@ class SiteSearch:
         empty = Point.idle([self._sites[i] for i in kept], self._problem.days, self._problem.steps)
         return chosen + kept, Point(*map(np.concatenate, zip(point, empty, strict=True)))
 
-    def lean_to_export(self) -> bool:
+    def restart_for_export(self) -> bool:
         """Start afresh from the prices of a plan that exports. False if there is no need."""
         study, options = self._study, self._options
         dearer = any(sells_dearer(day.forecast) for day in study.days)
         if not (dearer and self._sites and options.objective == "npv"):
             return False
-        lean_kw = largest_trade_kw(study, self._sites, options.sites)
-        self._regimes = [replace(regime, lean_kw=lean_kw) for regime in self._regimes]
+        priced_at_kw = largest_trade_kw(study, self._sites, options.sites)
+        self._regimes = [replace(regime, priced_at_kw=priced_at_kw) for regime in self._regimes]
         self._tried, self._best = [], None
         return True
 
@@ -237,7 +242,7 @@ class SiteSearch:
         return here.without(kw[list(at)], kvar[list(at)], self._idle.at(at))
 
     def _within_ratings(self) -> list[Site]:
-        most_kva = path_kva(self._study, self._evaluator.limits, self._buses)
+        most_kva = siting.path_kva(self._study, self._evaluator.limits, self._buses)
         return [
             Site(replace(battery, kw=min(battery.kw, kva)) if new else battery, new)
             for (battery, new), kva in zip(self._sites, most_kva, strict=True)
@@ -301,5 +306,4 @@ def _starting_at(battery: cosim.Battery, point: Point, index: int) -> cosim.Batt
 
 def _round_up(size: float) -> float:
     """To six digits, forgiving the LP's own error so that whole units stay whole."""
-    step = 10.0 ** (math.floor(math.log10(size)) - 5)
-    return float(f"{math.ceil(size / step - 0.05) * step:.6g}")
+    return common.round_up(size, digits=6, forgiven=0.05)

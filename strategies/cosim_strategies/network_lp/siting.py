@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+import cosim
 from cosim_strategies.common import Floats
 from cosim_strategies.network_lp.feeder_model import FeederModel
 from cosim_strategies.network_lp.problem import Point, Site, SizingProblem
@@ -169,3 +172,22 @@ def _promising(
         found.append(int(profit.argmax()))
         profit[signs[:, found[-1]] @ signs > _ALIKE] = profit[found[-1]] = -np.inf
     return found
+
+
+def path_kva(study: cosim.Study, limits: cosim.Limits, specs: Sequence[str]) -> list[float]:
+    """The least limited rating between each site and the source; infinite without one."""
+    feeder, shares = study.feeder, {bound.limit: bound.value for bound in limits.bounds}
+    feeding_kva: dict[str, float] = defaultdict(float)
+    for element in feeder.ratings.elements:
+        share = shares.get(element.key, math.inf)
+        for name in dict.fromkeys(element.buses):
+            bus = feeder.buses.get(name)
+            if bus and bus.parent in element.buses:
+                line_kva = element.amps * element.phases * bus.kv / math.sqrt(3)
+                own_kva = element.kva[element.buses.index(name)] if element.kva else line_kva
+                feeding_kva[name] += share * own_kva
+    least: dict[str, float] = {}
+    for name in feeder.depth_first:
+        above_kva = least.get(feeder.buses[name].parent, math.inf)
+        least[name] = min(above_kva, feeding_kva.get(name, math.inf))
+    return [least.get(feeder.bus(spec).name, math.inf) for spec in specs]

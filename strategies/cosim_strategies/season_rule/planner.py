@@ -12,7 +12,7 @@ from pydantic import Field
 
 import cosim
 from cosim_strategies import common
-from cosim_strategies.season_rule import duty, seasons, sizing
+from cosim_strategies.season_rule import dispatchers, seasons, sizing
 
 Row = dict[str, Any]
 THRESHOLD = 0.85
@@ -116,7 +116,7 @@ class SeasonPlanner(cosim.Planner):
             "sensitivity": list(self._sensitivity(evaluator)),
             "seasons": list(seasons.SeasonalYear(study, options.southern).statistics()),
         }
-        currency = (study.economics or cosim.Economics()).currency
+        currency = common.economics_of(study).currency
         chart = cosim.Chart(
             "Annual cost against size", "sizes", "kwh", "annual_cost", "Capacity (kWh)",
             f"Annual cost ({currency} a year)", "line", "technology",
@@ -133,7 +133,7 @@ class SeasonPlanner(cosim.Planner):
             row = {"day": day.name, "deficit_kwh": deficit_kwh}
             for name in self.options.technologies:
                 kind = study.technologies[name]
-                row[f"least_{name}_kwh"] = duty.least_capacity_kwh(
+                row[f"least_{name}_kwh"] = dispatchers.least_capacity_kwh(
                     deficit_kwh, sizing.worn_depth(kind), kind.discharge_efficiency
                 )
             yield row
@@ -142,7 +142,7 @@ class SeasonPlanner(cosim.Planner):
         """A year's earnings from energy and congestion under each dispatcher, less the wear."""
         if not plan.dispatch:
             return
-        study, money = evaluator.study, evaluator.study.economics or cosim.Economics()
+        study, money = evaluator.study, common.economics_of(evaluator.study)
         for wear in sizing.wear_costs(
             self.options, study.technologies[plan.batteries[0].technology]
         ):
@@ -200,7 +200,7 @@ class SeasonPlanner(cosim.Planner):
 def _by_rule(plan: cosim.Plan) -> cosim.Plan:
     if not plan.dispatch:
         return plan
-    shared = {key: plan.dispatch.options[key] for key in duty.WearOptions.model_fields}
+    shared = {key: plan.dispatch.options[key] for key in dispatchers.WearOptions.model_fields}
     return replace(plan, dispatch=cosim.Dispatch("season-rule", shared))
 
 

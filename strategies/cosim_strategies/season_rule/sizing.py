@@ -12,12 +12,12 @@ from pydantic import Field
 import cosim
 from cosim_strategies import common
 from cosim_strategies.common import Floats, Size
-from cosim_strategies.season_rule import duty
+from cosim_strategies.season_rule import dispatchers
 
 _POWER_MARGIN = 1.05
 
 
-class SizingOptions(duty.DutyOptions):
+class SizingOptions(dispatchers.DutyOptions):
     bus: str | None = Field(
         None, description="The battery's bus; by default the first candidate from the source."
     )
@@ -61,34 +61,34 @@ def wear_costs(options: SizingOptions, kind: cosim.Technology) -> tuple[float, .
     depth = kind.soc_max - kind.soc_min
     throughput = cosim.cycle_life(depth, kind) * depth * kind.discharge_efficiency
     own = common.three_digits(kind.cost_per_kwh / throughput)
-    return options.wear_costs_per_kwh or (duty.VIRTUAL_WEAR_COST, own)
+    return options.wear_costs_per_kwh or (dispatchers.VIRTUAL_WEAR_COST, own)
 
 
 def designs(evaluator: cosim.Evaluator, options: SizingOptions) -> Iterator[cosim.Plan]:
     """Nothing, and each technology from its least size up."""
     study, without = evaluator.study, evaluator.case("renewables")
     needs_kw = [
-        duty.needed_kw(run.grid_kw, ceiling_kw(evaluator, run), options.margin)
+        dispatchers.needed_kw(run.grid_kw, ceiling_kw(evaluator, run), options.margin)
         for run in without.days
     ]
     bus = options.bus or common.in_feeder_order(study, study.candidates)[0]
     # With no overload, the sizes start at an hour of a tenth of the peak.
     deficit_kwh = max(deficits_kwh(evaluator)) or 0.1 * common.peak_kw(without)
     least_kw = _POWER_MARGIN * max(float(need_kw.max()) for need_kw in needs_kw)
-    name, money = common.new_names(study, 1)[0], study.economics or cosim.Economics()
+    name, money = common.new_names(study, 1)[0], common.economics_of(study)
     settings = options.model_dump(include={"threshold_share", "margin", "penalty_per_kwh"})
     settings["congestion_price_per_kwh"] = money.congestion_price_per_kwh
     yield cosim.Plan()
     for technology in options.technologies:
         kind = study.technologies[technology]
         efficiencies = kind.charge_efficiency, kind.discharge_efficiency
-        least_kwh = duty.least_capacity_kwh(deficit_kwh, worn_depth(kind), efficiencies[1])
+        least_kwh = dispatchers.least_capacity_kwh(deficit_kwh, worn_depth(kind), efficiencies[1])
         for factor in np.geomspace(1, options.most_factor, options.sizes):
             kwh = _round_up(least_kwh * factor)
             kw = _round_up(max(kwh / options.hours, least_kw))
             # The paper starts empty. An overload soon after midnight needs more than that.
             start_kwh = max(
-                duty.reserve_kwh(np.maximum(need_kw, -kw), *efficiencies, 0.0)[0]
+                dispatchers.reserve_kwh(np.maximum(need_kw, -kw), *efficiencies, 0.0)[0]
                 for need_kw in needs_kw
             )
             worn_kwh = kwh * kind.end_of_life_capacity
@@ -115,6 +115,4 @@ def _score(solution: cosim.Solution) -> dict[str, float]:
 
 
 def _round_up(size: float) -> float:
-    """To three digits."""
-    unit = 10.0 ** (math.floor(math.log10(size)) - 2)
-    return common.three_digits(math.ceil(size / unit - 1e-9) * unit)
+    return common.round_up(size, digits=3, forgiven=1e-9)

@@ -11,7 +11,6 @@ import numpy as np
 import cosim
 from cosim_strategies.common import Floats, Ints
 from cosim_strategies.least_cost.designs import (
-    ON_PV,
     Change,
     Design,
     Excess,
@@ -19,9 +18,8 @@ from cosim_strategies.least_cost.designs import (
     Trial,
     design_of,
 )
+from cosim_strategies.least_cost.feeder import PER_PU, Tree
 from cosim_strategies.least_cost.judge import Judge, output_per_kw
-from cosim_strategies.least_cost.places import PER_PU
-from cosim_strategies.least_cost.tree import Tree
 
 _FIRST_WORTH_OF_LOSS, _FIRST_WORTH_OF_ENERGY = 0.3, 0.001
 """Losses are the better scale: a model may lump other feeders' load at its head."""
@@ -42,6 +40,7 @@ class Catalogue:
         self.kinds, self.vars_at_night = kinds, vars_at_night
         self.limits = judge.every_day.limits
         self.assets, self.tree = judge.assets, judge.tree
+        self.lines = {name: line for name, line in self.assets.lines.items() if not line.switch}
         self.capacitor_kvar = [size.kvar for size in study.costs.capacitor_sizes()]
         year = judge.every_day.study
         peaks = [output_per_kw(year, p).max() for p in {u.profile or "pv" for u in study.pv}]
@@ -60,7 +59,7 @@ class Catalogue:
         self._changes: dict[str, Design] = {}
         self._stated = {(m.kind, m.where) for m in study.plan.measures}
         """The slots of measures that the scenario states by hand, which are left alone."""
-        for measure in (m for m in study.plan.measures if m.kind in ON_PV):
+        for measure in (m for m in study.plan.measures if m.kind in self.tree.on_pv):
             names = ["*", *(unit.name for unit in self.assets.pv_matching(measure.where))]
             self._stated.update((measure.kind, name) for name in names)
 
@@ -102,7 +101,9 @@ class Catalogue:
         return self._changes[key]
 
     def _priced(self, measure: cosim.Measure) -> Change:
-        return Change.of(measure, self.assets.present_cost(measure))
+        return Change.of(
+            measure, self.assets.present_cost(measure), measure.kind in self.tree.on_pv
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,14 +125,13 @@ class Trouble:
     zones: Ints
 
     @classmethod
-    def of(cls, judge: Judge, tree: Tree, trial: Trial, cut_back: Excess) -> Trouble:
+    def of(cls, judge: Judge, trial: Trial, cut_back: Excess) -> Trouble:
         """`cut_back` has the worst excess of each place under any cutback."""
-        places, now, limits = judge.places, trial.excess, judge.every_day.limits
+        places, tree, now, limits = judge.places, judge.tree, trial.excess, judge.every_day.limits
         # What is broken now comes before all that only could be.
         latent = np.maximum(cut_back, 0)
         urgency = np.where(now > 0, now + latent.max(), latent)
-        sides = places.low, places.high, places.loading
-        low, high, loading = (tree.worst(urgency, own).clip(0) for own in sides)
+        low, high, loading = tree.breaches(urgency)
         return cls(
             trial.design,
             limits.v_min_pu - tree.worst(now, places.low) / PER_PU,
@@ -169,13 +169,3 @@ def _weak_phase(feeder: Any, excess: Excess, point: int) -> str:
 
 def is_switched(change: Change) -> bool:
     return "on_pu" in change.measure.values
-
-
-def worst_buses(tree: Tree, urgency: Floats, count: int) -> list[int]:
-    """The worst bus, and then each time the worst one that is far from those before."""
-    left, found = urgency.copy(), list[int]()
-    while len(found) < count and left.max() > 0:
-        found.append(bus := int(left.argmax()))
-        halfway = (b for b in tree.path(bus) if tree.distance[b] >= tree.distance[bus] / 2)
-        left[tree.beyond(next(halfway))] = 0
-    return found

@@ -1,18 +1,20 @@
-"""New capacitors and regulators to try, and other places and settings for those of a design."""
+"""Moves that build something: capacitors, regulators, and larger lines and transformers."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 import cosim
 from cosim_strategies.common import Floats
-from cosim_strategies.least_cost.designs import Move, of_kind
-from cosim_strategies.least_cost.moves.catalogue import Catalogue, Trouble, is_switched, worst_buses
+from cosim_strategies.least_cost.designs import Change, Design, Move, design_of, in_turn, of_kind
+from cosim_strategies.least_cost.feeder import Tree
+from cosim_strategies.least_cost.moves.catalogue import MOST_LOCAL, Catalogue, Trouble, is_switched
 from cosim_strategies.least_cost.moves.settings import NARROW_BAND_PU, TURN_PU
-from cosim_strategies.least_cost.tree import Tree
 
 _BRANCHES = 2
 """How many troubled branches get new equipment in one round."""
@@ -28,9 +30,53 @@ _MOST_STEP_PU = 0.04
 _REGULATOR_RANGE_PU = 0.1
 
 
+Sites = Callable[[Catalogue], dict[int, str]]
+"""By bus, the `where` of a measure that would stand there."""
+
+_FOR_LOSS = 3
+"""This many of each kind are tried for their losses alone."""
+_MOST_SIZES = 5
+"""Of the catalogue's choices at one place, the cheapest that are larger than what is there."""
+
+
+def at_buses(catalogue: Catalogue) -> dict[int, str]:
+    return {catalogue.tree.at(spec): spec for spec in catalogue.study.candidates}
+
+
+def at_lines(catalogue: Catalogue) -> dict[int, str]:
+    return {catalogue.tree.index[line.far]: name for name, line in catalogue.lines.items()}
+
+
+def at_transformers(catalogue: Catalogue) -> dict[int, str]:
+    units = catalogue.assets.transformers
+    return {catalogue.tree.index[unit.far]: name for name, unit in units.items()}
+
+
+def offered_sizes(
+    kind: str, sites: Sites, catalogue: Catalogue, trouble: Trouble
+) -> Iterator[Move]:
+    """What `Assets.upgrades` offers, where the design has one and on the way to each trouble."""
+    tree, names = catalogue.tree, sites(catalogue)
+    places = [change.where for change in of_kind(trouble.design, kind)]
+    for urgency in (trouble.low, trouble.high, trouble.loading):
+        for worst in tree.worst_buses(urgency, _BRANCHES):
+            way = [bus for bus in tree.path(worst) if bus in names]
+            places += [names[bus] for bus in (*way[-1:], *_along(tree, way, _ALONG[1:4]))]
+    choices = (catalogue.upgrades(kind, where) for where in dict.fromkeys(places))
+    return (Move((change,)) for change in in_turn(choices))
+
+
+def smaller_sizes(catalogue: Catalogue, change: Change) -> Design:
+    """The next cheaper choices at its place, and the two cheapest."""
+    cheaper = [c for c in catalogue.upgrades(change.kind, change.where) if c.price < change.price]
+    is_parallel = "parallel" in change.measure.values
+    same_way = [c for c in cheaper if ("parallel" in c.measure.values) == is_parallel]
+    return tuple(dict.fromkeys([*same_way[-1:], *cheaper[-1:], *cheaper[:2]]))
+
+
 def capacitors(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
     tree, sizes = catalogue.tree, catalogue.capacitor_kvar
-    specs = {tree.at(spec): spec for spec in catalogue.study.candidates}
+    specs = at_buses(catalogue)
     queues = []
     for change in of_kind(trouble.design, "capacitor"):
         values, bus = change.measure.values, tree.at(change.where)
@@ -59,7 +105,17 @@ def capacitors(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
                 key=lambda pair: pair[0],
             )
             queues.append([Move(catalogue.changes("capacitor", [spec], v)) for _, v in order])
-    yield from _in_turn(queues)
+    yield from (move for move in in_turn(queues) if move.add)
+
+
+def smaller_banks(catalogue: Catalogue, change: Change) -> Design:
+    """A size less, and the same without its control."""
+    values = change.measure.values
+    less_kvar = [kvar for kvar in catalogue.capacitor_kvar if kvar < values["kvar"]]
+    lesser = [{**values, "kvar": kvar} for kvar in less_kvar[-1:]]
+    if is_switched(change):
+        lesser.append({"kvar": values["kvar"]})
+    return tuple(c for own in lesser for c in catalogue.changes(change.kind, [change.where], own))
 
 
 def _can_take(catalogue: Catalogue, spec: str) -> bool:
@@ -112,7 +168,7 @@ def _capacitor_sites(
 
     sites: dict[str, float] = {}
     usual_kvar = np.maximum(best_kvar(), max(abs(feeder.load_kw), 1.0) / 6)
-    for worst in worst_buses(tree, trouble.low + trouble.loading, _BRANCHES):
+    for worst in tree.worst_buses(trouble.low + trouble.loading, _BRANCHES):
         way = [bus for bus in tree.path(worst) if allowed[bus]]
         for bus in _along(tree, way, _ALONG[:4]):
             sites[specs[bus]] = usual_kvar[bus]
@@ -131,8 +187,7 @@ def _capacitor_sites(
 
 def regulators(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
     tree, limits = catalogue.tree, catalogue.limits
-    lines = catalogue.assets.lines
-    feeding = {tree.index[line.far]: name for name, line in lines.items() if not line.switch}
+    feeding = at_lines(catalogue)
 
     def new(bus: int) -> Move:
         """It holds the highest voltage that what it feeds can take, which also loses least."""
@@ -148,17 +203,17 @@ def regulators(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
     queues = []
     for change in of_kind(trouble.design, "regulator"):
         yield Move((change,), turn=-TURN_PU)
-        near = filter(is_free, _near(tree, tree.index[lines[change.where].far]))
+        near = filter(is_free, _near(tree, tree.index[catalogue.assets.lines[change.where].far]))
         moved = (catalogue.changes("regulator", [feeding[b]], change.measure.values) for b in near)
         queues.append([Move(there, (change,)) for there in moved if there])
     for urgency in (trouble.low, trouble.high):
-        for worst in worst_buses(tree, urgency, _BRANCHES):
+        for worst in tree.worst_buses(urgency, _BRANCHES):
             way = list(filter(is_free, tree.path(worst)))
             # It holds only what lies beyond it, so it must come before the first bus in trouble.
             first = next((n for n, bus in enumerate(way) if urgency[bus] > 0), len(way))
             spots = [*way[max(first - 2, 0) : first][::-1], *_along(tree, way, _ALONG[1:])]
             queues.append(list(map(new, dict.fromkeys(spots))))
-    yield from _in_turn(queues)
+    yield from (move for move in in_turn(queues) if move.add)
 
 
 def _along(tree: Tree, way: Sequence[int], shares: Sequence[float]) -> list[int]:
@@ -175,6 +230,39 @@ def _near(tree: Tree, bus: int) -> list[int]:
     return [way[count - 1] for count in hops for way in (back, onward) if count <= len(way)]
 
 
-def _in_turn(queues: Sequence[Sequence[Move]]) -> Iterator[Move]:
-    for turn in itertools.zip_longest(*queues):
-        yield from (move for move in turn if move and move.add)
+def transformers(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
+    tree, units = catalogue.tree, catalogue.assets.transformers
+    drop = np.zeros(len(tree.names))
+    for unit in units.values():
+        drop[tree.index[unit.far]] = tree.through_kw[tree.index[unit.far]] / unit.kva[0]
+    return _upgrades(catalogue, trouble, "transformer", units, drop)
+
+
+def lines(catalogue: Catalogue, trouble: Trouble) -> Iterator[Move]:
+    tree = catalogue.tree
+    return _upgrades(catalogue, trouble, "line", catalogue.lines, tree.resistance * tree.through_kw)
+
+
+def _upgrades(
+    catalogue: Catalogue, trouble: Trouble, kind: str, records: Mapping[str, Any], drop: Floats
+) -> Iterator[Move]:
+    """`drop` is in proportion to the voltage that each bus's branch loses."""
+    tree = catalogue.tree
+    bad_voltage = trouble.low + trouble.high
+    far = {name: tree.index[record.far] for name, record in records.items()}
+    worst = {name: bad_voltage[tree.beyond(bus)].max() for name, bus in far.items()}
+    needed = [name for name, bus in far.items() if trouble.loading[bus] or worst[name]]
+    needed.sort(key=lambda name: (-trouble.loading[far[name]], -worst[name] * drop[far[name]]))
+    lossy = sorted(far, key=lambda name: -drop[far[name]] * tree.through_kw[far[name]])
+    by_bus: dict[int, list[list[Change]]] = defaultdict(list)
+    for name in dict.fromkeys([*needed[:MOST_LOCAL], *lossy[:_FOR_LOSS]]):
+        present, every = trouble.present(kind, name), catalogue.upgrades(kind, name)
+        least = present.price if present else 0.0
+        dearer = [one for one in every if one.price >= least and one != present]
+        by_bus[far[name]].append(list(dict.fromkeys([*dearer[:_MOST_SIZES], *dearer[-1:]])))
+    # The phases that feed one bus are tried together first, since singly each takes a trial.
+    singly = [[own] for choices in by_bus.values() if len(choices) > 1 for own in choices]
+    for name, groups in (("all", by_bus.values()), ("one", singly)):
+        for size, choices in itertools.product(range(_MOST_SIZES + 1), groups):
+            if changes := design_of(own[size] for own in choices if size < len(own)):
+                yield Move(changes, root=tree.root_of(changes[0]), batch=f"{name} {kind} {size}")

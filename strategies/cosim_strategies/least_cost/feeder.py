@@ -1,25 +1,90 @@
-"""The feeder as a tree, for guessing where a measure would help and how far it reaches."""
+"""The feeder as the search sees it: the places that have limits, and the tree that joins them."""
 
 from __future__ import annotations
+
+from collections.abc import Collection
 
 import numpy as np
 
 import cosim
 from cosim_strategies.common import Floats, Ints
-from cosim_strategies.least_cost.designs import ON_PV, Change, Design, Excess, of_kind
-from cosim_strategies.least_cost.places import Places
+from cosim_strategies.least_cost.designs import Change, Design, Excess, of_kind
+
+PER_PU, _PER_SHARE = 1000.0, 100.0
+_NOISE = 0.99e-5
+"""Just inside the tolerance with which results are judged."""
+_FAR_INSIDE = -300.0
+"""Stands for the excess over a limit that isn't set."""
+_OTHERS = ("the new equipment", "the batteries' charge", "the curtailed energy")
+REPEATABLE, CURTAILED = -2, -1
 
 _LOCAL_SHARE = 0.2
 """A transformer with at most this share of the buses beyond it is a service transformer."""
 
 
-class Tree:
-    """Every array has one entry for each bus, and a bus stands for the branch that feeds it.
+class Places:
+    """Every limit at every place of the feeder as given. All that a plan adds shares one more.
 
-    The buses are in depth-first order, so those beyond one follow it without a gap.
+    One unit of excess is 0.001 pu, or 1 % of a rating, of the feeder's load or of the year's PV
+    energy. A loading counts by its logarithm, so that a larger rating and a smaller flow add up.
     """
 
-    def __init__(self, study: cosim.Study, assets: cosim.Assets, places: Places) -> None:
+    def __init__(self, study: cosim.Study, limits: cosim.Limits) -> None:
+        feeder = study.feeder
+        self._limits, self._load_kw = limits, max(feeder.load_kw, 1.0)
+        points, elements = len(feeder.points.names), feeder.ratings.elements
+        buses = [name.partition(".")[0] for name in feeder.points.names]
+        self._flows = flows = [bound for bound in limits.bounds if bound.unit == "kW"]
+        self.names = [*buses, *buses, *(element.name for element in elements)]
+        self.names += [*(bound.where for bound in flows), *_OTHERS]
+        self.limits = [
+            *["v_min_pu"] * points,
+            *["v_max_pu"] * points,
+            *(element.key for element in elements),
+            *(bound.limit for bound in flows),
+            *["", "repeatable", "most_curtailed"],
+        ]
+        self.low, self.high = slice(0, points), slice(points, 2 * points)
+        self.loading = slice(2 * points, 2 * points + len(elements))
+        self.exports = [self.loading.stop + n for n, bound in enumerate(flows) if bound.sign < 0]
+        above, bus = [], feeder.buses[feeder.head_bus]
+        while bus.parent in feeder.buses:
+            bus = feeder.buses[bus.parent]
+            above.append(bus.name)
+        self.source_bus = bus.name
+        self.upstream = np.isin(self.names, [*above, bus.name])
+        """The voltages of the source, and of the buses above the feeder's head."""
+
+    def excess(self, envelope: cosim.Envelope, curtailed_beyond: float | None) -> Excess:
+        """`curtailed_beyond` is the share of the PV's energy that is lost beyond any limit."""
+        limits, known = self._limits, self.loading.stop - self.loading.start
+        loading = _PER_SHARE * np.log(np.maximum(envelope.loading, 1e-3))
+        by_step = {"grid_kw": envelope.grid_kw, "loss_kw": envelope.loss_kw}
+        by_step |= {f"phase_{p}_kw": kw for p, kw in zip("abc", envelope.phase_kw, strict=True)}
+        flows_kw = np.array([(b.sign * (by_step[b.quantity] - b.value)).max() for b in self._flows])
+        curtailed = -np.inf if curtailed_beyond is None else curtailed_beyond - _NOISE
+        parts = [
+            (limits.v_min_pu - envelope.lowest_pu - _NOISE) * PER_PU,
+            (envelope.highest_pu - limits.v_max_pu - _NOISE) * PER_PU,
+            loading[:known],
+            (flows_kw / self._load_kw - _NOISE) * _PER_SHARE,
+            [loading[known:].max(initial=-np.inf), -np.inf, curtailed * _PER_SHARE],
+        ]
+        return np.maximum(np.concatenate(parts), _FAR_INSIDE).astype(np.float32)
+
+
+class Tree:
+    """For guessing where a measure would help, and how far it reaches.
+
+    Every array has one entry for each bus, and a bus stands for the branch that feeds it. The buses
+    are in depth-first order, so those beyond one follow it without a gap.
+    """
+
+    def __init__(
+        self, study: cosim.Study, assets: cosim.Assets, places: Places, on_pv: Collection[str]
+    ) -> None:
+        self.on_pv = on_pv
+        """The kinds of measure whose place is a PV unit."""
         self._feeder, self._assets, self._places = study.feeder, assets, places
         self.names = self._feeder.depth_first
         self.index = {name: number for number, name in enumerate(self.names)}
@@ -71,6 +136,20 @@ class Tree:
         np.maximum.at(worst, self.bus_of[which], excess[which])
         return worst
 
+    def breaches(self, excess: Excess) -> list[Floats]:
+        """How far each bus is too low, too high and overloaded; zero where it is not."""
+        sides = self._places.low, self._places.high, self._places.loading
+        return [self.worst(excess, side).clip(0) for side in sides]
+
+    def worst_buses(self, urgency: Floats, count: int) -> list[int]:
+        """The worst bus, and then each time the worst one that is far from those before."""
+        left, found = urgency.copy(), list[int]()
+        while len(found) < count and left.max() > 0:
+            found.append(bus := int(left.argmax()))
+            halfway = (b for b in self.path(bus) if self.distance[b] >= self.distance[bus] / 2)
+            left[self.beyond(next(halfway))] = 0
+        return found
+
     def below(self, values: Floats) -> Floats:
         """Summed over each bus and all beyond it."""
         sums = [*values.tolist(), 0.0]
@@ -114,7 +193,7 @@ class Tree:
         assets, where = self._assets, change.where
         if change.kind == "line":
             return self.index[assets.lines[where].far]
-        if change.kind in ON_PV:
+        if change.kind in self.on_pv:
             return int(self.service[self.at(assets.pv[where].bus)]) if where in assets.pv else -1
         if where in assets.transformers:
             return int(self.service[self.index[assets.transformers[where].far]])

@@ -15,35 +15,18 @@ from cosim_strategies.least_cost.designs import (
     Trial,
     best_of,
     dearest_first,
+    in_turn,
     of_kind,
     plan_of,
     price_of,
     without,
 )
 from cosim_strategies.least_cost.judge import Judge, Verdict
-from cosim_strategies.least_cost.moves import Catalogue, cutbacks, is_switched, steadied
-from cosim_strategies.least_cost.options import Tuning
-from cosim_strategies.least_cost.rounds import BRISK_REPAIR, Rounds, Terms
-
-SETTINGS = ("setting", "inverter", "curtailment")
-_FAIR_REPAIR, _LEAST_REPAIR = 0.25, 0.03
-"""Shares of the violation that one round takes away."""
-_NEXT_WORTH = (1 - BRISK_REPAIR, 2.0), (0.15, 1.0), (0.0, 0.25)
-"""If a round leaves this share of the violation, the next begins at this share of its offer."""
-_LEAST_SAVING, _LARGE_SAVING = 3e-3, 0.05
-"""Shares of the money at stake. A large saving earns another round, even if none is left."""
-_LARGE_PER_FAIR = 5
-_WITHIN_REACH = 0.25
-"""Two searches from different starts end up to about this share of the NPV apart."""
-_MOST_ROUNDS_IN_A_ROW, _OVERTIME = 20, 1.4
-_MOST_MISSES, _KEPT_FOR_MISSES = 8, 0.6
-_UNSTEADY_FROM = 6.0
-"""Half a narrow band. A replay that misses by more is not explained by where a regulator stood."""
-_NEAR = 1.0
-"""A design that misses by less than this at the edges of the bands may well hold on every day."""
-_SINGLY = 3
-"""Of each kind, the search does without so many of the dearest purchases in turn."""
-_CUTBACKS_PER_MOVE = 3
+from cosim_strategies.least_cost.moves import SETTINGS, cutbacks
+from cosim_strategies.least_cost.moves.catalogue import Catalogue, is_switched
+from cosim_strategies.least_cost.moves.settings import steadied
+from cosim_strategies.least_cost.search.rounds import Rounds, Terms
+from cosim_strategies.least_cost.tuning import Tuning
 
 
 class Found(NamedTuple):
@@ -56,7 +39,7 @@ class DesignSearch:
         self._judge, self._catalogue, self._tuning = judge, catalogue, tuning
         self._kinds = set(catalogue.kinds) - {"battery"}
         self._settings = self._kinds.intersection(SETTINGS)
-        self._rounds = Rounds(judge, catalogue, tuning.moves)
+        self._rounds = Rounds(judge, catalogue, tuning)
         self._replays_left = tuning.replays
         self._found = [Found((), judge.nothing)]
 
@@ -66,7 +49,7 @@ class DesignSearch:
         self._judge.count_on(None)
         self._say("Trying settings")
         trial = self._judge.trial(())
-        if trial.violation == math.inf:  # The model's own controls hunt at the edge of a band.
+        if not trial.is_solved:  # The model's own controls hunt at the edge of a band.
             trial = self._judge.trial(steadied(self._catalogue, ()))
         if 0 < trial.violation < math.inf:
             terms = Terms(self._settings, self._catalogue.first_worth)
@@ -80,16 +63,16 @@ class DesignSearch:
         """From `nearest` to the best design that is confirmed to hold, or else the least bad."""
         judge = self._judge
         self._hold(self._improve(trial))
-        if not judge.violation(self._best.verdict):
+        if judge.holds(self._best.verdict):
             self._say("Looking for a cheaper plan")
             self._with_settings_alone()
             self._tighten()
             self._detours()
             self._cut_back()
         self._say("Confirming in OpenDSS")
-        holding = [one for one in self._found if not judge.violation(one.verdict)]
+        holding = [one for one in self._found if judge.holds(one.verdict)]
         for design, verdict in sorted(holding, key=lambda one: -one.verdict.npv):
-            if not judge.violation(verdict := judge.verdict(verdict.plan, confirm=True)):
+            if judge.holds(verdict := judge.verdict(verdict.plan, confirm=True)):
                 return Found(design, verdict)
         if holding:
             best, self._found = self._best, []
@@ -100,14 +83,14 @@ class DesignSearch:
         """Whether equipment was allowed, and a design without any came near the one found."""
         if self._kinds == self._settings or self._judge.violation(found.verdict):
             return False
-        most = -found.verdict.npv + _WITHIN_REACH * abs(found.verdict.npv)
+        most = -found.verdict.npv + self._tuning.within_reach * abs(found.verdict.npv)
         near = [t.design for t in self._judge.tried.values() if t.cost < most and not t.violation]
         return any(design and not _bought(design) for design in [found.design, *near])
 
     def lean(self, trial: Trial) -> Trial:
         """A design that breaks limits, without what takes away only a trace of that."""
-        most = (1 + _LEAST_REPAIR) * trial.violation
-        for change in dearest_first(trial.design)[: _CUTBACKS_PER_MOVE * self._tuning.moves]:
+        most = (1 + self._tuning.least_repair) * trial.violation
+        for change in dearest_first(trial.design)[: self._tuning.cutbacks]:
             if (less := self._judge.trial(without(trial.design, [change]))).violation <= most:
                 trial = less
         return trial
@@ -119,7 +102,7 @@ class DesignSearch:
     @property
     def has_room(self) -> bool:
         """The last of the effort is kept for mending what a replay may show."""
-        return self._judge.work < (1 - _KEPT_FOR_MISSES) * self._tuning.most_trials
+        return self._judge.work < (1 - self._tuning.kept_for_misses) * self._tuning.most_trials
 
     @property
     def _best(self) -> Found:
@@ -133,7 +116,7 @@ class DesignSearch:
     @property
     def _may_finish(self) -> bool:
         """A way to a cheaper plan that has been begun gets a few more rounds."""
-        return self._rounds.count < _OVERTIME * self._tuning.rounds and self.has_room
+        return self._rounds.count < self._tuning.overtime * self._tuning.rounds and self.has_room
 
     def _waive_above_head(self) -> None:
         """There, no equipment lowers a voltage that no setting has brought within its limit."""
@@ -151,21 +134,23 @@ class DesignSearch:
         high, unless there is a ceiling.
         """
         nearest, stalls = trial, 0
-        for _ in range(_MOST_ROUNDS_IN_A_ROW):
+        for _ in range(self._tuning.most_in_a_row):
             if self.is_spent or trial.cost > hopeless_from or not 0 < trial.violation < math.inf:
                 break
             before, trial = trial, self._rounds.next(trial, terms)
-            gained = trial.violation < (1 - _LEAST_REPAIR) * nearest.violation
+            gained = trial.violation < (1 - self._tuning.least_repair) * nearest.violation
             left = trial.violation / before.violation
             if set(filter(is_switched, trial.design)) - set(before.design):
                 trial = self._steady(trial)
-            is_near = trial.excess.max() < _NEAR or not self.has_room
+            is_near = trial.excess.max() < self._tuning.near or not self.has_room
             if trial.violation and trial.may_hold and is_near:
                 trial = self._as_replayed(trial)
             nearest = best_of([self._judge.trial(nearest.design), trial])
-            factor = next(factor for least, factor in _NEXT_WORTH if left >= least)
+            factor = next(factor for least, factor in self._tuning.next_worth if left >= least)
             terms = terms._replace(worth=factor * self._rounds.offered)
-            if terms.ceiling < math.inf and (left > 1 - _FAIR_REPAIR or not self._may_finish):
+            if terms.ceiling < math.inf and (
+                left > 1 - self._tuning.fair_repair or not self._may_finish
+            ):
                 break
             stalls = 0 if gained or self._rounds.unaffordable else stalls + 1
             if stalls > 1:
@@ -194,7 +179,7 @@ class DesignSearch:
             suspects = switched[-1:] or of_kind(design, "inverter") or of_kind(design, "setting")
         else:
             miss = (self._judge.beyond(verdict) - trial.excess.clip(0))[: len(tree.bus_of)]
-            if not switched or miss.max() < _UNSTEADY_FROM:
+            if not switched or miss.max() < self._tuning.unsteady_from:
                 return design
             worst = tree.distance[tree.bus_of[miss.argmax()]]
             suspects = [min(switched, key=lambda c: abs(tree.distance[tree.at(c.where)] - worst))]
@@ -208,23 +193,23 @@ class DesignSearch:
         verdict = self._replay(trial.design).verdict
         if judge.violation(verdict) <= trial.violation:
             judge.count_on(verdict)
-        elif verdict.excess and trial.excess.max() < _NEAR:
+        elif verdict.excess and trial.excess.max() < self._tuning.near:
             judge.learn_miss(verdict)
         return judge.trial(trial.design)
 
     def _most_worth(self, trial: Trial) -> float:
         """Enough to give up all that the feeder's energy is worth."""
-        return max(price_of(trial.design), self._judge.energy_cost) / _LEAST_REPAIR
+        return max(price_of(trial.design), self._judge.energy_cost) / self._tuning.least_repair
 
     def _improve(self, trial: Trial) -> Trial:
         """Round after round, for as long as a design that holds gets cheaper."""
         missed = set[float]()
-        for count in range(_MOST_ROUNDS_IN_A_ROW):
+        for count in range(self._tuning.most_in_a_row):
             if trial.violation or not self.has_room:
                 break
             before, trial = trial, self._rounds.next(trial, Terms(self._kinds))
             near = self._rounds.near_miss
-            promising = near and trial.cost - near.cost > _large(trial) and self._may_finish
+            promising = near and trial.cost - near.cost > self._large(trial) and self._may_finish
             if near and promising and (bought := _bought(near.design)) not in missed:
                 missed.add(bought)
                 worth = (trial.cost - near.cost) / 2
@@ -232,25 +217,25 @@ class DesignSearch:
             saving = before.cost - trial.cost
             # Small savings wait for a replay, which may show that the design misses anyway.
             patient = self._has_rounds and not count
-            if saving < _large(before) / (_LARGE_PER_FAIR if patient else 1):
+            if saving < self._large(before) / (self._tuning.large_per_fair if patient else 1):
                 break
         return trial
 
     def _hold(self, trial: Trial, ceiling: float = math.inf, confirm: bool = False) -> None:
         """Replay a design. Where that shows a miss, learn it and go on from the design in hand."""
         judge = self._judge
-        for _ in range(_MOST_MISSES):
+        for _ in range(self._tuning.most_misses):
             verdict = self._replay(trial.design, confirm).verdict
-            if trial.violation or not judge.violation(verdict):
+            if trial.violation or judge.holds(verdict):
                 return
             if (design := self._calmer(trial, verdict)) == trial.design:
                 judge.learn_miss(verdict)
-            worth = max(self._catalogue.first_worth, _large(trial))
+            worth = max(self._catalogue.first_worth, self._large(trial))
             count = self._rounds.count
             mended = self._mend(judge.trial(design), Terms(self._kinds, worth, ceiling))
             if ceiling == math.inf:  # The first plan that holds takes no rounds from a cheaper one.
                 self._rounds.count = count
-            dearer = mended.cost > trial.cost + _large(trial)
+            dearer = mended.cost > trial.cost + self._large(trial)
             if mended.violation or mended.design == trial.design:
                 return
             trial = self._improve(mended) if dearer else mended
@@ -271,12 +256,11 @@ class DesignSearch:
             return
         self._judge.count_on(None)
         rounds, terms = self._rounds, Terms(self._settings, self._catalogue.first_worth)
-        self._rounds = Rounds(self._judge, self._catalogue, self._tuning.moves)
+        self._rounds = Rounds(self._judge, self._catalogue, self._tuning)
         # The first design that holds often overshoots, so it is cut back before it is compared.
         other = self._improve(self._mend(self._judge.trial(()), terms, hopeless_from=best.cost))
         self._rounds = rounds
-        if self._gains(other, best.cost):
-            self._hold(other, ceiling=best.cost)
+        self._hold_if_cheaper(other, best.cost)
 
     def _detours(self) -> None:
         """Look for other ways: without something that is dear, or afresh without a first choice."""
@@ -286,8 +270,8 @@ class DesignSearch:
             spared = [(without(best.design, gone), gone[0].kind) for gone in self._spared(best)]
             first = [change for change in best.design if self._is_first_choice(change)]
             bars = [*(change.name for change in first), *(change.where for change in first), ""]
-            afresh = [((), barred) for barred in bars]
-            ways = (way for turn in itertools.zip_longest(afresh, spared) for way in turn if way)
+            afresh: list[tuple[Design, str]] = [((), barred) for barred in bars]
+            ways = in_turn([afresh, spared])
             if (way := next((way for way in ways if way not in done), None)) is None:
                 return
             done.add(way)
@@ -295,10 +279,11 @@ class DesignSearch:
             start = self._judge.trial(way[0])
             worth = max(best.cost - start.cost, self._catalogue.first_worth)
             # What costs a little more may still be cut back to less.
-            ceiling = best.cost + _LARGE_PER_FAIR * _large(best) * (not way[0])
+            ceiling = best.cost
+            if not way[0]:
+                ceiling += self._tuning.large_per_fair * self._large(best)
             other = self._improve(self._mend(start, Terms(self._kinds, worth, ceiling, way[1])))
-            if self._gains(other, best.cost):
-                self._hold(other, ceiling=best.cost)
+            if self._hold_if_cheaper(other, best.cost):
                 self._tighten()
 
     def _is_first_choice(self, change: Change) -> bool:
@@ -310,7 +295,7 @@ class DesignSearch:
         ways = []
         for kind in dict.fromkeys(change.kind for change in best.design):
             own = of_kind(best.design, kind)
-            singly = [] if kind in SETTINGS else dearest_first(own)[:_SINGLY]
+            singly = [] if kind in SETTINGS else dearest_first(own)[: self._tuning.spared_singly]
             ways += [*((one,) for one in singly), own]
         trials = self._judge.trials([without(best.design, gone) for gone in ways])
         savings = {
@@ -318,17 +303,18 @@ class DesignSearch:
             for gone, trial in zip(ways, trials, strict=True)
             if trial.violation
         }
-        worth = [gone for gone in savings if savings[gone] > _large(best)]
+        worth = [gone for gone in savings if savings[gone] > self._large(best)]
         return sorted(worth, key=lambda gone: -savings[gone] / len(gone))
 
     def _tighten(self) -> None:
         """Use up the room that the replay has shown and the trials did not count on."""
-        for spare in itertools.count(self._tuning.replays // _SINGLY, -1):
+        for spare in itertools.count(
+            self._tuning.replays // self._tuning.replays_per_tightening, -1
+        ):
             if min(spare, self._replays_left) <= 0 or not self._may_finish:
                 return
             best, start = self._best, self._best_trial()
-            if self._gains(cheaper := self._rounds.next(start, Terms(self._kinds)), start.cost):
-                self._hold(cheaper, ceiling=start.cost)
+            self._hold_if_cheaper(self._rounds.next(start, Terms(self._kinds)), start.cost)
             if self._best is best:
                 return
 
@@ -338,9 +324,9 @@ class DesignSearch:
         while self._replays_left > 0:
             start = self._best_trial()
             moves = [move for move in cutbacks(self._catalogue, start.design) if move not in tried]
-            moves = moves[: _CUTBACKS_PER_MOVE * self._tuning.moves]
+            moves = moves[: self._tuning.cutbacks]
             trials = self._judge.trials([move.applied(start.design) for move in moves])
-            most = start.cost + _LEAST_SAVING * abs(start.cost)
+            most = start.cost + self._tuning.least_saving * abs(start.cost)
             hopes = [
                 p for p in zip(trials, moves, strict=True) if p[0].may_hold and p[0].cost < most
             ]
@@ -352,28 +338,27 @@ class DesignSearch:
             for more in (more for one, more in others if bold and not one.violation):
                 trial = best_of([trial, self._judge.trial(more.applied(trial.design))])
             tried.update([move] if trial is alone else [])
-            bold &= not self._judge.violation(self._replay(trial.design).verdict)
+            bold &= self._judge.holds(self._replay(trial.design).verdict)
 
-    def _gains(self, trial: Trial, cost: float) -> bool:
-        least = _LEAST_SAVING * abs(cost) + self._judge.least_gain
-        return not trial.violation and trial.cost < cost - least
+    def _large(self, trial: Trial) -> float:
+        """A large saving."""
+        return self._tuning.large_saving * abs(trial.cost) + 1
+
+    def _hold_if_cheaper(self, trial: Trial, cost: float) -> bool:
+        least = self._tuning.least_saving * abs(cost) + self._judge.least_gain
+        if gains := not trial.violation and trial.cost < cost - least:
+            self._hold(trial, ceiling=cost)
+        return gains
 
     def _say(self, stage: str) -> None:
         design, verdict = self._best
         state = "No plan holds yet."
-        if not self._judge.violation(verdict):
-            built = (
-                f"has {len(design)} measures"
-                if len(design) > 1
-                else f"is {verdict.plan.describe()}"
-            )
+        if self._judge.holds(verdict):
+            built = f"is {verdict.plan.describe()}"
+            if len(design) > 1:
+                built = f"has {len(design)} measures"
             state = f"The best plan so far {built}, with an NPV of {round(verdict.npv):,}."
         self._judge.evaluator.say(f"{stage}. {state}")
-
-
-def _large(trial: Trial) -> float:
-    """A large saving."""
-    return _LARGE_SAVING * abs(trial.cost) + 1
 
 
 def _bought(design: Design) -> float:

@@ -1,14 +1,127 @@
-"""The causal rule: it knows the tariffs and the expected day, and measures the rest."""
+"""What the threshold asks of a battery, and two ways to meet it: the optimum, and a rule."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 from pydantic import Field
 
 import cosim
 from cosim_strategies.common import Floats
-from cosim_strategies.season_rule.duty import WearOptions, needed_kw, reserve_kwh
+from cosim_strategies.flow_limits import MARGIN, export_hinges
 from cosim_strategies.self_consumption import share_out
+
+VIRTUAL_WEAR_COST = 0.02
+
+_TIE = 1e-6
+_PAPERS_RULE = cosim.Economics(metering="separate", benefits=("energy",), free_surplus=True)
+
+
+class DutyOptions(cosim.Options):
+    threshold_share: float = Field(
+        0.5,
+        gt=0,
+        le=1,
+        description="The power up to which a battery trades freely, as a share of its kW.",
+    )
+    margin: float = Field(
+        MARGIN,
+        ge=0,
+        le=0.5,
+        description="Leave this share of the room for charging unused, to allow for losses.",
+    )
+
+
+class WearOptions(DutyOptions):
+    wear_cost_per_kwh: float = Field(
+        VIRTUAL_WEAR_COST,
+        ge=0,
+        description="A cost of wear that the schedule counts for each kWh discharged.",
+    )
+
+
+def needed_kw(grid_kw: Floats | float, ceiling_kw: Floats | float, margin: float) -> Floats:
+    """The least that the batteries must discharge; where negative, the most they may charge.
+
+    Shaving lowers the losses too, so it needs only a fraction of the margin that charging does.
+    """
+    ceiling_kw = np.minimum(ceiling_kw, 1e12)
+    excess_kw = grid_kw - ceiling_kw * (1 - 0.02 * margin)
+    return np.asarray(excess_kw * np.where(excess_kw > 0, 1 + margin / 8, 1 - margin))
+
+
+def least_capacity_kwh(deficit_kwh: float, depth: float, discharge_efficiency: float) -> float:
+    """Stage 1: the capacity that delivers the worst day's energy above the threshold."""
+    return deficit_kwh / (depth * discharge_efficiency)
+
+
+def reserve_kwh(need_kw: Floats, stored_share: float, drawn_share: float, end_kwh: float) -> Floats:
+    """The usable energy to hold before each step, and at midnight, if all charging is left late.
+
+    `stored_share` and `drawn_share` are the charge and discharge efficiencies.
+    """
+    change_kwh = np.where(need_kw > 0, need_kw / drawn_share, need_kw * stored_share)
+    levels = [end_kwh]
+    for change in (change_kwh * 24 / len(need_kw))[::-1].tolist():
+        levels.append(max(levels[-1] + change, 0.0))
+    return np.array(levels[::-1])
+
+
+class SeasonOptimum(cosim.DayAhead):
+    """Shave the overload, store free surplus and trade, with an LP (Khan et al. 2013)."""
+
+    class Options(WearOptions):
+        penalty_per_kwh: float = Field(
+            0.3, ge=0, description="The penalty on power above `threshold_share`."
+        )
+        congestion_price_per_kwh: float = Field(
+            0.18, ge=0, description="The payment for each kWh of overload that is relieved."
+        )
+        hold_limit: bool = Field(
+            True, description="Shave all that the batteries can, whether or not that price pays."
+        )
+
+    needs = ("price",)
+    options: Options
+
+    def schedule(self, forecast: cosim.Forecast) -> cosim.Schedule:
+        """The best day that perfect foresight allows: equations 3 to 12."""
+        options, batteries, buy = self.options, forecast.batteries, forecast.profiles["price"]
+        sell = forecast.profiles.get("sell_price", buy)
+        surplus_kw = np.maximum(-forecast.grid_kw, 0)
+        threshold_kw = options.threshold_share * sum(battery.kw for battery in batteries)
+        overriding = 100 * (np.abs([buy, sell]).max() + options.wear_cost_per_kwh + 1e-3)
+        overriding += options.penalty_per_kwh
+        overload_price = options.congestion_price_per_kwh + overriding * options.hold_limit
+        need_kw = needed_kw(forecast.grid_kw, forecast.ceiling_kw, options.margin)
+        both_ways_kw = replace(forecast.limits, import_kw=np.inf).ceiling_kw(
+            forecast.study.feeder.head_kva, forecast.grid_kvar
+        )
+        most_export_kw = needed_kw(-forecast.grid_kw, both_ways_kw, options.margin)
+        hinges = [
+            cosim.Hinge(overload_price, below_kw=need_kw),
+            cosim.Hinge(overriding * options.hold_limit, above_kw=-most_export_kw),
+            cosim.Hinge(options.penalty_per_kwh, above_kw=threshold_kw),
+            cosim.Hinge(options.penalty_per_kwh, below_kw=-threshold_kw),
+        ]
+        if forecast.limits.reverse_flow != "allowed":
+            hinges += export_hinges(forecast, overriding, options.margin)
+        # Where selling pays more than buying costs, flipping at every step would earn money
+        # and wear the battery out. No sale is valued above the point where that begins.
+        round_trip = max(b.charge_efficiency * b.discharge_efficiency for b in batteries)
+        valued = np.minimum(sell - options.wear_cost_per_kwh, buy / round_trip)
+        capped = replace(forecast, profiles={"price": buy, "sell_price": valued})
+        return cosim.optimise_schedule(
+            batteries,
+            forecast.steps,
+            forecast.step_hours,
+            value=capped.value(economics=_PAPERS_RULE),
+            charge_price=_TIE,
+            hinges=hinges,
+            may_discharge=surplus_kw == 0,
+            soc_start=forecast.soc_start,
+        )
 
 
 class SeasonRule(cosim.Dispatcher):

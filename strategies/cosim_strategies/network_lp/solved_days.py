@@ -11,11 +11,10 @@ import numpy as np
 from pydantic import Field
 
 import cosim
-from cosim_strategies.common import Floats
+from cosim_strategies.common import MONEY_PROFILES, Floats, economics_of
 from cosim_strategies.network_lp.options import LpOptions
 from cosim_strategies.schedule import DaySchedule, by_battery
 
-_MONEY_PROFILES = ("price", "sell_price", "co2", "fee")
 _SAME_FLOW = 1e-6
 """The share by which two solutions of one day may differ."""
 
@@ -63,7 +62,7 @@ def inputs_digest(
     settings = (
         study.limits,
         # Stored schedules were made before this key was there.
-        (study.economics or cosim.Economics()).model_copy(update={"voltage_savings": None}),
+        economics_of(study).model_copy(update={"voltage_savings": None}),
         *(study.technologies.get(battery.technology) for battery in batteries),
     )
     described = (
@@ -86,6 +85,6 @@ def inputs_digest(
         digest.update(f"{study.tariff.fingerprint}{dates}".encode())
     for day in study.days:
         for name in sorted(day.forecast):
-            if name in followed or name in _MONEY_PROFILES or ":" in name:
+            if name in followed or name in MONEY_PROFILES or ":" in name:
                 digest.update(name.encode() + day.forecast[name].astype("<f4").tobytes())
     return digest.hexdigest()[:24]

@@ -1,0 +1,472 @@
+"""Batteries, sized by `network-lp`: alone, beside other measures, or in place of some of them."""
+
+from __future__ import annotations
+
+import datetime as dt
+import math
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+import cosim
+from cosim_strategies.common import economics_of, horizon_factor, money_figures, new_names
+from cosim_strategies.least_cost.designs import (
+    Design,
+    Trial,
+    dearest_first,
+    of_kind,
+    plan_of,
+    with_caps_at,
+    without,
+)
+from cosim_strategies.least_cost.feeder import CURTAILED
+from cosim_strategies.least_cost.judge import Judge, Verdict
+from cosim_strategies.least_cost.moves import KINDS
+from cosim_strategies.least_cost.moves.catalogue import Catalogue
+from cosim_strategies.least_cost.options import LeastCostOptions
+from cosim_strategies.least_cost.search import Found
+from cosim_strategies.least_cost.timing import Timing, bought_in, first_year
+from cosim_strategies.least_cost.tuning import CLEAR_LEAD, Tuning
+from cosim_strategies.network_lp.search import SiteSearch
+
+_HOME_BATTERY_KW = 5.0
+_MOST_SITES = 16
+"""Of more candidates than this, only those on the way to the worst places are looked at."""
+_ROUGH_SHORTLIST = 6
+_NEARLY = 0.25
+"""A rough plan that leaves less than this share of the violation is taken to be good for all."""
+_SHARE_OF_LOAD, _MOST_HOURS, _LEAST_GAIN_PER_KW = 0.05, 24, 1.0
+"""Of the battery that is tried for trading alone."""
+_MOST_HARD_DAYS = 4
+_MORE_ROUNDS = 2
+_BY_VOLTAGE_ALONE = 2.0
+"""The per cent of loading that a battery elsewhere might take off, by moving the voltage."""
+_LEAST_SITE_SHARE, _SITE_WORTH = 0.1, 0.02
+"""A site below that share of the largest is built only if it saves this share of the capital."""
+
+
+class Sized(NamedTuple):
+    """New batteries, and how they and the scenario's own are run."""
+
+    plan: cosim.Plan
+    cost: float
+    """What they take off the NPV, were every year like theirs; infinite if limits stay broken."""
+    capital: float = 0.0
+
+    @property
+    def is_tiny(self) -> bool:
+        return 0 < sum(battery.kw for battery in self.plan.batteries) < _HOME_BATTERY_KW
+
+
+class Batteries:
+    def __init__(self, judge: Judge, options: LeastCostOptions, tuning: Tuning) -> None:
+        self._judge, self._tree = judge, judge.tree
+        self._options, self._tuning = options, tuning
+        self.pay_alone = _pay_alone(judge.evaluator, options.technology)
+        self.held_back = self.pay_alone and not options.merchant
+        """Whether they get the least capital that holds the limits, though more would pay."""
+        self._known: dict[tuple[object, ...], Sized] = {}
+        self._evaluators: dict[frozenset[dt.date], cosim.Evaluator] = {}
+
+    def sized(
+        self,
+        design: Design,
+        year: int,
+        dates: Collection[dt.date],
+        rough: bool = False,
+        buses: Sequence[str] = (),
+    ) -> Sized:
+        """For one year, on the study's days and `dates`.
+
+        A rough plan comes from one LP with hourly powers, and may miss a limit narrowly.
+        """
+        key = design, year, frozenset(dates), rough, self._judge.waived.tobytes(), *buses
+        if key not in self._known:
+            try:
+                there = self._with_days(dates).at(year, plan_of(design).measures, self._ignored())
+                self._known[key] = self._size(there, buses or self._sites(design, year), rough)
+            except cosim.RunError:  # A day has no solution with these measures.
+                self._known[key] = Sized(cosim.Plan(), math.inf)
+        return self._known[key]
+
+    def can_reach(self, trial: Trial) -> bool:
+        """A battery relieves only the branch that it is on, so each overloaded one needs a site."""
+        judge, tree = self._judge, self._tree
+        overloaded = tree.worst(trial.excess, judge.places.loading) > _BY_VOLTAGE_ALONE
+        branches = np.count_nonzero(overloaded & (tree.below(overloaded.astype(float)) == 1))
+        return bool(branches <= self._options.sites + len(judge.study.plan.batteries))
+
+    def hard_dates(self, solutions: Sequence[cosim.Solution]) -> set[dt.date]:
+        """For each limit, the dates with the worst step and with the most steps beyond it."""
+        judge = self._judge
+        if not (judge.study.hold_all_year and solutions):
+            return set()
+        ignored, dates = set(self._ignored()), {d.name: d.date for d in solutions[0].study.days}
+        broken = [
+            v for v in solutions[0].violations if not {v.where, v.where.split(".")[0]} & ignored
+        ]
+        found = []
+        for limit in dict.fromkeys(violation.limit for violation in broken):
+            own = [violation for violation in broken if violation.limit == limit]
+            found.append(max(own, key=lambda violation: violation.excess).day)
+            found.append(max(own, key=lambda violation: violation.excess * violation.steps).day)
+        ordered = dict.fromkeys([*found[::2], *found[1::2]])
+        return {date for name in list(ordered)[:_MOST_HARD_DAYS] if (date := dates[name])}
+
+    def _with_days(self, dates: Collection[dt.date]) -> cosim.Evaluator:
+        root = self._judge.evaluator
+        if not dates:
+            return root
+        if frozenset(dates) not in self._evaluators:
+            study = root.study
+            added = {*study.scenario["time"].get("add_days", ()), *dates}
+            settings: dict[str, Any] = {"time.add_days": sorted(added, key=str)}
+            for key, setting in study.limits:
+                if setting == "no-worse":  # Than the whole year, not than these days.
+                    settings[f"limits.{key}"] = getattr(root.limits, key)
+            self._evaluators[frozenset(dates)] = root.variant(settings)
+        return self._evaluators[frozenset(dates)]
+
+    def _ignored(self) -> list[str]:
+        places = self._judge.places
+        names = {places.names[n] for n in np.flatnonzero(self._judge.waived[: places.loading.stop])}
+        buses = set(places.names[places.low])
+        return sorted(names if buses - names else names - buses)  # The LP needs one voltage.
+
+    def _sites(self, design: Design, year: int) -> list[str]:
+        judge, tree = self._judge, self._tree
+        specs = judge.study.candidates
+        if len(specs) <= _MOST_SITES:
+            return list(specs)
+        at = {tree.at(spec): spec for spec in specs}
+        breaches = tree.breaches(judge.trial(design, year).excess)
+        worst = [bus for own in breaches for bus in tree.worst_buses(own, self._options.sites)]
+        # With no trouble, batteries earn most at the head, and save most loss at the far end.
+        head = tree.index[judge.study.feeder.first_bus]
+        ways = [[b for b in tree.path(bus) if b in at] for bus in (*worst, *tree.onward(head)[-1:])]
+        shares = (1.0, 0.5, 0.0, 0.75, 0.25)
+        found = (way[round(share * (len(way) - 1))] for share in shares for way in ways if way)
+        return [at[bus] for bus in dict.fromkeys(found)][:_MOST_SITES] or list(specs[:_MOST_SITES])
+
+    def _size(self, evaluator: cosim.Evaluator, buses: Sequence[str], rough: bool) -> Sized:
+        options = self._options
+        usual = {
+            "iterations": self._tuning.iterations,
+            "rounds": 2 if self._tuning.sizings > 3 else 1,
+        }
+        usual = {key: count for key, count in usual.items() if key not in options.model_fields_set}
+        if rough:
+            usual |= {
+                "iterations": 1,
+                "rounds": 1,
+                "shortlist": min(options.shortlist, _ROUGH_SHORTLIST),
+            }
+        found = self._search(evaluator, buses, rough, usual, for_npv=not self.held_back)
+        if found.cost == math.inf and not (rough or self.held_back):
+            # A price must not decide what is feasible, so the limits get a search of their own.
+            found = min(found, self._search(evaluator, buses, rough, usual, False), key=_cost)
+        largest_kw = max((battery.kw for battery in found.plan.batteries), default=0.0)
+        kept = [b.bus for b in found.plan.batteries if b.kw >= _LEAST_SITE_SHARE * largest_kw]
+        if not rough and found.cost < math.inf and len(kept) < len(found.plan.batteries):
+            fewer = self._size(evaluator, kept, rough)
+            return fewer if fewer.cost <= found.cost + _SITE_WORTH * found.capital else found
+        return found
+
+    def _search(
+        self,
+        evaluator: cosim.Evaluator,
+        buses: Sequence[str],
+        rough: bool,
+        changes: dict[str, int],
+        for_npv: bool,
+    ) -> Sized:
+        own = self._options.for_batteries(**changes, objective="npv" if for_npv else "cost")
+        evaluator.aim(cosim.Objective(money_figures, maximise=["npv"]), own.rounds * own.iterations)
+        search = SiteSearch(own, evaluator.study, evaluator, buses)
+        # Slopes taken at idle can promise what a large battery doesn't give, so sites that fail
+        # are chosen again.
+        for count in range(1, own.rounds + (0 if rough else _MORE_ROUNDS) + 1):
+            more = search.site_and_refine(may_give_up=True, rough=rough)
+            if not more or (count >= own.rounds and search.holds):
+                break
+        idle, *_ = tried = evaluator.confirm([search.resting, *(plan for plan, *_ in search.seen)])
+        enough = _NEARLY * idle.violation if rough else 0.0
+        sized = [
+            Sized(one.plan, -one.figures["npv"], one.figures["capital_cost"])
+            for one in tried
+            if one.violation <= enough
+        ]
+        if sized:
+            return min(sized, key=(lambda one: one.capital) if self.held_back else _cost)
+        least_bad = min(evaluator.confirm(search.harmless()), key=lambda found: found.rank)
+        return Sized(least_bad.plan, math.inf)
+
+
+def for_every_day(plan: cosim.Plan, factor: float = 1.0) -> cosim.Plan:
+    """Without the schedules of the days that it was sized on, and `factor` times as large."""
+    dispatch = plan.dispatch
+    if dispatch and "solved" in dispatch.options:
+        options = {key: value for key, value in dispatch.options.items() if key != "solved"}
+        dispatch = replace(dispatch, options=options)
+    larger = (replace(b, kw=b.kw * factor, kwh=b.kwh * factor) for b in plan.batteries)
+    return replace(plan, batteries=tuple(larger), dispatch=dispatch)
+
+
+def enough_for_all(study: cosim.Study, plans: Sequence[cosim.Plan]) -> cosim.Plan:
+    """At each site, the most that any of the plans has."""
+    at_bus: dict[str, cosim.Battery] = {}
+    for one in (battery for plan in plans for battery in plan.batteries):
+        known = at_bus.get(one.bus, one)
+        at_bus[one.bus] = replace(known, kw=max(one.kw, known.kw), kwh=max(one.kwh, known.kwh))
+    named = zip(at_bus.values(), new_names(study, len(at_bus)), strict=True)
+    dispatch = next((plan.dispatch for plan in plans if plan.dispatch), None)
+    return cosim.Plan(tuple(replace(one, name=name) for one, name in named), dispatch=dispatch)
+
+
+def _pay_alone(evaluator: cosim.Evaluator, technology: str) -> bool:
+    """By an LP for one small battery at the grid connection, whose cells last their full life."""
+    nothing, study = evaluator.appraise(cosim.Plan()), evaluator.study
+    money, kind = economics_of(study), study.technologies[technology]
+    per_kw, per_kwh = cosim.lifetime_costs(kind, money, kind.calendar_years)
+    kw = _SHARE_OF_LOAD * max(study.feeder.load_kw, 1.0)
+    most_kwh = kw * max(_MOST_HOURS, kind.min_hours)
+    battery = study.battery("", study.feeder.head_bus, kw, most_kwh, technology)
+
+    lp = cosim.LinearProgram()
+    kwh = lp.add_columns(1, cost=per_kwh, lower=kw * kind.min_hours, upper=most_kwh)
+    block = cosim.BatteryBlock(
+        lp, battery, study.steps, study.step_hours, days=len(study.days), soc_start=None, kwh=kwh
+    )
+    value = cosim.Value.of(study, nothing.limits, nothing.days).times(horizon_factor(study))
+    power = cosim.Expression([(block.discharge, 1.0), (block.charge, -1.0)])
+    value.minimise(lp, value.flows([power]), about=value.flows())
+    found = lp.solve().values
+    earned = -value.cost(value.flows([found[block.discharge] - found[block.charge]]))
+    return bool(earned - per_kwh * found[kwh[0]] > (per_kw + _LEAST_GAIN_PER_KW) * kw)
+
+
+def _cost(sized: Sized) -> float:
+    return sized.cost
+
+
+class Mixed(NamedTuple):
+    alone: Verdict | Sized
+    """Batteries alone. They are left rough if that shows that they can't win."""
+    verdicts: list[Verdict]
+    """Of every plan with batteries that was sized in full."""
+    close: tuple[Sized, float] | None = None
+    """Batteries that were left rough though they might win, and the NPV of their whole plan."""
+
+
+class _OutOfSizings(Exception):
+    pass
+
+
+class MixSearch:
+    def __init__(
+        self, judge: Judge, catalogue: Catalogue, batteries: Batteries, tuning: Tuning
+    ) -> None:
+        self._judge, self._catalogue, self._batteries = judge, catalogue, batteries
+        self._tuning, self._timing = tuning, Timing(judge, catalogue, tuning)
+        self._dates = batteries.hard_dates(judge.nothing.solutions)
+        self._rough: dict[Design, tuple[Trial, Sized]] = {}
+        self._sizings = 0
+        self._holding: list[Design] = []
+        """Known to hold on every day, whatever their trials say at the edges of the bands."""
+
+    def best(self, wires: Found, to_beat: Verdict, others: list[Design]) -> Mixed:
+        """`to_beat` is the best plan without batteries. `others` are more designs to try."""
+        judge, verdicts = self._judge, [to_beat]
+        judge.count_on(None)
+        self._holding = [] if judge.violation(wires.verdict) else [wires.design]
+        for design in dict.fromkeys([(), wires.design, *others]):
+            if not design or self._is_of_use(design):
+                self._size_roughly(design)
+        if judge.holds(to_beat) or any(s.cost < math.inf for _, s in self._rough.values()):
+            with suppress(_OutOfSizings):
+                self._in_place_of(wires.design, to_beat)
+
+        alone: Verdict | Sized = self._rough[()][1]
+        ranked = sorted(self._rough, key=self._size_roughly)
+        close = None
+        for design in dict.fromkeys([*ranked[:1], ()]):
+            best, sized = judge.best(verdicts), self._rough[design][1]
+            lead = (math.inf if judge.violation(best) else -best.npv) - self._size_roughly(design)
+            if sized.plan == cosim.Plan():
+                continue
+            # A rough plan keeps margins, so only a full one shows how little is needed.
+            if self._earns_a_year(sized, lead):
+                sized = self._first_in_full(design)
+            if self._earns_a_year(sized, lead):
+                verdicts.append(self._in_full(design))
+                alone = alone if design else verdicts[-1]
+            elif lead > -CLEAR_LEAD * sized.capital:
+                alone = alone if design else sized
+                close = close or (sized, -self._rough[design][0].cost - sized.cost)
+        if isinstance(alone, Sized) and alone.cost < math.inf and not alone.plan.batteries:
+            alone = judge.verdict(cosim.Plan(), confirm=True)
+        if judge.holds(to_beat):
+            verdicts += self._deferrals(wires.design)
+        return Mixed(alone, verdicts[1:], close)
+
+    def _deferrals(self, design: Design) -> list[Verdict]:
+        """A battery that comes when the dearest purchase would have, and puts that off.
+
+        Each further year saves less and needs more battery, so the best is found by bisection.
+        """
+        if not self._judge.study.growth:
+            return []
+        judge, study, batteries = self._judge, self._judge.study, self._batteries
+        last = study.year
+        table = self._timing.timetable(design, last)
+        built = [change for change in table.year_of if KINDS[change.kind].can_be_put_off]
+        if not built or (due := table.year_of[built[0]]) >= last:
+            return []
+        put_off = tuple(c for c in built if (c.kind, table.year_of[c]) == (built[0].kind, due))
+        money, dates = economics_of(study), self._dates
+        rates = money.discount_rate, money.inflation_rate
+        before = cosim.present_value_factor(due, *rates) if due else 0.0
+        share_left = 1 - before / horizon_factor(study)
+
+        def standing(year: int) -> Design:
+            return without(table.standing(year - 1), put_off)
+
+        def price(year: int) -> float:
+            measures = plan_of(put_off, year).measures
+            return sum(map(self._catalogue.assets.present_cost, measures))
+
+        def cost(year: int) -> float:
+            rough = batteries.sized(standing(year), year - 1, dates, rough=True)
+            return price(year) + share_left * rough.cost
+
+        @cache
+        def judged(year: int) -> Verdict:
+            sized = batteries.sized(standing(year), year - 1, dates)
+            plan = for_every_day(sized.plan) if study.hold_all_year else sized.plan
+            measures = table.measures(dict.fromkeys(put_off, year))
+            return judge.verdict(bought_in(plan, due if sized.cost > 0 else 0, measures), True)
+
+        if cost(due + 1) - price(due + 1) >= price(due) - price(last):
+            return []
+        year = first_year(lambda y: not cost(y) <= cost(y - 1), due + 1, last + 1) - 1
+        if cost(year) == math.inf:
+            return []
+        for step in (1, -1):
+            while due < year + step <= last:
+                if judge.best([judged(year), judged(year + step)]) is judged(year):
+                    break
+                year += step
+        return [judged(year)]
+
+    def _earns_a_year(self, sized: Sized, lead: float) -> bool:
+        spared = self._tuning.lead > 0 and sized.is_tiny and lead < math.inf
+        return lead > self._tuning.lead * sized.capital and not spared
+
+    def _is_of_use(self, design: Design) -> bool:
+        batteries, judge = self._batteries, self._judge
+        trades = batteries.pay_alone and not batteries.held_back
+        is_broken = design not in self._holding and judge.trial(design).violation
+        return bool(trades or judge.study.plan.batteries or is_broken)
+
+    def _may_mend(self, trial: Trial) -> bool:
+        solved = trial.is_solved and trial.excess[CURTAILED] <= 0
+        return bool(solved and self._batteries.can_reach(trial))
+
+    def _size_another(self, design: Design) -> float:
+        if design not in self._rough and self._sizings >= self._tuning.sizings:
+            raise _OutOfSizings
+        return self._size_roughly(design)
+
+    def _size_roughly(self, design: Design) -> float:
+        """The cost of the design with its batteries."""
+        if design not in self._rough:
+            trial, sized = self._judge.trial(design), Sized(cosim.Plan(), math.inf)
+            if not self._is_of_use(design):
+                sized = Sized(cosim.Plan(), 0.0)
+            elif self._may_mend(trial):
+                if trial.violation:
+                    self._sizings += 1
+                number = f"design {len(self._rough) + 1}"
+                self._judge.evaluator.say(f"Sizing batteries roughly, for {number}.")
+                year = self._timing.hardest_years(design)[0]
+                sized = self._batteries.sized(design, year, self._dates, rough=True)
+            self._rough[design] = trial, sized
+        trial, sized = self._rough[design]
+        return trial.cost + sized.cost
+
+    def _guess(self, trial: Trial) -> float:
+        """A hopeful total, with the batteries' cost taken to grow with the violation."""
+        known = [(t.violation, s.cost) for t, s in self._rough.values() if s.cost < math.inf]
+        floor = min([0.0, *(cost for _, cost in known)])
+        per_unit = min((max(cost - floor, 0) / size for size, cost in known if size), default=0.0)
+        return trial.cost + floor + self._tuning.optimism * per_unit * trial.violation
+
+    def _in_place_of(self, design: Design, to_beat: Verdict) -> None:
+        judge, top = self._judge, self._catalogue.top_cap
+        whole = judge.trial(design)
+
+        def is_promising(trial: Trial) -> bool:
+            costs = [self._size_roughly(own) for own in self._rough]
+            costs += [] if judge.violation(to_beat) else [-to_beat.npv]
+            saves = whole.cost - trial.cost > self._tuning.smallest_share * abs(whole.cost)
+            return saves and self._guess(trial) < min(costs)
+
+        caps = of_kind(design, "curtailment")
+        if caps and is_promising(judge.trial(with_caps_at(design, top, 0.5))):
+            # Storage takes the part of a surplus that comes daily, and a cap the part that is rare.
+            def cost(depth: float) -> float:
+                return min(self._size_another(with_caps_at(design, top, round(depth, 3))), 1e30)
+
+            minimize_scalar(
+                cost, bounds=(0, 1), method="bounded", options={"xatol": self._tuning.finest_depth}
+            )
+        kinds = dict.fromkeys(change.kind for change in design)
+        gone: list[Design] = [(change,) for change in dearest_first(design)[: self._tuning.sizings]]
+        gone += [of_kind(design, kind) for kind in kinds]
+        for trial in sorted(judge.trials([without(design, own) for own in gone]), key=self._guess):
+            if is_promising(trial):
+                self._size_another(trial.design)
+
+    def _hard_dates(self, design: Design) -> set[dt.date]:
+        return self._batteries.hard_dates(self._judge.verdict(plan_of(design), False).solutions)
+
+    def _first_in_full(self, design: Design) -> Sized:
+        self._judge.evaluator.say(f"Sizing batteries in full, with {_words(design)}.")
+        year = self._timing.hardest_years(design)[0]
+        return self._batteries.sized(design, year, self._hard_dates(design))
+
+    def _in_full(self, design: Design) -> Verdict:
+        """Where the year shows a miss, its day is added and the same sites are sized again."""
+        judge, batteries, found = self._judge, self._batteries, list[Verdict]()
+        dates = self._hard_dates(design)
+        years, buses, factor = self._timing.hardest_years(design), list[str](), 1.0
+        count = 1
+        for _ in range(self._tuning.most_resizings + len(years) - 1):
+            each = [batteries.sized(design, year, dates, buses=buses) for year in years[:count]]
+            plan = each[0].plan
+            if count > 1:
+                plan = enough_for_all(judge.study, [sized.plan for sized in each])
+            if judge.study.hold_all_year or factor > 1:
+                plan = for_every_day(plan, factor)
+            found.append(self._timing.with_batteries(design, plan, may_wait=each[0].cost > 0))
+            if judge.holds(found[-1]) or any(one.cost == math.inf for one in each):
+                break
+            more = batteries.hard_dates(found[-1].solutions) - dates
+            if count < len(years):  # Growth can swap one trouble for another.
+                count += 1
+            elif more:
+                dates, buses = dates | more, [battery.bus for battery in plan.batteries]
+            else:
+                factor *= self._tuning.larger
+        return judge.verdict(judge.best(found).plan, confirm=True)
+
+
+def _words(design: Design) -> str:
+    if len(design) > 1:
+        return f"{len(design)} other measures"
+    return f"a measure of the kind {design[0].kind}" if design else "nothing else"
