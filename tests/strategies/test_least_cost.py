@@ -9,6 +9,7 @@ import cosim
 from cosim.search.evaluator import PlanEvaluator
 from cosim_strategies.least_cost.batteries import Batteries, for_every_day
 from cosim_strategies.least_cost.designs import Change, Trial, price_of
+from cosim_strategies.least_cost.moves import KINDS, Kind, equipment
 from cosim_strategies.least_cost.timing import Timetable
 from cosim_strategies.least_cost.tuning import Tuning
 from support import command, run, weighted, write
@@ -268,6 +269,34 @@ def test_batteries_cover_a_surplus_in_the_first_year_and_a_peak_in_the_last(tmp_
     (battery,) = result.summary["plan"]["batteries"]
     assert result.summary["feasible"]
     assert (battery["kw"], battery["kwh"]) == pytest.approx((30, 40), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "sites", "load", "wanted"),
+    [
+        ("capacitor", equipment.at_buses, "pf=0.8", {"kvar": 50}),
+        ("line", equipment.at_lines, "kw=60 bus1=far", {"amps": 100}),
+        ("transformer", equipment.at_transformers, "kw=150", {"kva": 250}),
+    ],
+)
+def test_a_kind_with_no_moves_of_its_own_gets_the_cheapest_size_that_holds(
+    tmp_path, monkeypatch, name, sites, load, wanted
+):
+    monkeypatch.setitem(KINDS, name, Kind.sized(name, sites))
+    more = f"new line.a bus1=lv bus2=far length=1 units=m normamps=50\nedit load.town {load}"
+    settings = {
+        "limits": {"transformer_loading": 1, "line_loading": 1},
+        "costs.capacitors": [{"kvar": kvar, "cost": 100 * kvar} for kvar in (10, 50, 75)],
+        "costs.lv_lines": [
+            {"amps": amps, "r_ohm_per_km": 0.01, "cost_per_m": cost}
+            for amps, cost in ((60, 900), (100, 1000), (300, 3000))
+        ],
+    }
+    # The transformer needs 143 kVA, the line 82 A, and the bank 40 kvar.
+    result = planned(tmp_path, profiles([0.95]), [name], more, **settings)
+    (measure,) = result.summary["plan"]["measures"]
+    assert result.summary["feasible"] and measure["kind"] == name
+    assert wanted.items() <= measure["values"].items()
 
 
 def test_designs_are_compared_on_what_can_be_mended(tmp_path):

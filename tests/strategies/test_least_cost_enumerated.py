@@ -1,6 +1,8 @@
 """`least-cost` against every combination of a small catalogue, on seeded feeders.
 
-The enumeration shares none of the planner's search: cosim's evaluator scores each combination.
+Neither enumeration shares the planner's search. On a feeder with no impedance, each combination and
+its cheapest batteries are costed here, with no part of cosim. On one with losses and voltage drops,
+cosim's evaluator scores each combination, and any batteries come from `network-lp`.
 COSIM_TEST_CASES=23 runs all the cases, which takes some minutes.
 """
 
@@ -9,12 +11,13 @@ import os
 
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 import cosim
 from cosim_strategies.network_lp import NetworkLp
 from support import LOAD, SUN, run, write
 
-SEEDS = range(int(os.environ.get("COSIM_TEST_CASES", "0"))) or (4, 12)
+ALL_SEEDS = range(int(os.environ.get("COSIM_TEST_CASES", "0")))
 KINDS = (
     ["setting", "line", "transformer", "capacitor"],
     ["inverter", "curtailment", "setting", "transformer"],
@@ -143,7 +146,7 @@ class Enumeration(cosim.Planner):
         return plan.plus(cosim.Plan(measures=measures))
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", ALL_SEEDS or (4, 12))
 def test_it_is_within_two_percent_of_the_best_combination(tmp_path, seed):
     text, kinds = scenario(tmp_path, seed), KINDS[seed % 3]
     best, found = (
@@ -159,3 +162,102 @@ def test_it_is_within_two_percent_of_the_best_combination(tmp_path, seed):
     print(f"seed {seed}: NPV {ours:,.0f} against {theirs:,.0f}")
     assert best["feasible"] and found["feasible"]
     assert ours >= theirs - 0.02 * abs(theirs)
+
+
+# With no impedance, each branch carries just the loads and batteries beyond it.
+LOSSLESS = """
+new circuit.c bus1=mv basekv=10 r1=0 x1=1e-6 r0=0 x0=1e-6
+new transformer.t buses=[mv near] kvs=[10 0.4] kvas=[100 100] xhl=0.001 %loadloss=0.0001
+new line.a bus1=near bus2=far r1=1e-3 x1=1e-3 r0=1e-3 x0=1e-3 c1=0 c0=0 units=km length=0.001
+~ normamps=100
+new load.near bus1=near kv=0.4 kw={near_kw} pf=1
+new load.far bus1=far kv=0.4 kw={far_kw} pf=1
+set voltagebases=[10 0.4]
+calcvoltagebases
+"""
+YEARS, RATE, PRICE, EFFICIENCY, SOC_MIN = 10, 0.05, 0.1, 0.9, 0.2
+HOURLY = np.repeat(LOAD, 2)
+KW_PER_AMP = 0.4 * 3**0.5
+# Nothing wears out within the horizon, or is left after it.
+PLAIN = f"""
+circuit.model = "m.dss"
+time.step_minutes = 60
+profiles = {{ load = {HOURLY.tolist()}, price = [{PRICE}] }}
+limits = {{ line_loading = 1, transformer_loading = 1 }}
+economics = {{ metering = "feeder", years = {YEARS}, discount_rate = {RATE} }}
+plan = {{ strategy = "least-cost", measures = ["battery", "line", "transformer"] }}
+costs = {{ line_years = {YEARS}, transformer_years = {YEARS} }}
+[technologies.li-ion]
+charge_efficiency = {EFFICIENCY}
+discharge_efficiency = {EFFICIENCY}
+soc_min = {SOC_MIN}
+min_hours = 0
+upkeep_per_kw_year = 0
+calendar_years = {YEARS}
+converter_years = {YEARS}
+cycle_life = [[1, 1e6]]
+"""
+
+
+def cheapest_batteries(near_kw, far_kw, transformer_kw, line_kw, per_kw, per_kwh):
+    """The present cost of a battery at each bus that keeps both branches within their ratings."""
+    hours = len(HOURLY)
+    # One battery's columns: its kW and kWh, and each hour's charge, discharge and usable energy.
+    kw, kwh, charge, discharge, energy = np.split(
+        np.eye(2 + 3 * hours), [1, 2, 2 + hours, 2 + 2 * hours]
+    )
+    within = np.vstack([charge - kw, discharge - kw, energy - (1 - SOC_MIN) * kwh])
+    balance = energy - np.roll(energy, 1, axis=0) - EFFICIENCY * charge + discharge / EFFICIENCY
+    drawn = charge - discharge
+    per_daily_kwh = PRICE * 365 * (1 - (1 + RATE) ** -YEARS) / RATE
+    cost = per_kw * kw[0] + per_kwh * kwh[0] + per_daily_kwh * drawn.sum(axis=0)
+
+    each, both, far_only = np.eye(2), [[1, 1]], [[0, 1]]
+    room_kw = [transformer_kw - (near_kw + far_kw) * HOURLY, line_kw - far_kw * HOURLY]
+    found = linprog(
+        np.tile(cost, 2),
+        np.vstack([np.kron(each, within), np.kron(both, drawn), np.kron(far_only, drawn)]),
+        np.concatenate([np.zeros(2 * len(within)), *room_kw]),
+        np.kron(each, balance),
+        np.zeros(2 * hours),
+    )
+    return found.fun if found.success else np.inf
+
+
+@pytest.mark.parametrize(
+    ("near_kw", "far_kw", "transformer", "line", "winner"),
+    [
+        (35, 80, 20_000, 15_000, {"battery"}),
+        (65, 76, 12_000, 15_000, {"battery", "transformer"}),
+        (10, 98, 20_000, 6_000, {"battery", "line"}),
+        (45, 95, 9_000, 6_000, {"line", "transformer"}),
+    ],
+)
+def test_it_finds_the_best_mix_of_wires_and_batteries(
+    tmp_path, near_kw, far_kw, transformer, line, winner
+):
+    per_kw, per_kwh = 100, 200
+    # Either upgrade carries the whole peak, so no other that is on offer could be better.
+    transformers = [(set(), 100, 0), ({"transformer"}, 250, transformer)]
+    lines = [(set(), 100 * KW_PER_AMP, 0), ({"line"}, 360 * KW_PER_AMP, line)]
+    designs = []
+    for pair in itertools.product(transformers, lines):
+        kinds, ratings_kw, prices = zip(*pair, strict=True)
+        storing = cheapest_batteries(near_kw, far_kw, *ratings_kw, per_kw, per_kwh)
+        designs.append((sum(prices) + storing, set.union(*kinds, ["battery"] if storing else [])))
+    least, best = min(designs, key=lambda design: design[0])
+    assert best == winner
+
+    write(tmp_path, LOSSLESS.format(near_kw=near_kw, far_kw=far_kw), "m.dss")
+    settings = {
+        "technologies.li-ion.cost_per_kw": per_kw,
+        "technologies.li-ion.cost_per_kwh": per_kwh,
+        "costs.transformers": [{"kva": 250, "cost": transformer}],
+        "costs.lv_lines": [{"amps": 360, "r_ohm_per_km": 1e-4, "cost_per_m": line}],
+    }
+    summary = run(tmp_path, PLAIN, settings=settings).summary
+    built = {measure["kind"] for measure in summary["plan"]["measures"]}
+    if summary["plan"]["batteries"]:
+        built.add("battery")
+    assert summary["feasible"] and built == winner
+    assert summary["economics"]["npv"] == pytest.approx(-least, rel=5e-3)

@@ -28,15 +28,13 @@ _BAND_PER_STEP, _LEAST_BAND_PU = 2.0, 0.01
 _MOST_STEP_PU = 0.04
 """A bank is first tried at a size that raises its own bus by no more than this."""
 _REGULATOR_RANGE_PU = 0.1
-
-
-Sites = Callable[[Catalogue], dict[int, str]]
-"""By bus, the `where` of a measure that would stand there."""
-
 _FOR_LOSS = 3
 """This many of each kind are tried for their losses alone."""
 _MOST_SIZES = 5
 """Of the catalogue's choices at one place, the cheapest that are larger than what is there."""
+
+Sites = Callable[[Catalogue], dict[int, str]]
+"""By bus, the `where` of a measure that would stand there."""
 
 
 def at_buses(catalogue: Catalogue) -> dict[int, str]:

@@ -22,7 +22,7 @@ _MAIN_TRANSFORMERS = 4
 _SWITCHING_SHIFT_PU = 0.02
 _LEAST_BAND_PER_KVAR = 1.6
 
-_SINGLY = 4
+_PV_SET_SINGLY = 4
 """Up to this many PV units are all set one by one."""
 _WORST_SHARES = (0.4, 0.1)
 """Of more units than that, these shares of the worst placed are set together."""
@@ -272,7 +272,7 @@ def _groups(catalogue: Catalogue, trouble: Trouble, urgency: Floats) -> list[tup
     units, tree = catalogue.assets.pv, catalogue.tree
     if len(units) <= 1:
         return [(-1, [name]) for name in units]
-    if len(units) <= _SINGLY:
+    if len(units) <= _PV_SET_SINGLY:
         return [(-1, ["*"]), *((-1, [name]) for name in units)]
     bus_of = {name: tree.at(unit.bus) for name, unit in units.items()}
     by_service = defaultdict(list)
