@@ -7,10 +7,11 @@ import pytest
 
 import cosim
 from cosim.search.evaluator import PlanEvaluator
+from cosim_strategies.least_cost.batteries import Batteries, for_every_day
 from cosim_strategies.least_cost.designs import Change, Trial, price_of
-from cosim_strategies.least_cost.options import Tuning
-from cosim_strategies.least_cost.storage import Batteries, for_every_day
+from cosim_strategies.least_cost.moves import KINDS, Kind, equipment
 from cosim_strategies.least_cost.timing import Timetable
+from cosim_strategies.least_cost.tuning import Tuning
 from support import command, run, weighted, write
 
 # A 100 kVA transformer with next to no impedance, so that its loading is its load.
@@ -175,7 +176,8 @@ def test_a_purchase_waits_although_a_later_one_would_need_it_from_the_start():
         return Trial(design, price_of(design), None, float(broken))
 
     catalogue = SimpleNamespace(kinds=(), tree=None, top_cap=1.0)
-    table = Timetable(SimpleNamespace(trial=trial), catalogue, (bank, transformer), 20)
+    tuning = Tuning(moves=1, rounds=1, replays=1, sizings=1, iterations=1, lead=0, most_trials=1)
+    table = Timetable(SimpleNamespace(trial=trial), catalogue, tuning, (bank, transformer), 20)
     assert table.year_of == {transformer: 8, bank: 14}
 
 
@@ -269,6 +271,34 @@ def test_batteries_cover_a_surplus_in_the_first_year_and_a_peak_in_the_last(tmp_
     assert (battery["kw"], battery["kwh"]) == pytest.approx((30, 40), rel=0.01)
 
 
+@pytest.mark.parametrize(
+    ("name", "sites", "load", "wanted"),
+    [
+        ("capacitor", equipment.at_buses, "pf=0.8", {"kvar": 50}),
+        ("line", equipment.at_lines, "kw=60 bus1=far", {"amps": 100}),
+        ("transformer", equipment.at_transformers, "kw=150", {"kva": 250}),
+    ],
+)
+def test_a_kind_with_no_moves_of_its_own_gets_the_cheapest_size_that_holds(
+    tmp_path, monkeypatch, name, sites, load, wanted
+):
+    monkeypatch.setitem(KINDS, name, Kind.sized(name, sites))
+    more = f"new line.a bus1=lv bus2=far length=1 units=m normamps=50\nedit load.town {load}"
+    settings = {
+        "limits": {"transformer_loading": 1, "line_loading": 1},
+        "costs.capacitors": [{"kvar": kvar, "cost": 100 * kvar} for kvar in (10, 50, 75)],
+        "costs.lv_lines": [
+            {"amps": amps, "r_ohm_per_km": 0.01, "cost_per_m": cost}
+            for amps, cost in ((60, 900), (100, 1000), (300, 3000))
+        ],
+    }
+    # The transformer needs 143 kVA, the line 82 A, and the bank 40 kvar.
+    result = planned(tmp_path, profiles([0.95]), [name], more, **settings)
+    (measure,) = result.summary["plan"]["measures"]
+    assert result.summary["feasible"] and measure["kind"] == name
+    assert wanted.items() <= measure["values"].items()
+
+
 def test_designs_are_compared_on_what_can_be_mended(tmp_path):
     settings = {"limits.transformer_loading": 1}
     more = "edit transformer.t wdg=2 tap=0.95"
@@ -293,7 +323,7 @@ def test_nothing_is_bought_for_a_trace_of_a_limit_that_stays_out_of_reach(tmp_pa
 
 
 def test_a_search_that_runs_out_of_effort_says_so_and_shows_its_nearest(tmp_path, monkeypatch):
-    monkeypatch.setattr("cosim_strategies.least_cost.options._MOST_WORK", 200)
+    monkeypatch.setattr("cosim_strategies.least_cost.tuning._MOST_WORK", 200)
     toml = profiles(hours(0.5, 0.9)) + "[limits]\nv_min_pu = 0.95\n"
     result = planned(tmp_path, toml, ["setting", "battery"], pu=0.85)
     assert not result.summary["feasible"] and chosen(result) == ["setting"]
