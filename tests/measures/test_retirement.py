@@ -8,7 +8,7 @@ import cosim
 from cosim.economics.ageing import health_by_year
 from cosim.replay.plan_key import plan_key
 from cosim_strategies.network_lp.options import LpOptions
-from cosim_strategies.network_lp.replay import inputs_digest
+from cosim_strategies.network_lp.solved_days import inputs_digest
 from small_feeder import IDEAL, scenario
 from support import command, run, study, write
 
