@@ -1,6 +1,7 @@
 """The docs, held to the product."""
 
 import ast
+import dataclasses
 import json
 import pkgutil
 import re
@@ -15,9 +16,14 @@ import pytest
 import tomli_w
 
 import cosim
+from circuits import scenario_for
+from cosim.model.measures import KINDS, Costs
+from cosim.replay.cases import Cases
 from cosim.scenario import tables
 from cosim.simulation import registry
-from support import ROOT, command, run, weighted, write
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
+from support import ROOT, command, run, study, weighted, write
 
 PAGES = {
     page: page.read_text(encoding="utf-8")
@@ -157,3 +163,17 @@ def test_every_message_in_troubleshooting_is_one_that_cosim_gives():
     parts = [part.strip() for text in quoted for part in text.split("…")]
     assert len(parts) > 40
     assert [part for part in parts if part not in said] == []
+
+
+def test_the_guide_s_new_measure_draws_its_kvar_and_has_its_price(tmp_path, monkeypatch):
+    guide = runpy.run_path(write(tmp_path, blocks("how-to/add-a-measure.md", "python")[0], "r.py"))
+    monkeypatch.setitem(KINDS, "reactor", guide["NewReactor"]())
+
+    class WithReactors(Costs, guide["ReactorPrices"]):
+        pass
+
+    given = study(tmp_path, scenario_for(tmp_path, "", "[economics]"))
+    cases = Cases(dataclasses.replace(given, costs=WithReactors()), Pool(0), Progress())
+    solved = cases.storage(cosim.Plan(measures=[cosim.Measure("reactor", "b", {"kvar": 300})]))
+    assert solved.days[0].grid_kvar == pytest.approx(300, rel=0.01)
+    assert solved.economics.capital_cost == 300 * 40

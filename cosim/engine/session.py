@@ -5,10 +5,10 @@ from __future__ import annotations
 import itertools
 import re
 import threading
-from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, lru_cache
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,6 @@ VARIABLE_LOAD, FIXED_LOAD, EXEMPT_LOAD = 0, 1, 2
 # For `YMatrix.SolverOptions`.
 REUSE_NOTHING, REUSE_SYMBOLIC_FACTORS = 0, 2
 
-Value = TypeVar("Value")
 
 _LONG_FROM_CHARACTERS = 5_000
 _LONG_SHAPES_KEPT = 10_000
@@ -130,22 +129,6 @@ class OwnEngine:
 
     def give_back(self) -> None:
         _spare.append(self._name)
-
-
-class Recent(Generic[Value]):
-    """What was last read from the engine for a few keys."""
-
-    def __init__(self, most: int) -> None:
-        self._most = most
-        self._values: dict[Hashable, Value] = {}
-
-    def get(self, key: Hashable, read: Callable[[], Value]) -> Value:
-        with LOCK:
-            value = self._values.pop(key) if key in self._values else read()
-            self._values[key] = value
-            if len(self._values) > self._most:
-                del self._values[next(iter(self._values))]
-            return value
 
 
 def explain(error: Exception) -> str:

@@ -43,7 +43,9 @@ def _whole(value: Any) -> str:
         if _SHOWN_WHOLE.issuperset(map(type, value)):
             return repr(value)
         items = ", ".join(map(_whole, value))
-        return f"[{items}]" if kind is list else f"({items}{',' * (len(value) == 1)})"
+        if kind is list:
+            return f"[{items}]"
+        return f"({items},)" if len(value) == 1 else f"({items})"
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{_whole(k)}: {_whole(v)}" for k, v in value.items()) + "}"
     try:

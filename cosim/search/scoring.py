@@ -10,6 +10,7 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
+from cachetools import LRUCache
 
 from cosim.engine.batch import Unsupported
 from cosim.errors import StrategyError
@@ -72,8 +73,8 @@ class Job:
         return Milestones(self.baseline, Pool(0), watched=self.watched)
 
     @cached_property
-    def _batches(self) -> dict[Baseline, BatchDays]:
-        return {}
+    def _batches(self) -> LRUCache[Baseline, BatchDays]:
+        return LRUCache(_SOLVERS_KEPT)
 
     def batch_for(self, baseline: Baseline) -> BatchDays:
         """The solver for another year or network. Raises `Unsupported` if there can be none."""
@@ -82,8 +83,6 @@ class Job:
         if baseline is self.baseline:
             return self.batch
         if baseline not in self._batches:
-            if len(self._batches) >= _SOLVERS_KEPT:
-                del self._batches[next(iter(self._batches))]
             self._batches[baseline] = BatchDays(baseline, self.watched)
         return self._batches[baseline]
 

@@ -7,6 +7,8 @@ from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import cached_property, lru_cache
 
+from cachetools import LRUCache
+
 from cosim.economics.cash_flow import net_present_value
 from cosim.economics.costs import measure_costs
 from cosim.engine.changes.inventory import equipment_of
@@ -47,7 +49,7 @@ class Assets:
     def __init__(self, study: Study) -> None:
         self.study = study
         self._model, self._added_pv = study.ungrown or (study.model, study.pv)
-        self._prices: dict[Measure, Measure] = {}
+        self._prices: LRUCache[Measure, Measure] = LRUCache(_PRICES_KEPT)
 
     @property
     def site(self) -> Site:
@@ -168,8 +170,6 @@ class Assets:
         """
         check_year(self.study, measure.year)
         if measure not in self._prices:
-            if len(self._prices) >= _PRICES_KEPT:
-                self._prices.clear()
             asked = Asked(measure.where, measure.values, measure.cost, measure.year)
             values, price = KINDS[measure.kind].quote(self.site, self.study.costs, asked)
             cost = float(price if measure.cost is None else measure.cost)

@@ -10,6 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from cachetools import LRUCache
 
 from cosim.engine.batch.assembly import Assembly, SharedDay
 from cosim.engine.batch.kernel.day import RANKING_TOLERANCE_PU
@@ -43,8 +44,7 @@ _SINGLE_LOSS_ERROR = 2e-4
 _KEPT_DAYS = 32
 """A search comes back to its days again and again, but a year's would fill the memory."""
 _TAP_DIGITS = 10
-_KEPT_OWN_DAYS = 800
-_own_days: dict[str, Complexes] = {}
+_own_days: LRUCache[str, Complexes] = LRUCache(800)
 
 
 def _fault(solved: BatchTables) -> tuple[Failure, int]:
@@ -234,8 +234,6 @@ def _own_power_va(study: Study, day: Day, start: CircuitState | None) -> Complex
             drawn_va[:, step] = nominal_power_va(circuit, network)
 
         loop.solve_day(study, day, Plan(), observe=record, start=start)
-        if len(_own_days) >= _KEPT_OWN_DAYS:
-            del _own_days[next(iter(_own_days))]
         _own_days[key] = drawn_va
     return _own_days[key]
 

@@ -9,16 +9,17 @@ import signal
 import sys
 import threading
 import time
-from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
+
+from cachetools import LRUCache
 
 from cosim.simulation.registry import import_source
 
 _KEPT = 6
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 """Reading a large circuit makes so many objects that the usual 700 costs a fifth of the time."""
-_parcels: OrderedDict[str, Any] = OrderedDict()
+_parcels: LRUCache[str, Any] = LRUCache(_KEPT)
 _lock = threading.Lock()
 
 
@@ -56,8 +57,5 @@ def call(task: Callable[[Any, Any], Any], key: str, payload: bytes | None, item:
             for file, source in sources.items():
                 import_source(file, source)
             _parcels[key] = pickle.loads(pickled)
-            if len(_parcels) > _KEPT:
-                _parcels.popitem(last=False)
-        _parcels.move_to_end(key)
         content = _parcels[key]
     return task(content, item)

@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from cachetools import FIFOCache
+
 from cosim.engine.batch import Unsupported
 from cosim.model.limits import Limits
 from cosim.model.plan import Plan
@@ -40,7 +42,7 @@ class Year:
         """Without `limits`, `"no-worse"` is the worst of the whole year."""
         self.study, self._limits, self._pool, self._progress = study, limits, pool, progress
         self._engine, self._reason = engine, ""
-        self._screened: dict[str, tuple[Replay, Solution]] = {}
+        self._screened: FIFOCache[str, tuple[Replay, Solution]] = FIFOCache(_SCREENED_KEPT)
         self._confirmed: dict[str, tuple[Replay, ReplayedYear]] = {}
         self._valued: dict[str, ReplayedYear] = {}
 
@@ -99,8 +101,6 @@ class Year:
                 self._decline(f"it doesn't model {reason}")
                 replay = self._exact
                 solution = replay.solve(plan)
-            if len(self._screened) >= _SCREENED_KEPT:
-                del self._screened[next(iter(self._screened))]
             self._screened[key] = replay, solution
         return self._screened[key]
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from cosim.engine.elements import PROTECTION
 from cosim.model.arrays import Floats
 from cosim.model.checks import breaks, checks, largest_gaps, least_room
 from cosim.model.limits import Limits
@@ -33,7 +34,6 @@ _SAMPLE_NODE_DAYS, _SAMPLE_DAYS = 2_000, (2, 12)
 """The sample is as many days as make this many nodes, within that range."""
 _SPARE_NODE_DAYS = 10_000
 """Once a plan is known to fail, days in doubt only refine its hours: they may cost this much."""
-_PROTECTION = frozenset({"fuse", "recloser", "relay"})
 
 
 class NotScreened(Exception):
@@ -194,7 +194,7 @@ class ScreenedReplay(Replay):
 
 def _worst(days: ScreenedDays, limits: Limits) -> list[int]:
     worst = [int(room.argmin()) for room in days.rooms(limits).values() if room.min() < np.inf]
-    if _PROTECTION & days.study.feeder.counts.keys():  # The screen follows only overcurrent.
+    if days.study.feeder.counts.keys() & PROTECTION:  # The screen follows only overcurrent.
         worst.append(int(np.argmax([run.grid_kw.max() for run in days.runs])))
         worst.append(int(np.argmin([run.grid_kw.min() for run in days.runs])))
         worst.append(int(np.argmax([run.line_loading.max() for run in days.runs])))

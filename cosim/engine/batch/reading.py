@@ -8,12 +8,13 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from cachetools import LRUCache, cached
 
 from cosim.engine.batch import Unsupported
 from cosim.engine.batch.kernel import layout
 from cosim.engine.elements import PROTECTION, active_winding, tap_step
 from cosim.engine.network import Network, read_network
-from cosim.engine.session import Recent, each, items, members, numbers, text
+from cosim.engine.session import LOCK, each, items, members, numbers, text
 from cosim.engine.stepping.circuit import open_circuit
 from cosim.model.arrays import Floats
 from cosim.model.dss_text import quoted
@@ -88,9 +89,6 @@ class Reading(NamedTuple):
     tap_steps: Floats
 
 
-_readings = Recent[Reading](NETWORKS_KEPT)
-
-
 def unmodelled(model: Model) -> str:
     """What the batch solver doesn't model of a circuit; empty if there is nothing."""
     try:
@@ -107,7 +105,7 @@ def read_circuit(model: Model) -> Reading:
             raise Unsupported(_CLASS_NAMES.get(kind, kind))
     # Designs that differ only in their controls' settings, or in their added PV, share a reading.
     untuned = model.built.untuned if model.built else model
-    read = _readings.get(untuned.fingerprint, lambda: _read(untuned))
+    read = _read(untuned)
     network = read.network
     if odd := [port.element for port in network.producers if port.model < 0]:
         raise Unsupported(f"the generator model of {odd[0]}")
@@ -116,6 +114,7 @@ def read_circuit(model: Model) -> Reading:
     return read
 
 
+@cached(LRUCache(NETWORKS_KEPT), key=lambda model: model.fingerprint, lock=LOCK)
 def _read(model: Model) -> Reading:
     with open_circuit(model) as circuit:
         network = read_network(circuit)

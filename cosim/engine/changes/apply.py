@@ -9,10 +9,12 @@ import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
+from cachetools import LRUCache, cached
+
 from cosim.engine.changes.inventory import equipment_of
 from cosim.engine.elements import Node, node_index
 from cosim.engine.invcontrol import own_pv_commands
-from cosim.engine.session import Recent, session
+from cosim.engine.session import LOCK, session
 from cosim.engine.survey.buses import voltage_points
 from cosim.model.dss_text import quoted
 from cosim.model.equipment import Equipment
@@ -25,9 +27,7 @@ from cosim.model.study import Built, Model
 
 PvSettings = Mapping[str, Mapping[str, Values]]
 """Measures' values, by kind and by the name of the unit."""
-
-
-_numberings = Recent[Mapping[Node, int]](32)
+_NUMBERINGS_KEPT = 32
 
 
 def with_commands(model: Model, feeder: Feeder, commands: Sequence[str]) -> Model:
@@ -67,7 +67,7 @@ def upgraded_model(model: Model, equipment: Equipment, measures: Sequence[Measur
     feeder = works.feeder()
     untuned = with_commands(model, feeder, works.untuned) if works.untuned else model
     if adding_buses:
-        numbering = _numberings.get((model.fingerprint, *adding_buses), lambda: _numbering(untuned))
+        numbering = _numbering(untuned, (model.fingerprint, *adding_buses))
         feeder = replace(feeder, points=voltage_points(works.buses, numbering))
     changed = works.changed | (model.built.changed if model.built else frozenset())
     built = Built(model.unbuilt, frozenset(changed), untuned, works.tuning)
@@ -76,12 +76,15 @@ def upgraded_model(model: Model, equipment: Equipment, measures: Sequence[Measur
     return replace(with_commands(model, feeder, works.commands), built=built)
 
 
-def _numbering(model: Model) -> Mapping[Node, int]:
-    """A new bus moves the other nodes in the engine's matrix."""
-    engine = session()
-    engine.load(model.script, model.feeder.setup)
-    engine.dss.Solution.BuildYMatrix(2, True)
-    return node_index(engine.dss)
+@cached(LRUCache(_NUMBERINGS_KEPT), key=lambda model, added: added, lock=LOCK)
+def _numbering(model: Model, added: tuple[str, ...]) -> Mapping[Node, int]:
+    """A new bus moves the other nodes in the engine's matrix. `added` tells which are new."""
+    with LOCK:
+        engine = session()
+        engine.load(model.script)
+        engine.run(model.feeder.setup)
+        engine.dss.Solution.BuildYMatrix(2, True)
+        return node_index(engine.dss)
 
 
 def with_own_pv_settings(

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from cachetools import LRUCache, cached
 
 from cosim.engine.elements import (
     KM_PER_DSS_UNIT,
@@ -17,7 +18,7 @@ from cosim.engine.elements import (
     read_impedance,
 )
 from cosim.engine.invcontrol import node_order, watching
-from cosim.engine.session import Recent, each, element_names, items, members, numbers, text
+from cosim.engine.session import LOCK, each, element_names, items, members, numbers, text
 from cosim.engine.stepping.circuit import open_circuit
 from cosim.model.equipment import (
     Capacitor,
@@ -34,15 +35,13 @@ from cosim.model.study import Model, Script
 _LINE_COMMAND = re.compile(r"(?:new|edit)\s+(?:object\s*=\s*)?[\"']?(line\.[^\s\"']+)")
 _UNITS = re.compile(r"\bunits\s*=\s*[\"']?(\w+)")
 _STRETCH_DIGITS = 6
-_inventories = Recent[Equipment](8)
+_INVENTORIES_KEPT = 8
 
 
+@cached(LRUCache(_INVENTORIES_KEPT), key=lambda model: model.fingerprint, lock=LOCK)
 def equipment_of(model: Model) -> Equipment:
-    def read() -> Equipment:
-        with open_circuit(model) as circuit:
-            return _read(circuit.dss, model)
-
-    return _inventories.get(model.fingerprint, read)
+    with open_circuit(model) as circuit:
+        return _read(circuit.dss, model)
 
 
 def _read(dss: Any, model: Model) -> Equipment:
