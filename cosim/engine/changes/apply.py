@@ -81,8 +81,7 @@ def _numbering(model: Model, added: tuple[str, ...]) -> Mapping[Node, int]:
     """A new bus moves the other nodes in the engine's matrix. `added` tells which are new."""
     with LOCK:
         engine = session()
-        engine.load(model.script)
-        engine.run(model.feeder.setup)
+        engine.load(model.script, model.feeder.setup)
         engine.dss.Solution.BuildYMatrix(2, True)
         return node_index(engine.dss)
 
