@@ -43,6 +43,18 @@ class Limit(NamedTuple):
     bounds_of: Callable[[Any], Iterable[tuple[Row, float]]] | None = None
     """Turns its setting into quantities with their bounds, if that is not the bound itself."""
 
+    def shown(self, bound: float) -> str:
+        return {"pu": "{:.4f} pu", "kW": "{:,.1f} kW", "share": "{:.1%}"}[self.unit].format(bound)
+
+    def pairs(self, setting: Any) -> Iterable[tuple[Row, float]]:
+        return self.bounds_of(setting) if self.bounds_of else [(self.quantity, setting)]
+
+    def just_held(self, days: Iterable[DayRun]) -> float:
+        """The tightest setting that these days keep, for bounds that are in proportion to it."""
+        sign, table = self.sign, np.hstack([run.table for run in days])
+        each = [sign * float((sign * table[row]).max()) / scale for row, scale in self.pairs(1.0)]
+        return min(each) if self.is_floor else max(each)
+
     @property
     def is_floor(self) -> bool:
         """Whether a higher setting is a tighter one."""
@@ -151,7 +163,7 @@ class Limits:
 
     These hold element by element, so `allowed_loading` gives their bounds.
     """
-    # The fields from here on are for cosim alone, and no part of the public API.
+    # The next two fields are for cosim alone, and no part of the public API.
     already_over: Mapping[str, Mapping[str, float]] = field(
         default_factory=dict, repr=False, compare=False
     )
@@ -174,10 +186,9 @@ class Limits:
         found = []
         for key, limit in LIMITS.items():
             setting = 1.0 if key in self.rated else getattr(self, key)
-            pairs = limit.bounds_of(setting) if limit.bounds_of else [(limit.quantity, setting)]
             found += [
                 Bound(key, row.name.lower(), limit.sign, value, limit.unit, PLACES.get(row, ""))
-                for row, value in pairs
+                for row, value in limit.pairs(setting)
                 if math.isfinite(value)
             ]
         return found
@@ -317,8 +328,7 @@ def resolve_limits(
 
     def resolved(limit: Limit, setting: Any) -> Any:
         if setting == "no-worse":
-            days = (limit.sign * run.table[limit.quantity] for run in without_storage.values())
-            return limit.sign * max(float(day.max()) for day in days)
+            return limit.just_held(without_storage.values())
         return math.inf if setting in (None, "none", "rating") else setting
 
     values = {key: resolved(limit, getattr(settings, key)) for key, limit in LIMITS.items()}

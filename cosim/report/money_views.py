@@ -102,7 +102,7 @@ def what_if(money: Money) -> WhatIf | None:
     extremes = Table(
         "", ("Input", "Low", label, "High", label), rows, (False, True, True, True, True),
         "One input changes at a time, while the plan and its dispatch stay as they are."
-        " Prices are those of every benefit.",
+        " A change in prices scales all the benefits alike.",
     )  # fmt: skip
     factors = {name: npv for name, npv in by_input.items() if name != "discount_rate"}
     charts = [

@@ -15,7 +15,10 @@ from cosim.results.summary_types import ChartEntry
 
 _MOST_POINTS = 3000
 _MOST_GROUPS = 16
-_TITLES = {"tried": "The best of each kind of measure alone, as screened (tried.csv)"}
+_TITLES = {
+    "tried": "The best design with each kind of measure (tried.csv). Its NPV is a quick estimate"
+    " from a few days, so it differs from the year's"
+}
 _MONEY = ("npv", "capital_cost", "annual_cost")
 _OBJECTIVES = LABELS | {
     "capital_cost": "Capital cost",

@@ -64,7 +64,7 @@ def _row(
     if one:
         what, left_out = _built(one.whole_plan), ""
     elif name in outcome.not_tried:
-        what, left_out = outcome.not_tried[name], "not tried"
+        what, left_out = outcome.not_tried[name], "not judged"
     else:
         what, left_out = outcome.ruled_out[name], "ruled out"
     money = one.economics if one and not one.failure else None

@@ -10,6 +10,7 @@ import numpy as np
 from cosim.engine.stepping.own_curtailment import CONTROLS
 from cosim.model.feeder import SQRT3
 from cosim.model.inverter import Inverter
+from cosim.model.limits import LIMITS
 from cosim.model.loading import LOADING_KEYS, TOLERANCE
 from cosim.model.measures import KINDS, Costs, Measure
 from cosim.model.plan import GENERATOR_KINDS
@@ -31,6 +32,7 @@ def assumptions(storage: Solution, screened: bool) -> list[Assumption]:
     """Those that bear on this plan, the weightiest first. `screened` is of its year."""
     found = {
         "foresight": _foresight(storage),
+        "no-worse": _no_worse(storage),
         "night-vars": _night_vars(storage),
         "unrated": _unrated(storage),
         "overloads": _overloads(storage),
@@ -68,6 +70,13 @@ def _unused_profiles(storage: Solution) -> set[str]:
     study = storage.study
     followed = {unit.profile for unit in all_generators(study, storage.plan)}
     return set(GENERATOR_KINDS) - followed - {drive.kw_profile for drive in study.model.drives}
+
+
+def _no_worse(storage: Solution) -> Lines:
+    for key, limit in LIMITS.items():
+        if getattr(storage.study.limits, key) == "no-worse":
+            bound = limit.shown(getattr(storage.limits, key))
+            yield f'"no-worse" puts limits.{key} at {bound}, the worst value without the plan.'
 
 
 def _night_vars(storage: Solution) -> Lines:
@@ -168,7 +177,7 @@ def _has_bundled_price(costs: Costs, measures: Sequence[Measure]) -> bool:
 
 def _peaks(storage: Solution) -> Lines:
     study = storage.study
-    is_billed = study.tariff and study.tariff.demand and storage.plan.batteries
+    is_billed = study.tariff and study.tariff.demand
     is_dated = any(day.date for day in study.days)
     if is_billed and is_dated and not study.hold_all_year and len(study.days) < DAYS_PER_YEAR:
         yield "The days studied stand for every month's peak. Set time.hold_all_year = true."

@@ -38,7 +38,7 @@ ALTERNATIVES = {
 }
 SAME_MONEY = 0.5
 """Sums are shown in whole units, so a smaller difference is none."""
-UNMENDABLE = "No plan was found for:"
+UNMENDABLE = "Places left broken:"
 _NO_PLAN = "No plan was found that holds every limit"
 _LONGEST_HEADLINE = 110
 _LONGEST_TEXT = 170
@@ -46,8 +46,6 @@ _DETAIL = re.compile(r" \([^()]{37,}\)")
 """What a measure's wording has in brackets, if that is longer than a regulator's settings."""
 _ROUNDING = 1e-3
 _LEAST_GAP_PU = 1e-6
-_BOUNDS = {"pu": "{:.4f} pu", "kW": "{:,.1f} kW", "share": "{:.1%}"}
-"""By a limit's unit."""
 _STATUS = {
     (True, False): "fixed",
     (True, True): "remains",
@@ -195,9 +193,11 @@ def plan_by_kind(summary: Summary) -> list[str]:
         text = f"{len(units):,} x {label}{when}, {sum(unit['kw'] for unit in units):,.0f} kW"
         if label == "battery":
             text += f" and {sum(unit['kwh'] for unit in units):,.0f} kWh"
-            if money := summary["economics"]:
-                cost = sum(battery["capital_cost"] for battery in money["batteries"])
-                text += f", {_price(summary, cost)}"
+        if len(units) > 1:
+            text += " in all"
+        if label == "battery" and (money := summary["economics"]):
+            cost = sum(battery["capital_cost"] for battery in money["batteries"])
+            text += f", {_price(summary, cost)}"
         lines.append(text)
     measures = measures_of(summary)
     for kind in dict.fromkeys(measure["kind"] for measure in measures):
@@ -259,9 +259,9 @@ def why_it_wins(
     currency: str,
 ) -> list[str]:
     """`lead` is its NPV less that of each design that holds as much. `failing` names the rest."""
-    limits = "every limit" if holds else "every other limit"
-    if basis == "year":
-        limits += " all year"
+    limits = "every limit all year" if basis == "year" else "every limit"
+    if not holds:
+        limits += ", except at the places left broken"
     if not lead:
         found = [f"{label} wins: it is the best plan found that holds {limits}."]
     else:
@@ -381,7 +381,7 @@ def limit_rows(summary: Summary) -> list[LimitRow]:
         )
         was, still = (any(v["limit"] == key for v in case["violations"]) for case in cases)
         is_word = isinstance(bound, str)
-        shown = bound.replace("-", " ") if is_word else _BOUNDS[limit.unit].format(bound)
+        shown = bound.replace("-", " ") if is_word else limit.shown(bound)
         rows.append(LimitRow(limit.label, shown, without, with_plan, _STATUS[was, still]))
     return rows
 

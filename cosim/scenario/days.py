@@ -95,7 +95,7 @@ class DayBuilder:
         for name in names:
             for one in [series, *(choice.series for choice in choices)]:
                 warning = name in one and unit_warning(one[name], name, generates=name not in loads)
-                if warning and warning not in self.warnings:
+                if warning:
                     self.warnings.append(warning)
 
     def _chosen(

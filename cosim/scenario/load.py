@@ -165,6 +165,7 @@ class _ScenarioBuilder:
         ).hexdigest()
         in_a_row = bool(selection and selection.method in ("range", "year"))
         name = tables.top.name or self.file.stem
+        warnings = (*script_warnings(circuit.script), *circuit.feeder.warnings, *self.warnings)
         study = Study(
             name=name,
             seed=self.seed,
@@ -181,7 +182,7 @@ class _ScenarioBuilder:
             scenario={"format": schema.FORMAT, "name": name, "seed": self.seed} | self.data,
             sources=tables.sources,
             hashes={**circuit.script.hashes, **self.profiles.hashes, **tables.source_hashes()},
-            warnings=(*script_warnings(circuit.script), *circuit.feeder.warnings, *self.warnings),
+            warnings=tuple(dict.fromkeys(warnings)),
             tariff=tariff,
             inverter=self.inverter,
             day_series=tuple(self.profiles.day_series),

@@ -171,7 +171,7 @@ def _estimate(scenario: Scenario, day_seconds: float, cores: int, unmodelled: st
     elif size:
         estimate += f" for the work of {size:,} candidates on {counted(cores, 'worker')}"
     if scenario.planner and lp_seconds:
-        estimate += f", and {_duration(lp_seconds)} more for each plan that network-lp dispatches"
+        estimate += f", and {_duration(lp_seconds)} more for each plan with batteries"
     if unmodelled:
         estimate += f". It is all in OpenDSS, since the batch solver doesn't model {unmodelled}"
     return estimate

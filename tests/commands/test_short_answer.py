@@ -87,9 +87,9 @@ def test_the_largest_answer_fits_one_screen(unplanned, capsys, count):
     printed = capsys.readouterr().out
     assert_fits_a_screen(printed, 23)
     words = " ".join(printed.split())
-    for part in ("doing nothing", "The mix wins", "NPV", "No plan was found for:", "Overloads:"):
+    for part in ("doing nothing", "The mix wins", "NPV", "Places left broken:", "Overloads:"):
         assert part in words
     if count == 210:
-        assert "210 x battery, 2,100 kW and 8,400 kWh, for 105,000" in words
+        assert "210 x battery, 2,100 kW and 8,400 kWh in all, for 105,000" in words
         assert words.count(" in years 0 to 2, for 30,000") == len(KINDS)
         assert "of 210)" in words and "210 warnings" in words

@@ -3,6 +3,8 @@
 import pytest
 
 import cosim
+from circuits import LOAD, run_on
+from cosim.model.measures import KINDS
 from support import fault, weighted
 
 
@@ -65,3 +67,14 @@ def test_a_cap_that_needs_a_link_has_a_price(values, cost):
     settings["costs"] = {"feeder_control": 1000, "pv_link": 70}
     summary = fault("measures/feeder-following-cap-is-free", **settings).summary
     assert summary["economics"]["capital_cost"] == cost
+
+
+def test_two_kinds_may_not_undo_each_others_edits(tmp_path, monkeypatch):
+    def build(_kind, works, where, values):
+        works.edit(where, "xmatrix=[0.1 | 0 0.1 | 0 0 0.1]")
+
+    monkeypatch.setattr(type(KINDS["regulator"]), "build", build)
+    toml = '[[measure]]\nkind = "line"\nwhere = "line.l2"\nparallel = 1\n'
+    toml += '[[measure]]\nkind = "regulator"\nwhere = "line.l2"\nv_pu = 1\n'
+    with pytest.raises(cosim.InputError, match=r"both set the xmatrix of line\.l2"):
+        run_on(tmp_path, LOAD, toml)

@@ -9,7 +9,9 @@ import pytest
 import cosim
 from browser import chromium, opened
 from circuits import LOAD, plain, run_on, scenario_for
+from cosim.model.limits import LIMITS
 from cosim.model.midnight import _never_regained
+from cosim.model.runs import Row
 from cosim.replay.cases import Cases
 from cosim.replay.replay import Replay
 from cosim.replay.solvers import Batch
@@ -292,11 +294,28 @@ SECOND = "new load.two bus1=a kv=12.47 kw=100\n"
         (OWN + ABSORBING, ["inverter-size"]),
         (OWN + ABSORBING + "[inverters]\nkva_per_kw = 1.1\n", []),
         ("[profiles]\nload = 1\n" + BILLED + BATTERY + PRICED, ["foresight", "peaks", "fade"]),
+        ("[profiles]\nload = 1\n" + BILLED, ["peaks"]),
     ],
 )
 def test_only_the_assumptions_that_bear_on_a_run_are_given(tmp_path, toml, kinds):
     found = assumed(run_on(tmp_path, LOAD + SECOND, toml))
     assert list(found) == kinds and all(len(text) <= 98 for text in found.values())
+
+
+@pytest.mark.parametrize("per_phase", [False, True])
+def test_no_worse_is_the_worst_of_all_that_a_limit_bounds(tmp_path, monkeypatch, per_phase):
+    dss = LOAD + "new load.shop bus1=a.2 phases=1 kv=7.2 kw=90"
+    engine = plain(dss)
+    engine.Circuit.SetActiveElement("line.l1")
+    phase_kw = engine.CktElement.Powers()[0:6:2]
+    if per_phase:
+        rows = Row.PHASE_A_KW, Row.PHASE_B_KW, Row.PHASE_C_KW
+        each = LIMITS["import_kw"]._replace(bounds_of=lambda kw: [(row, kw) for row in rows])
+        monkeypatch.setitem(LIMITS, "import_kw", each)
+    result = run_on(tmp_path, dss, '[limits]\nimport_kw = "no-worse"\n[profiles]\nload = [0.5, 1]')
+    worst_kw = max(phase_kw) if per_phase else sum(phase_kw)
+    assert result.summary["limits"]["import_kw"] == pytest.approx(worst_kw, abs=0.01)
+    assert result.summary["feasible"] and f"{worst_kw:,.1f} kW" in assumed(result)["no-worse"]
 
 
 @pytest.mark.parametrize(("version", "npv"), [("0.1.0", 102_461), ("0.2.0", 182_632)])

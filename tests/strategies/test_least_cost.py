@@ -299,6 +299,18 @@ def test_a_kind_with_no_moves_of_its_own_gets_the_cheapest_size_that_holds(
     assert wanted.items() <= measure["values"].items()
 
 
+def test_such_a_kind_is_also_tried_for_a_limit_at_the_head(tmp_path, monkeypatch):
+    monkeypatch.setitem(KINDS, "line", Kind.sized("line", equipment.at_lines))
+    more = "new line.a bus1=lv bus2=far r1=0.05 x1=0 length=1 units=km normamps=400"
+    size = {"amps": 500, "r_ohm_per_km": 0.01, "cost_per_m": 900}
+    settings = {"limits.import_kw": 101, "costs.lv_lines": [size]}
+    # 100 kW at 400 V lose about 3.3 kW in 0.05 ohm, and 0.6 kW in 0.01 ohm.
+    more += "\nedit load.town bus1=far"
+    result = planned(tmp_path, profiles([1]), ["line"], more, **settings)
+    (measure,) = result.summary["plan"]["measures"]
+    assert result.summary["feasible"] and measure["values"]["amps"] == 500
+
+
 def test_designs_are_compared_on_what_can_be_mended(tmp_path):
     settings = {"limits.transformer_loading": 1}
     more = "edit transformer.t wdg=2 tap=0.95"
@@ -307,7 +319,7 @@ def test_designs_are_compared_on_what_can_be_mended(tmp_path):
     found, choice = alternatives(result), result.summary["choice"]
     assert not any(row["feasible"] for row in found.values())
     assert [row["holds_elsewhere"] for row in found.values()] == [False, True, True, True]
-    assert "wins: it holds every other limit" in choice["reason"]
+    assert "wins: it holds every limit, except at the places left" in choice["reason"]
     # At its rated current, the winding passes 100 kW times its voltage.
     assert npv(result) == pytest.approx(-STORING * (120 - 100 * 1.06 * 0.95) / 20, rel=0.01)
 
@@ -328,7 +340,7 @@ def test_a_search_that_runs_out_of_effort_says_so_and_shows_its_nearest(tmp_path
     result = planned(tmp_path, toml, ["setting", "battery"], pu=0.85)
     assert not result.summary["feasible"] and chosen(result) == ["setting"]
     assert any("raise plan.effort" in note for note in result.summary["notes"])
-    assert alternatives(result)["batteries"]["left_out"] == "not tried"
+    assert alternatives(result)["batteries"]["left_out"] == "not judged"
     assert alternatives(result)["batteries"]["design"] is None
 
 

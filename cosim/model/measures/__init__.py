@@ -49,7 +49,7 @@ class Measure:
     Parameters
     ----------
     kind : str
-        "inverter", "curtailment", "setting", "capacitor", "regulator", "line" or "transformer".
+        As under `kind` in a scenario's `[[measure]]`, such as "capacitor" or "line".
     where : str
         An element such as "line.l5", a bus for a capacitor, or the name of a PV unit.
     values : mapping

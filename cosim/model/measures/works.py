@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 
+from cosim.errors import InputError, Problem
 from cosim.model.dss_text import quoted
 from cosim.model.equipment import Equipment
 from cosim.model.feeder import Feeder
@@ -34,6 +35,7 @@ class Works:
         self.ratings = {rating.name: rating for rating in feeder.ratings.elements}
         self.head_kva = feeder.head_kva
         self._added: list[str] = []
+        self._edited: set[tuple[str, str]] = set()
 
     def feeder(self) -> Feeder:
         given = self.given
@@ -55,8 +57,15 @@ class Works:
         self.untuned += commands
 
     def edit(self, element: str, *properties: str) -> None:
+        """Each measure starts from the element as given, so a second edit would undo the first."""
+        text = " ".join(properties)
+        edited = {(element, key) for key in re.findall(r"([\w%]+)=", text) if key != "wdg"}
+        if twice := edited & self._edited:
+            message = f"two measures both set the {min(twice)[1]} of {element}"
+            raise InputError(Problem(message, "Keep one of them."))
+        self._edited |= edited
         self.changed.add(element)
-        self.run(f"edit {quoted(element)} {' '.join(properties)}")
+        self.run(f"edit {quoted(element)} {text}")
 
     def new(self, dss_class: str, name: str, *properties: str) -> str:
         """Add an element, and return its name without its class."""

@@ -58,13 +58,14 @@ def tried(judge: Judge, kinds: Collection[str]) -> list[dict[str, Any]]:
     for kind in (kind for kind in kinds if kind != "battery"):
         own = [trial for trial in solved if of_kind(trial.design, kind)]
         row: dict[str, Any] = {"kind": kind, "designs_screened": len(own)}
-        row["best"] = "none: the feeder has no place for one that costs less than it could save"
+        row["best"] = "none was screened: no place was found where one could help or pay"
         if own:
             best = best_of(list(filter(judge.is_current, own)) or own)
             first = sorted(best.design, key=lambda change: (change.kind != kind, -change.price))
             row["best"] = _some([str(change.measure) for change in first], "; ", _MOST_EXPLAINED)
             row["estimated_npv"] = round(-best.cost)
             row["violation_left"] = round(best.violation / given, 3) if given else 0.0
+            row["capital_cost"] = round(price_of(best.design))
         rows.append(row)
     return rows
 
@@ -95,6 +96,12 @@ def not_tried(kinds: Collection[str], out_of_effort: bool) -> dict[str, str]:
     return {}
 
 
+def left_out(kinds: Collection[str]) -> list[str]:
+    """For a plan that leaves a limit broken."""
+    others = ", ".join(kind for kind in ("battery", *KINDS) if kind not in kinds)
+    return [f"plan.measures leaves out kinds that might help: {others}."] if others else []
+
+
 def ruled_out(rough: Sized, study: cosim.Study, most_sites: int) -> str:
     if rough.cost == math.inf:
         return (
@@ -107,12 +114,13 @@ def ruled_out(rough: Sized, study: cosim.Study, most_sites: int) -> str:
     )
 
 
-def too_close(rough: Sized, npv: float, study: cosim.Study) -> str:
-    why = "less than one home battery" if rough.is_tiny else "no clear lead"
+def too_close(rough: Sized, npv: float, study: cosim.Study, is_alone: bool) -> str:
+    why = "is less than one home battery" if rough.is_tiny else "gives no clear lead"
+    which = "Batteries alone" if is_alone else "Another mix"
     return (
-        f"With {_sizes(rough.plan)} of batteries, the NPV might be about {_money(npv, study)}."
-        f" They were only sized roughly, at {_money(rough.capital, study)}. That is {why}, so the"
-        f" plan was not judged on the year. To judge it, set plan.effort = {THOROUGH_EFFORT}."
+        f"{which} might reach an NPV of about {_money(npv, study)}; to judge that design on the"
+        f" year, set plan.effort = {THOROUGH_EFFORT}. Its batteries were only sized roughly, at"
+        f" {_sizes(rough.plan)} for {_money(rough.capital, study)}, which {why}."
     )
 
 
@@ -158,7 +166,7 @@ def _for_gain(judge: Judge, whole: Trial, pairs: Sequence[tuple[Change, Trial]])
     limits = "other limits" if judge.waived.any() else "limits"
     return [
         f"The {limits} would hold without {what}. That is built because it saves about"
-        f" {_money(gain, judge.study)} more in {saved} than it costs."
+        f" {_money(gain, judge.study)} more in {saved} than it costs, in present value."
     ]
 
 

@@ -158,13 +158,17 @@ class _Planning:
             )
         notes = self._notes(wires, best, timed, tried_batteries=mixed is not None)
         if mixed and mixed.close:
-            notes.insert(0, explain.too_close(*mixed.close, self._study))
+            rough, npv = mixed.close
+            notes.insert(0, explain.too_close(rough, npv, self._study, rough is mixed.alone))
+        unmendable = explain.left_broken(judge, best, self._by_grid)
+        if not judge.holds(best) or (unmendable and (judge.waived & ~self._by_grid).any()):
+            notes = explain.left_out(options.measures) + notes
         return cosim.Outcome(
             best.plan,
             tables={"tried": explain.tried(judge, options.measures)},
             alternatives=plans | {name: verdict.plan for name, verdict in verdicts.items()},
             notes=notes,
-            unmendable=explain.left_broken(judge, best, self._by_grid),
+            unmendable=unmendable,
             holding_elsewhere=[name for name, one in verdicts.items() if judge.holds(one)],
             ruled_out=ruled_out,
             not_tried=not_tried,

@@ -33,8 +33,8 @@ class BatteryOptions(LpOptions):
     budget: float | None = Field(None, ge=0, description="The most capital for new batteries.")
     single_phase: bool | None = Field(
         None,
-        description="Also try each phase of a bus alone. By default, when reverse flow is "
-        "forbidden per phase.",
+        description="Also try each phase of a bus alone. By default, when a limit on flow"
+        " applies to each phase.",
     )
     shortlist: int = Field(12, ge=1, le=200, description="How many sites pass the screening.")
     rounds: int = Field(2, ge=1, le=20, description="How many times the sites are chosen afresh.")

@@ -58,7 +58,7 @@ class SiteSearch:
         """`buses` narrows the study's candidates."""
         self._options, self._study, self._evaluator = options, study, evaluator
         self._rules = rules(evaluator.limits, study.feeder.load_kw)
-        self._per_phase = evaluator.limits.reverse_flow == "forbidden-per-phase"
+        self._per_phase = any(b.quantity.startswith("phase") for b in evaluator.limits.bounds)
         self._tried: list[list[int]] = []
         self._best: tuple[list[int], CheckedPoint] | None = None
         self.seen: list[tuple[cosim.Plan, SizingProblem, Sequence[Site], CheckedPoint]] = []

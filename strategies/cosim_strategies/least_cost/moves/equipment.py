@@ -53,10 +53,14 @@ def at_transformers(catalogue: Catalogue) -> dict[int, str]:
 def offered_sizes(
     kind: str, sites: Sites, catalogue: Catalogue, trouble: Trouble
 ) -> Iterator[Move]:
-    """What `Assets.upgrades` offers, where the design has one and on the way to each trouble."""
+    """What `Assets.upgrades` offers, where the design has one and on the way to each trouble.
+
+    Losses and the flows at the head have no place, so for those the way of most drop is tried.
+    """
     tree, names = catalogue.tree, sites(catalogue)
     places = [change.where for change in of_kind(trouble.design, kind)]
-    for urgency in (trouble.low, trouble.high, trouble.loading):
+    drop = tree.above(tree.resistance * tree.through_kw)
+    for urgency in (trouble.low, trouble.high, trouble.loading, drop):
         for worst in tree.worst_buses(urgency, _BRANCHES):
             way = [bus for bus in tree.path(worst) if bus in names]
             places += [names[bus] for bus in (*way[-1:], *_along(tree, way, _ALONG[1:4]))]
