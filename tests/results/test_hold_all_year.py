@@ -96,7 +96,7 @@ def test_the_margins_show_the_hours_and_the_report_its_sources(held):
     broken = margins[margins.import_kw < 0]
     assert set(broken.case) == {"renewables"} and set(broken.hour) == set(range(12, 18))
     assert set(broken.day) == {"2021-03-21", "2021-03-31"}
-    for words in ("holds all year", "from all 40 days", "the import limit, without the plan"):
+    for words in ("holds all year", "from all 40 days", "the peak import, without the plan"):
         assert words in report(held)
 
 
