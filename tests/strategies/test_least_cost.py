@@ -10,6 +10,7 @@ from cosim.search.evaluator import PlanEvaluator
 from cosim_strategies.least_cost.batteries import Batteries, for_every_day
 from cosim_strategies.least_cost.designs import Change, Trial, price_of
 from cosim_strategies.least_cost.moves import KINDS, Kind, equipment
+from cosim_strategies.least_cost.search import DesignSearch, Found
 from cosim_strategies.least_cost.timing import Timetable
 from cosim_strategies.least_cost.tuning import Tuning
 from support import command, run, weighted, write
@@ -309,6 +310,22 @@ def test_such_a_kind_is_also_tried_for_a_limit_at_the_head(tmp_path, monkeypatch
     result = planned(tmp_path, profiles([1]), ["line"], more, **settings)
     (measure,) = result.summary["plan"]["measures"]
     assert result.summary["feasible"] and measure["values"]["amps"] == 500
+
+
+@pytest.mark.parametrize(
+    ("cost", "violation", "may_hold", "searched"),
+    [(900, 0, True, True), (900, 1, True, True), (900, 1, False, False), (1300, 0, True, False)],
+)
+def test_settings_get_their_own_search_if_they_may_hold_for_as_little(
+    cost, violation, may_hold, searched
+):
+    cap = Change.of(cosim.Measure("curtailment", "*", {"cap": 0.9}), 100)
+    bank = Change.of(cosim.Measure("capacitor", "lv", {"kvar": 50}), 1000)
+    judge = SimpleNamespace(nothing=None, violation=lambda verdict: 0)
+    judge.tried = {(cap,): Trial((cap,), cost, None, violation, may_hold)}
+    catalogue = SimpleNamespace(kinds=["curtailment", "capacitor"])
+    search = DesignSearch(judge, catalogue, Tuning(*[1] * 7))
+    assert search.settings_may_win(Found((bank,), SimpleNamespace(npv=-1000))) == searched
 
 
 def test_designs_are_compared_on_what_can_be_mended(tmp_path):

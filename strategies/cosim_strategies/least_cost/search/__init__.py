@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +66,7 @@ class DesignSearch:
         self._hold(self._improve(trial))
         if judge.holds(self._best.verdict):
             self._say("Looking for a cheaper plan")
-            self._with_settings_alone()
+            self._probe_settings()
             self._tighten()
             self._detours()
             self._cut_back()
@@ -80,11 +81,12 @@ class DesignSearch:
         return self._best
 
     def settings_may_win(self, found: Found) -> bool:
-        """Whether equipment was allowed, and a design without any came near the one found."""
+        """Whether equipment was allowed, and a design without any may hold for about as little."""
         if self._kinds == self._settings or self._judge.violation(found.verdict):
             return False
         most = -found.verdict.npv + self._tuning.within_reach * abs(found.verdict.npv)
-        near = [t.design for t in self._judge.tried.values() if t.cost < most and not t.violation]
+        cheap = (trial for trial in self._judge.tried.values() if trial.cost < most)
+        near = [trial.design for trial in cheap if trial.may_hold or not trial.violation]
         return any(design and not _bought(design) for design in [found.design, *near])
 
     def lean(self, trial: Trial) -> Trial:
@@ -127,7 +129,9 @@ class DesignSearch:
         if all((excess > 0).any() for excess in worst):
             judge.waived = judge.waived | (places.upstream & too_high)
 
-    def _mend(self, trial: Trial, terms: Terms, hopeless_from: float = math.inf) -> Trial:
+    def _mend(
+        self, trial: Trial, terms: Terms, enough: Callable[[Trial], bool] = lambda trial: False
+    ) -> Trial:
         """Round after round until the design holds, paying more where it comes nearer only slowly.
 
         So what is cheap is used up before what is dear is bought, and in the end no price is too
@@ -135,7 +139,7 @@ class DesignSearch:
         """
         nearest, stalls = trial, 0
         for _ in range(self._tuning.most_in_a_row):
-            if self.is_spent or trial.cost > hopeless_from or not 0 < trial.violation < math.inf:
+            if self.is_spent or enough(trial) or not 0 < trial.violation < math.inf:
                 break
             before, trial = trial, self._rounds.next(trial, terms)
             gained = trial.violation < (1 - self._tuning.least_repair) * nearest.violation
@@ -249,18 +253,19 @@ class DesignSearch:
         self._judge.count_on(self._best.verdict)
         return self._judge.trial(self._best.design)
 
-    def _with_settings_alone(self) -> None:
-        """They may hold too, though by steps so slow that equipment was bought first."""
+    def _probe_settings(self) -> None:
+        """They may hold too, though by steps so slow that equipment was bought first.
+
+        This goes only as far as `settings_may_win` needs to tell.
+        """
         best = self._best_trial()
         if not (self._has_rounds and _bought(best.design) and best.cost > 0):
             return
         self._judge.count_on(None)
         rounds, terms = self._rounds, Terms(self._settings, self._catalogue.first_worth)
         self._rounds = Rounds(self._judge, self._catalogue, self._tuning)
-        # The first design that holds often overshoots, so it is cut back before it is compared.
-        other = self._improve(self._mend(self._judge.trial(()), terms, hopeless_from=best.cost))
+        self._mend(self._judge.trial(()), terms, lambda t: t.may_hold or t.cost > best.cost)
         self._rounds = rounds
-        self._hold_if_cheaper(other, best.cost)
 
     def _detours(self) -> None:
         """Look for other ways: without something that is dear, or afresh without a first choice."""
