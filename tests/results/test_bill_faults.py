@@ -29,9 +29,10 @@ RATCHET, NETTED = "ratchet-skips-kwh-per-kw", "net-metering-no-rollover"
 def test_a_ratchet_sizes_the_blocks_unless_the_scenario_says_otherwise():
     usual = fault(f"bills/{RATCHET}")
     assert bill(usual) == pytest.approx(373_616, abs=1)
-    assert [one["kind"] for one in usual.summary["assumptions"]] == ["ratchet"]
+    assert [one["kind"] for one in usual.summary["assumptions"]] == ["peaks", "ratchet"]
     flat = fault(f"bills/{RATCHET}", **{"tariff.ratchet_covers": ["flat"]})
-    assert bill(flat) == pytest.approx(320_816, abs=1) and not flat.summary["assumptions"]
+    assert bill(flat) == pytest.approx(320_816, abs=1)
+    assert [one["kind"] for one in flat.summary["assumptions"]] == ["peaks"]
 
 
 def test_a_ratchet_can_cover_time_of_use_demand(tmp_path):
