@@ -312,6 +312,14 @@ def test_such_a_kind_is_also_tried_for_a_limit_at_the_head(tmp_path, monkeypatch
     assert result.summary["feasible"] and measure["values"]["amps"] == 500
 
 
+def test_the_table_of_kinds_tried_gives_purchase_prices(tmp_path):
+    # It outlives the horizon, so what it takes off the NPV is less than its price.
+    settings = {"limits.transformer_loading": 1, "costs.transformer_years": 4 * YEARS}
+    settings["costs.transformers"] = [{"kva": 250, "cost": 7000}]
+    result = planned(tmp_path, profiles([1.5]), ["transformer"], **settings)
+    assert result.table("tried").capital_cost.tolist() == [7000]
+
+
 @pytest.mark.parametrize(
     ("cost", "violation", "may_hold", "searched"),
     [(900, 0, True, True), (900, 1, True, True), (900, 1, False, False), (1300, 0, True, False)],

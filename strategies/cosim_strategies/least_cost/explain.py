@@ -65,7 +65,7 @@ def tried(judge: Judge, kinds: Collection[str]) -> list[dict[str, Any]]:
             row["best"] = _some([str(change.measure) for change in first], "; ", _MOST_EXPLAINED)
             row["estimated_npv"] = round(-best.cost)
             row["violation_left"] = round(best.violation / given, 3) if given else 0.0
-            row["capital_cost"] = round(price_of(best.design))
+            row["capital_cost"] = round(sum(change.measure.cost or 0 for change in best.design))
         rows.append(row)
     return rows
 
