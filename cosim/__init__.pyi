@@ -25,6 +25,7 @@ from .model.plan import Dispatch as Dispatch
 from .model.plan import Generator as Generator
 from .model.plan import Plan as Plan
 from .model.runs import DayRun as DayRun
+from .model.sensors import Reading as Reading
 from .model.series import resample as resample
 from .model.setpoints import Schedule as Schedule
 from .model.setpoints import Setpoints as Setpoints
@@ -49,6 +50,7 @@ from .simulation.planner import Planner as Planner
 from .simulation.solution import Solution as Solution
 from .simulation.strategy import DayAhead as DayAhead
 from .simulation.strategy import Dispatcher as Dispatcher
+from .simulation.strategy import Feedback as Feedback
 from .simulation.strategy import Forecast as Forecast
 from .simulation.strategy import State as State
 from .testing import check_strategy as check_strategy

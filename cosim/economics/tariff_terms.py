@@ -71,8 +71,10 @@ def peak_charges_today(
     known_kw = near.grid_kw - plan_kw
     if own := _own_date(study.days[today]):
         # Nobody can forecast the rest of the month, so its peaks are not counted on.
-        dates = map(_own_date, study.days)
-        known_kw[[bool(d and (d.year, d.month) == (own.year, own.month)) for d in dates]] = 0
+        # Nor are those that a ratchet takes from later months, unless the future is known.
+        first = own.replace(day=1)
+        end = dt.date.max if study.past else (first + dt.timedelta(31)).replace(day=1)
+        known_kw[[bool(d and first <= d < end) for d in map(_own_date, study.days)]] = 0
     known_kw[: len(earlier_kw)] = np.reshape(earlier_kw, (-1, study.steps))
     known_kw[today] = 0
     found = []

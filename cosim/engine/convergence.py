@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -25,10 +27,28 @@ _SHARE, _FLOOR_KVA = 1e-3, 0.05
 _NOMINAL_SHARE = 1e-5
 
 
-def converges(dss: Any) -> bool:
-    """Solve the next step; if cosim's tolerance is out of reach, then to OpenDSS's own."""
+@contextmanager
+def step_ahead(dss: Any) -> Iterator[None]:
+    """Show the time that OpenDSS's next `Solve` will move its clock to."""
     solution = dss.Solution
-    solution.Solve()
+    seconds = solution.Seconds()
+    solution.Seconds(seconds + solution.StepSize())
+    try:
+        yield
+    finally:
+        solution.Seconds(seconds)
+
+
+def converges(dss: Any, advance: bool = True) -> bool:
+    """Solve the next step; if cosim's tolerance is out of reach, then to OpenDSS's own.
+
+    Without `advance`, it solves at the time that the clock shows.
+    """
+    solution = dss.Solution
+    if advance:
+        solution.Solve()
+    else:
+        solution.SolveSnap()
     if not solution.Converged():
         solution.Convergence(FALLBACK_TOLERANCE_PU)
         solution.SolveSnap()  # This leaves the clock where it is.

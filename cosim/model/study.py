@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from cosim.model.growth import Growth
 from cosim.model.inverter import Inverter
 from cosim.model.limits import LimitSettings
 from cosim.model.measures import Costs
+from cosim.model.past import ForecastTable, Past
 from cosim.model.plan import GENERATOR_KINDS, Battery, Generator, Plan, generators_of, with_health
 from cosim.model.series import MINUTES_PER_DAY, Series, resample
 from cosim.model.tariff import Tariff
@@ -66,7 +68,7 @@ class Day:
     forecast: Mapping[str, Floats]
     """The profiles that dispatchers are shown.
 
-    They are `profiles` itself unless the scenario gives a forecast error.
+    They are `profiles` itself, unless they are made from the past or `[actual]` gives an error.
     """
     stands_for: tuple[dt.date, ...] = ()
     """The dates that this day represents, if `[select_days]` picked it."""
@@ -179,6 +181,10 @@ class Study:
     """The profiles of single days and of `[actual]`, each with its key in the scenario."""
     ungrown: tuple[Model, tuple[Generator, ...]] | None = field(default=None, repr=False)
     """`model` and `pv` as they are in year 0, if they have grown since."""
+    forecasting: ForecastTable | None = None
+    """The `[forecast]` table, if the scenario has one."""
+    past: Past | None = field(default=None, repr=False)
+    """What the days' forecasts were made by, unless they are perfect."""
 
     @property
     def feeder(self) -> Feeder:
@@ -268,6 +274,25 @@ def make_battery(
     } | own
     health = figures.pop("health", kind.end_of_life_capacity)
     return with_health(Battery(name, bus, float(kw), float(kwh), technology, **figures), health)
+
+
+def totals_kw(
+    feeder: Feeder, drives: Sequence[Drive], generators: Sequence[Generator]
+) -> tuple[dict[str, float], dict[str, float]]:
+    """The load, and the generation, that follow each profile."""
+    load_kw: dict[str, float] = defaultdict(float)
+    generation_kw: dict[str, float] = defaultdict(float)
+    rated_kw = {f"load.{load.name}": load.kw for load in feeder.loads}
+    own_pv = [drive for drive in drives if drive.element.startswith("pvsystem.")]
+    for drive in drives:
+        if drive.element in rated_kw:
+            load_kw[drive.kw_profile] += rated_kw[drive.element]
+    for drive in own_pv:
+        generation_kw[drive.kw_profile] += feeder.own_pv_kw / len(own_pv)
+    for unit in generators:
+        if isinstance(unit.profile, str):
+            generation_kw[unit.profile] += unit.kw
+    return load_kw, generation_kw
 
 
 def without_generators(study: Study) -> Study:

@@ -16,7 +16,7 @@ from cosim.model.feeder import Feeder
 from cosim.model.plan import Generator
 from cosim.model.series import MINUTES_PER_DAY, Series
 from cosim.model.settings import validate
-from cosim.model.study import Day, Drive
+from cosim.model.study import Day, Drive, totals_kw
 from cosim.scenario.day_selection import DaySelection, select_days
 from cosim.scenario.document import Data
 from cosim.scenario.plausibility import unit_warning
@@ -69,7 +69,7 @@ class DayBuilder:
         named = set(series).union(*(choice.series for choice in choices))
         keyed = [(f"load_groups[{index}]", group) for index, group in groups]
         drives, own = bind_shapes(feeder, keyed, named, problems, self.warnings)
-        load_kw, generation_kw = _totals_kw(feeder, drives, generators)
+        load_kw, generation_kw = totals_kw(feeder, drives, generators)
         needs |= dict.fromkeys([*load_kw, *generation_kw], "profiles")
         series |= own
         self._fill_in(series, choices, needs)
@@ -172,25 +172,6 @@ class DayBuilder:
                     day = f' for the day "{lacking[0]}"' if len(lacking) < len(choices) else ""
                     fix = f"Add it under [profiles]. {suggest(name, known) if known else ''}"
                     self.problems.add(key, f'there is no profile "{name}"{day}', fix)
-
-
-def _totals_kw(
-    feeder: Feeder, drives: Sequence[Drive], generators: Sequence[Generator]
-) -> tuple[dict[str, float], dict[str, float]]:
-    """The load, and the generation, that follow each profile."""
-    load_kw: dict[str, float] = defaultdict(float)
-    generation_kw: dict[str, float] = defaultdict(float)
-    rated_kw = {f"load.{load.name}": load.kw for load in feeder.loads}
-    own_pv = [drive for drive in drives if drive.element.startswith("pvsystem.")]
-    for drive in drives:
-        if drive.element in rated_kw:
-            load_kw[drive.kw_profile] += rated_kw[drive.element]
-    for drive in own_pv:
-        generation_kw[drive.kw_profile] += feeder.own_pv_kw / len(own_pv)
-    for unit in generators:
-        if isinstance(unit.profile, str):
-            generation_kw[unit.profile] += unit.kw
-    return load_kw, generation_kw
 
 
 def covered_dates(series: Mapping[str, Series]) -> list[dt.date]:

@@ -15,6 +15,8 @@ from cosim.model.economics import Economics
 from cosim.model.growth import Growth
 from cosim.model.limits import LimitSettings
 from cosim.model.measures import Costs
+from cosim.model.past import ForecastTable
+from cosim.scenario.forecasts import with_past_forecasts
 from cosim.model.plan import Dispatch
 from cosim.model.series import MINUTES_PER_DAY
 from cosim.model.settings import validate
@@ -150,6 +152,9 @@ class _ScenarioBuilder:
         series, drives, days = day_builder.build(feeder, selection, equipment.generators, needs)
         if tariff and feeder and any(day.weight for day in days):
             days = with_tariff_prices(days, tariff, feeder.load_kw, self.steps, self.warnings)
+        forecasting, past = tables.single("forecast", ForecastTable), None
+        if forecasting and forecasting.method == "past" and days:
+            days, past = with_past_forecasts(days, series, drives, self.steps, self.warnings)
 
         plan = equipment.plan
         if dispatcher:
@@ -188,6 +193,8 @@ class _ScenarioBuilder:
             day_series=tuple(self.profiles.day_series),
             costs=costs,
             growth=growth,
+            forecasting=forecasting,
+            past=past,
             **equipment.existing,
         )
         study = with_measures(study, measures, problems)

@@ -16,6 +16,7 @@ from cosim.model.growth import Growth
 from cosim.model.inverter import Inverter
 from cosim.model.limits import LimitSettings
 from cosim.model.measures import Costs
+from cosim.model.past import ForecastTable
 from cosim.model.plan import GENERATOR_KINDS
 from cosim.model.settings import Table, validate
 from cosim.readers.text import read_text
@@ -31,6 +32,7 @@ SINGLE: dict[str, type[BaseModel]] = {
     "circuit": schema.CircuitTable,
     "time": schema.TimeTable,
     "select_days": DaySelection,
+    "forecast": ForecastTable,
     "pv_fleet": schema.FleetTable,
     "inverters": Inverter,
     "limits": LimitSettings,

@@ -30,7 +30,7 @@ from cosim.search.search_log import LogLine, SearchLog
 from cosim.simulation import apply_plan
 from cosim.simulation.apply_plan import in_year
 from cosim.simulation.assets import with_prices
-from cosim.simulation.dispatch import is_day_ahead
+from cosim.simulation.dispatch import suits_batch
 from cosim.simulation.evaluation import Candidate, Objective
 from cosim.simulation.solution import Solution
 from cosim.workers.pool import Parcel, Pool
@@ -315,7 +315,7 @@ class PlanEvaluator:
         search, study = self._search, self.study
         if search.engine == "opendss":
             return False
-        if not all(is_day_ahead(study, plan) for plan in plans):
+        if not all(suits_batch(study, plan) for plan in plans):
             return self._decline("it doesn't model a closed-loop dispatcher")
         if self._batch_fits is None:
             days = sorted(range(len(study.days)), key=lambda index: -study.days[index].weight)

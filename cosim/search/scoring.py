@@ -25,7 +25,7 @@ from cosim.replay.milestones import Milestones, SolvedYear
 from cosim.replay.solvers import OpenDss
 from cosim.simulation.apply_plan import changes_own_pv, milestone_years
 from cosim.simulation.baseline import Baseline
-from cosim.simulation.dispatch import is_day_ahead, is_dispatched
+from cosim.simulation.dispatch import suits_batch, is_dispatched
 from cosim.simulation.evaluation import Objective
 from cosim.simulation.linearise import linearise_day
 from cosim.simulation.loop import Detail
@@ -181,7 +181,7 @@ def screen_plan(job: Job, plan: Plan) -> list[SolvedYear] | None:
         return BatchDays(baseline, job.watched, Detail.FIGURES).solve([units])[0]
 
     study = job.baseline.study
-    if is_day_ahead(study, plan) and not changes_own_pv(study, plan.measures):
+    if suits_batch(study, plan) and not changes_own_pv(study, plan.measures):
         with suppress(Unsupported):
             return job.milestones.solve(plan, days)
     return None

@@ -19,6 +19,7 @@ from cosim.model.runs import BatteryRun, CircuitState, DayRun
 from cosim.model.setpoints import Schedule
 from cosim.model.study import Study, as_forecast, planned_output_kw
 from cosim.simulation.dispatch import Controller, Steering, clip_schedule, is_dispatched
+from cosim.simulation.feedback import gains_for
 from cosim.simulation.generation import all_generators, expected_kw
 from cosim.simulation.linearise import linearised, solve_with_states
 from cosim.simulation.loop import Detail, sample_day, solve_day
@@ -112,6 +113,7 @@ class Baseline:
         if before and study.carry_soc:
             soc_start = before.batteries.soc[:, -1]
         trials = trials or self._in_opendss(index, plan, before, Detail.LIMITS)
+        ending = self.without[index].ending
         forecast = Forecast(
             study=study,
             day=day.name,
@@ -131,6 +133,7 @@ class Baseline:
             linearise=partial(self._linearise, index, plan, soc_start, trials),
             loss_kw=idle.loss_kw.copy(),
             generators=tuple(all_generators(study, plan)),
+            gains=partial(gains_for, study, plan, bool(ending and ending.history)),
         )
         if study.tariff:
             near, earlier_kw = self._tariff, before.metered_kw if before else ()

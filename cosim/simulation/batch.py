@@ -27,6 +27,7 @@ from cosim.model.study import Day, Study, as_forecast, planned_output_kw, withou
 from cosim.simulation import loop
 from cosim.simulation.baseline import Baseline, Trials
 from cosim.simulation.dispatch import is_dispatched
+from cosim.simulation.feedback import Settling
 from cosim.simulation.generation import (
     all_generators,
     day_injections,
@@ -78,6 +79,8 @@ class Lane(NamedTuple):
     """The taps and capacitors that the day before left."""
     foreseen: bool = False
     """Whether the day goes as it is forecast, where it would really go otherwise."""
+    settling: Settling | None = None
+    """What fills in `batteries` as the day is solved."""
 
     @property
     def key(self) -> tuple[int, bool, bool]:
@@ -120,6 +123,7 @@ class BatchStudy:
             [lane.start for lane in lanes],
             [numbers for _, numbers in own],
             detail >= Detail.FIGURES,
+            [lane.settling for lane in lanes],
         )
         solved = zip(lanes, answers, strict=True)
         return [self._run(lane, tables, known[lane.key][1]) for lane, tables in solved]
@@ -181,7 +185,7 @@ class BatchStudy:
         """A plan's units, with the fixed ones that its schedule commands, and their numbers."""
         study, plan, orders = self._study, lane.plan, lane.batteries.generator_orders
         profiles = self._day(lane).profiles
-        batteries = loop.battery_injections(study, plan, lane.batteries)
+        batteries = loop.battery_injections(study, plan, lane.batteries, bool(lane.settling))
         if orders is None:
             planned = generator_injections(study, profiles, planned_generators(study, plan))
             return planned + batteries, []
@@ -310,7 +314,11 @@ def dispatch_and_solve(
         if is_dispatched(study, plan):
             trials = batch.trials(lane, detail)
             record = baseline.controller(index, plan, before, trials).begin()
-            assert isinstance(record, BatteryRun), "closed-loop dispatchers run in OpenDSS"
+            if not isinstance(record, BatteryRun):
+                assert record.feedback, "a dispatcher that reads a State runs in OpenDSS"
+                settling = Settling(record, record.feedback)
+                lanes[number] = lane._replace(batteries=record.record, settling=settling)
+                continue
             lanes[number] = lane._replace(batteries=record)
             may_reuse = day.forecast is day.profiles and detail != Detail.VOLTAGES
             if may_reuse and (known := trials.find(record)):

@@ -6,14 +6,17 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
 from cosim.engine.session import aside
-from cosim.errors import Problems, StrategyError, suggest
+from cosim.errors import InputError, Problems, StrategyError, suggest
 from cosim.model.arrays import Floats
 from cosim.model.battery import Bank, follow, follow_step
+from cosim.model.feeder import Feeder
+from cosim.model.sensors import Sensors
 from cosim.model.plan import Dispatch, Plan
 from cosim.model.runs import BatteryRun, GeneratorOrders, clock
 from cosim.model.setpoints import Default, Schedule, Setpoints
@@ -22,7 +25,10 @@ from cosim.model.study import Day, Study
 from cosim.simulation.generation import generator_names
 from cosim.simulation.lazy_state import Readers
 from cosim.simulation.registry import blaming, find
-from cosim.simulation.strategy import DayAhead, Dispatcher, Forecast, State
+from cosim.simulation.strategy import DayAhead, Dispatcher, Feedback, Forecast, State
+
+Done = tuple[float, float, float]
+"""A battery's kW and kvar in a step, and its state of charge after it."""
 
 
 def is_dispatched(study: Study, plan: Plan) -> bool:
@@ -32,6 +38,11 @@ def is_dispatched(study: Study, plan: Plan) -> bool:
 
 def is_day_ahead(study: Study, plan: Plan) -> bool:
     return not is_dispatched(study, plan) or issubclass(_kind(study, plan), DayAhead)
+
+
+def suits_batch(study: Study, plan: Plan) -> bool:
+    """Whether the batch solver can run the plan's dispatcher. It has no `State` to show."""
+    return is_day_ahead(study, plan) or issubclass(_kind(study, plan), Feedback)
 
 
 def linearises(study: Study, plan: Plan) -> bool:
@@ -65,7 +76,7 @@ class Steering:
         self.record.soc_start[:] = soc_start
         bank = Bank.of(self._plan.batteries)
         self._figures: list[list[float]] = np.hstack(bank).tolist()
-        self._soc: list[float] = np.clip(soc_start, bank.soc_min[:, 0], bank.soc_max[:, 0]).tolist()
+        self._first_soc = np.clip(soc_start, bank.soc_min[:, 0], bank.soc_max[:, 0])
         self._idle, self._hours = [0.0] * len(soc_start), self._study.step_hours
         self._times = _times(self._study.steps, self._study.step_minutes)
 
@@ -93,15 +104,23 @@ class Steering:
 
     def follow(self, step: int, asked: Setpoints, who: str) -> None:
         """Fill in `record` for a step with what the batteries can do of what is asked."""
+        kw, kvar = self.asked_of_batteries(asked, who)
+        self.write(step, kw, kvar, self.able(step, kw, kvar))
+
+    def asked_of_batteries(self, asked: Setpoints, who: str) -> tuple[list[float], list[float]]:
         kw = self._idle if asked.kw is Default.IDLE else self._per_battery(asked.kw, "kw", who)
         kvar = self._idle if asked.kvar is None else self._per_battery(asked.kvar, "kvar", who)
-        record, soc = self.record, self._soc
-        for index, figures in enumerate(self._figures):
-            at = index, step
-            record.requested_kw[at], record.requested_kvar[at] = kw[index], kvar[index]
-            done = follow_step(figures, soc[index], kw[index], kvar[index], self._hours)
-            record.kw[at], record.kvar[at], record.soc[at] = done
-            soc[index] = done[2]
+        return kw, kvar
+
+    def able(self, step: int, kw: list[float], kvar: list[float]) -> list[Done]:
+        soc = (self.record.soc[:, step - 1] if step else self._first_soc).tolist()
+        return list(map(follow_step, self._figures, soc, kw, kvar, repeat(self._hours)))
+
+    def write(self, step: int, kw: list[float], kvar: list[float], done: list[Done]) -> None:
+        record = self.record
+        record.requested_kw[:, step], record.requested_kvar[:, step] = kw, kvar
+        if done:
+            record.kw[:, step], record.kvar[:, step], record.soc[:, step] = zip(*done, strict=True)
 
     def _per_battery(self, values: Any, field: str, who: str) -> list[float]:
         count = len(self._idle)
@@ -139,6 +158,7 @@ class Controller(Steering):
         problems.raise_any()
         with blaming(self._who):
             self._dispatcher = kind(options)
+        self.feedback = self._dispatcher if isinstance(self._dispatcher, Feedback) else None
 
     def begin(self) -> BatteryRun | Controller:
         """The whole day of a day-ahead dispatcher; else this controller, to be asked each step."""
@@ -146,6 +166,9 @@ class Controller(Steering):
         soc_start = forecast.soc_start.copy()
         with blaming(self._who):
             dispatcher.forecast = forecast
+            if self.feedback:
+                names = self.feedback.watches(forecast)
+                self.feedback.sensors = _sensors_at(self._study.feeder, names, self._who)
             dispatcher.start_day(forecast)
             if isinstance(dispatcher, DayAhead):
                 schedule = dispatcher.schedule(forecast)
@@ -157,6 +180,16 @@ class Controller(Steering):
         # A dispatcher may linearise, which must leave the day in this engine as it stands.
         with aside(), blaming(self.who(state.step)):
             return self._dispatcher.step(state)
+
+
+def _sensors_at(feeder: Feeder, names: Sequence[str], who: str) -> Sensors:
+    index = feeder.ratings.index
+    elements = [index[name.lower()] for name in names if name.lower() in index]
+    try:
+        points = [n for name in names if name.lower() not in index for n in feeder.points_at(name)]
+    except InputError as error:
+        raise StrategyError(f"{who} watches neither a rated element nor a bus: {error}") from None
+    return Sensors(np.array(points, dtype=np.int64), np.array(elements, dtype=np.int64))
 
 
 def per_unit(values: Any, names: Sequence[str], field: str, who: str) -> Floats:

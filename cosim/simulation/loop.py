@@ -25,6 +25,7 @@ from cosim.model.setpoints import Setpoints
 from cosim.model.study import Day, Study
 from cosim.simulation.dispatch import Controller, Steering
 from cosim.simulation.equipment_day import EquipmentDay
+from cosim.simulation.feedback import Settling
 from cosim.simulation.generator_day import GeneratorDay
 from cosim.simulation.lazy_state import LazyState, Readers
 from cosim.simulation.strategy import State
@@ -51,9 +52,11 @@ def failure(study: Study, day: Day, step: int, reason: Failure) -> Failure:
     return reason.at(day.name, step, clock(step, study.step_minutes))
 
 
-def battery_injections(study: Study, plan: Plan, batteries: BatteryRun) -> list[Injection]:
+def battery_injections(
+    study: Study, plan: Plan, batteries: BatteryRun, steered: bool = False
+) -> list[Injection]:
     return [
-        Injection(study.feeder.legs(battery.bus), 1.0, kw, kvar)
+        Injection(study.feeder.legs(battery.bus), 1.0, kw, kvar, steered=steered)
         for battery, kw, kvar in zip(plan.batteries, batteries.kw, batteries.kvar, strict=True)
     ]
 
@@ -76,7 +79,10 @@ def solve_day(
         loop = DayLoop(study, day, plan, batteries, detail, watched, start)
         loop.start()
         while not loop.done:
-            loop.step(batteries.ask(loop.state()) if isinstance(batteries, Controller) else None)
+            if isinstance(batteries, Controller) and not batteries.feedback:
+                loop.step(batteries.ask(loop.state()))
+            else:
+                loop.step()
             if observe and not loop.failure:
                 observe(loop.circuit, loop.solved - 1, loop.v_pu)
         return loop.finish()
@@ -127,12 +133,14 @@ class DayLoop:
         self._study, self._day, self._plan = study, day, plan
         self._detail, self._watched, self._start = detail, watched, start
         self.steering = batteries if isinstance(batteries, Steering) else None
+        self._settling = None
+        if isinstance(batteries, Controller) and batteries.feedback:
+            self.steering, self._settling = None, Settling(batteries, batteries.feedback)
         record = batteries.record if isinstance(batteries, Steering) else batteries
         self._record = record or BatteryRun.idle(len(plan.batteries), study.steps)
         self._generators = GeneratorDay(study, day, plan, self._record.generator_orders)
         self._equipment = EquipmentDay(study.steps)
-        stored = battery_injections(study, plan, self._record)
-        stored = [unit._replace(steered=bool(self.steering)) for unit in stored]
+        stored = battery_injections(study, plan, self._record, isinstance(batteries, Steering))
         self._units = self._generators.injections + stored
         self._first_battery = len(self._units) - len(plan.batteries)
 
@@ -173,7 +181,7 @@ class DayLoop:
         """Solve the next step. Setpoints that can't be used raise an error and change nothing."""
         if self.steering:
             self._apply(self.steering, asked)
-        if reason := self.circuit.solve_step() or self._read():
+        if reason := self._settle() or self.circuit.solve_step() or self._read():
             return self._fail(reason)
         self.solved += 1
 
@@ -266,6 +274,23 @@ class DayLoop:
             self._generators.read_trial(trial)
             self._equipment.read(trial)
         return NO_FAILURE
+
+    def _settle(self) -> Failure:
+        """Let a feedback controller answer the coming step, until it has no more to change."""
+        if not (settling := self._settling):
+            return NO_FAILURE
+        gauges, (points, elements) = self.circuit.gauges, settling.sensors
+        names = [self._study.feeder.ratings.elements[number].name for number in elements]
+
+        def answer() -> bool:
+            gauges.read_flows(column := np.zeros(len(Row)))
+            loading = gauges.loading.read(column)[elements] if names else np.zeros(0)
+            return settling.answer(
+                column, gauges.voltages_pu()[points], loading, gauges.flows_kva(names)
+            )
+
+        settling.begin(self.solved)
+        return self.circuit.try_step(answer)
 
     def _apply(self, steering: Steering, asked: Setpoints | None) -> None:
         """Check all that is asked first, and only then change the circuit."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,8 +19,9 @@ from cosim.model.economics import Economics
 from cosim.model.limits import Limits
 from cosim.model.linearisation import Linearisation
 from cosim.model.plan import Battery, Generator
+from cosim.model.sensors import Gains, Reading, Sensors
 from cosim.model.setpoints import Schedule, Setpoints
-from cosim.model.study import Day, Study
+from cosim.model.study import Day, Study, totals_kw
 from cosim.model.tariff import PeakCharge
 from cosim.simulation.generation import available_kw
 
@@ -110,6 +112,26 @@ class Forecast:
     # The fields from here on are for cosim alone, and no part of the public API.
     peak_charges: tuple[PeakCharge, ...] = ()
     """The tariff's demand charges on today's import, above the peaks that other days set."""
+    gains: Callable[[Sensors], Gains] | None = None
+
+    @cached_property
+    def members(self) -> Mapping[str, Floats]:
+        """The forecast's spread: for each profile, ways that the day may go, as members × steps.
+
+        Their mean is `profiles`, and the same row of each belongs together. A forecast that is not
+        made from the past has one member.
+        """
+        deviations = self.study.past.deviations(self.date) if self.study.past else {}
+        none = np.zeros_like(next(iter(deviations.values()), np.zeros((1, self.steps))))
+        return {name: own + deviations.get(name, none) for name, own in self.profiles.items()}
+
+    @cached_property
+    def member_grid_kw(self) -> Floats:
+        """`grid_kw` in each of `members`, members × steps. The losses are left as they are. [kW]"""
+        load_kw, generation_kw = totals_kw(self.study.feeder, self.study.model.drives, self.generators)
+        drawn = [*load_kw.items(), *((name, -kw) for name, kw in generation_kw.items())]
+        changes = (kw * (self.members[name] - self.profiles[name]) for name, kw in drawn)
+        return sum(changes, self.grid_kw[None])
 
     @property
     def generator_available_kw(self) -> Floats:
@@ -283,3 +305,57 @@ class DayAhead(Dispatcher):
             The requests, which the loop clips to what the equipment can do.
         """
         raise NotImplementedError("write `schedule`")
+
+
+class Feedback(Dispatcher):
+    """The base class of controllers that answer their meters within a step. Write `respond`.
+
+    A real controller acts in seconds, so each step is solved again until the answer settles. Such a
+    controller runs batteries only, and can be solved on the batch solver.
+    """
+
+    # For cosim alone, and no part of the public API.
+    sensors: Sensors
+
+    def watches(self, forecast: Forecast) -> Sequence[str]:
+        """Name the places at which it measures, beside the grid connection.
+
+        Parameters
+        ----------
+        forecast : Forecast
+            The day ahead.
+
+        Returns
+        -------
+        sequence of str
+            Buses, and rated elements such as "line.l5". By default each battery's own bus.
+        """
+        return [battery.bus for battery in forecast.batteries]
+
+    def respond(self, reading: Reading) -> Setpoints:
+        """Answer what the meters show.
+
+        The first reading of a step has the batteries as the last step left them. There are more, up
+        to eight, while the answer moves a battery by over 0.2 % of its kVA.
+
+        Parameters
+        ----------
+        reading : Reading
+            What is measured now.
+
+        Returns
+        -------
+        Setpoints
+            With `kw` and `kvar` alone, which the loop clips to what the batteries can do.
+        """
+        raise NotImplementedError("write `respond`")
+
+    def sheet(self) -> Mapping[str, str]:
+        """List the settings for the report. It is called after `start_day`, on each day studied.
+
+        Returns
+        -------
+        mapping of str
+            The value of each setting in words, by its name. By default there are none.
+        """
+        return {}

@@ -16,7 +16,7 @@ from cosim.replay.day_order import LONG_FROM_DAYS
 from cosim.replay.plan_key import plan_key
 from cosim.replay.replay import Replay
 from cosim.simulation.assets import with_prices
-from cosim.simulation.dispatch import is_day_ahead
+from cosim.simulation.dispatch import suits_batch
 from cosim.simulation.solution import Solution
 from cosim.workers.pool import Pool
 from cosim.workers.progress import Progress
@@ -108,7 +108,7 @@ class Year:
         few = len(self.study.days) < LONG_FROM_DAYS
         if self._engine == "opendss" or (few and self._engine == "auto"):
             return self._exact
-        if not is_day_ahead(self.study, plan):
+        if not suits_batch(self.study, plan):
             self._decline("it doesn't model a closed-loop dispatcher")
             return self._exact
         return self._fast or self._exact

@@ -52,7 +52,7 @@ class ScreenedDays:
         self._screened, self.runs = runs, list(runs)
         self.confirmed: set[int] = set()
         self.in_doubt: set[int] = set()
-        self._parcel = Parcel(replace(study, days=(), series={}, day_series=()))
+        self._parcel = Parcel(replace(study, days=(), series={}, day_series=(), past=None))
         self._agreements: list[agreement.Agreement] = []
         self._gaps: dict[str, float] = {}
 

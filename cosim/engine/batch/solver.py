@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from cosim.engine.batch import LANES, packing
 from cosim.engine.batch.assembly import Assembly, SharedDay
+from cosim.engine.batch.closed_loop import Outputs, Settles, Steered, run_closed_loop
 from cosim.engine.batch.kernel import layout
 from cosim.engine.batch.kernel.day import run_day
 from cosim.engine.batch.kernel.lanes import INDEX, rows
@@ -63,18 +64,22 @@ class BatchSolver:
         before: Sequence[Ending | None] = (),
         without: Sequence[Sequence[int]] = (),
         ranges: bool = False,
+        controllers: Sequence[Settles | None] = (),
     ) -> list[BatchTables]:
         """A day for each candidate, which is the units that it adds, going on from `before`.
 
         `day` is the same for all, or a list with one for each. `without` gives, for each
-        candidate, the numbers of the fixed units that it doesn't have.
+        candidate, the numbers of the fixed units that it doesn't have. `controllers` fill in the
+        candidates' steered units.
         """
         days = day if isinstance(day, list) else [day] * len(candidates)
         groups = (slice(first, first + LANES) for first in range(0, len(candidates), LANES))
         return [
             s
             for g in groups
-            for s in self._solve(days[g], candidates[g], voltages, before[g], without[g], ranges)
+            for s in self._solve(
+                days[g], candidates[g], voltages, before[g], without[g], ranges, controllers[g]
+            )
         ]
 
     def solve_with_states(
@@ -89,7 +94,7 @@ class BatchSolver:
         network, place = self._circuit.network, self._circuit.place
         parts, devices = 2 * (place[0] + 1), len(network.devices)
         states = np.zeros((self._circuit.model.steps, parts + devices))
-        (tables,) = self._solve([day], [added], False, [before], [without], ranges, states)
+        (tables,) = self._solve([day], [added], False, [before], [without], ranges, (), states)
         volts = states[:, :parts].copy().view(complex)[:, place]
         return tables, DayStates(network, volts.T.copy(), states[:, parts:].T)
 
@@ -101,6 +106,7 @@ class BatchSolver:
         before: Sequence[Ending | None],
         without: Sequence[Sequence[int]],
         ranged: bool,
+        controllers: Sequence[Settles | None],
         states: Floats = _NO_STATES,
     ) -> list[BatchTables]:
         circuit = self._circuit
@@ -124,10 +130,19 @@ class BatchSolver:
         ranges = rows(len(circuit.shared.points) if ranged else 0, 3)
         profiles = _in_lanes([day.multipliers for day in days], circuit.real)
         active, passive = (np.flatnonzero(which).astype(INDEX) for which in (marked, ~marked))
-        run_day(
-            circuit.factors, circuit.elements, circuit.shared, units, inverters, work, profiles,
-            active, passive, table, taps, voltages, ranges, loadings, states,
-        )  # fmt: skip
+
+        def run(into: Outputs, first_step: int, end_step: int) -> None:
+            run_day(
+                circuit.factors, circuit.elements, into.shared, units, inverters, work, profiles,
+                active, passive, into.table, taps, into.voltages, into.ranges, into.loadings,
+                states, first_step, end_step,
+            )  # fmt: skip
+
+        outputs = Outputs(circuit.shared, table, voltages, ranges, loadings)
+        if steered := _steered(controllers, plain, units):
+            run_closed_loop(circuit, steered, units, work, outputs, run)
+        else:
+            run(outputs, 0, steps)
         moves = np.diff(taps, axis=0, prepend=first_taps[None])
         table[:, Row.TAP_OPERATIONS] = np.rint(abs(moves) / circuit.tap_steps[:, None]).sum(axis=1)
         return [
@@ -168,7 +183,7 @@ class BatchSolver:
         run_day(
             circuit.factors, circuit.elements, _at_edge(circuit.shared, high), self._units([]),
             inverters, work, profiles, active, passive, table, taps,
-            rows(0, len(ranges)), ranges, loadings, _NO_STATES,
+            rows(0, len(ranges)), ranges, loadings, _NO_STATES, 0, steps,
         )  # fmt: skip
 
         def by_step(values: Floats) -> Floats:
@@ -261,6 +276,20 @@ class BatchSolver:
         work.due_s[:], work.opened_s[:] = np.inf, -np.inf
         work.flags[layout.ALIVE, :used] = 1
         return work
+
+
+def _steered(
+    controllers: Sequence[Settles | None], group: Sequence[Sequence[Injection]], units: layout.Units
+) -> dict[int, Steered]:
+    found = {}
+    for lane, (controller, added) in enumerate(zip(controllers, group, strict=False)):
+        if controller:
+            counts = np.array([len(unit.legs) for unit in added])
+            is_steered = np.array([unit.steered for unit in added])
+            legs = np.flatnonzero(units.lane == lane)[is_steered.repeat(counts)]
+            battery = np.arange(is_steered.sum()).repeat(counts[is_steered])
+            found[lane] = Steered(controller, legs, battery, -1000 / counts[is_steered][battery])
+    return found
 
 
 def _at_edge(shared: layout.Shared, high: bool) -> layout.Shared:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
-from cosim.engine.convergence import converges
+from cosim.engine.convergence import converges, step_ahead
 from cosim.engine.elements import PRODUCERS, node_index
 from cosim.engine.injections import Injection
 from cosim.engine.session import LOCK, REUSE_NOTHING, REUSE_SYMBOLIC_FACTORS, each, explain, session
@@ -193,6 +193,29 @@ class Circuit:
             self.spoil()  # An aborted solve leaves the engine refusing the next.
         return reason
 
+    def try_step(self, is_changed: Callable[[], bool]) -> Failure:
+        """Solve the coming step without advancing, for as long as its steered units then change.
+
+        Each try starts from the taps and capacitors that the step began with.
+        """
+        self._start_clock()
+        at_start, step = self.positions(), self._coming % self.model.steps
+        with step_ahead(self.dss):
+            while not (reason := self._explained(lambda: self._try(step))) and is_changed():
+                if self.positions() != at_start:
+                    session().run(at_start)
+        if reason:
+            self.spoil()
+        return reason
+
+    def _try(self, step: int) -> str | None:
+        self._added.steer(step)
+        if self.inverters:
+            self.inverters.begin(step)
+            if self.inverters.follow_voltage:
+                return self.inverters.settle()
+        return "" if converges(self.dss, advance=False) else None
+
     def skip(self, steps: int) -> None:
         """Move the clock on by some steps without solving them."""
         self._start_clock()
@@ -207,16 +230,17 @@ class Circuit:
             self._at_midnight = False
 
     def _solve(self) -> Failure:
-        solution = self.dss.Solution
         self._start_clock()
         self._added.steer(self._coming)
         self._coming += 1
+        return self._explained(self._advance)
+
+    def _explained(self, solve: Callable[[], str | None]) -> Failure:
+        """`solve` says why it has no result, or gives None if the power flow does not converge."""
+        solution = self.dss.Solution
         try:
-            if self.inverters:
-                if (reason := self._solve_with(self.inverters)) is not None:
-                    return Failure(reason)
-            elif converges(self.dss):
-                return NO_FAILURE
+            if (reason := solve()) is not None:
+                return Failure(reason)
         except session().error as error:
             if error.args[0] == _TOO_MANY_CONTROL_ITERATIONS:
                 rounds = solution.MaxControlIterations()
@@ -225,11 +249,15 @@ class Circuit:
         reason = f"the power flow did not converge in {solution.MaxIterations()} iterations"
         return explain_divergence(self.dss, self.model.feeder).after(reason)
 
-    def _solve_with(self, inverters: Inverters) -> str | None:
-        """As `_solve`, but None if the power flow itself does not converge."""
+    def _advance(self) -> str | None:
+        if not (inverters := self.inverters):
+            return "" if converges(self.dss) else None
         step = (self._step() + 1) % self.model.steps
         inverters.begin(step)
-        reason = inverters.settle_ahead() if inverters.follow_voltage else ""
+        reason = ""
+        if inverters.follow_voltage:
+            with step_ahead(self.dss):
+                reason = inverters.settle()
         # OpenDSS's own solve has the last word. It also moves the clock, the meters and storage.
         if not (reason or converges(self.dss)):
             return None

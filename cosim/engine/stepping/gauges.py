@@ -78,6 +78,15 @@ class Gauges:
         column[Row.PHASE_A_KW : Row.PHASE_C_KW + 1] = phases[:3, 0]
         column[Row.LOSS_KW], column[Row.LOAD_KW] = self.balance.loss_kw(), self.balance.load_kw()
 
+    def flows_kva(self, names: Sequence[str]) -> Complexes:
+        """The power into each element's first terminal."""
+        found = np.zeros(len(names), dtype=np.complex128)
+        for number, name in enumerate(names):
+            self._dss.Circuit.SetActiveElement(name)
+            element = self._dss.CktElement
+            found[number] = element.Powers().view(np.complex128)[: element.NumConductors()].sum()
+        return found
+
     def _power(self, wired: Sequence[tuple[str, Floats]]) -> Floats:
         total = np.zeros((4, 2))
         for element, matrix in wired:

@@ -90,16 +90,6 @@ class Inverters:
     def curtailed_kw(self) -> Floats:
         return np.asarray(self.available_kw[self.step] - self.kva.real)
 
-    def settle_ahead(self) -> str:
-        """Settle the step that OpenDSS's next `Solve` will move its clock to."""
-        solution = self._dss.Solution
-        seconds = solution.Seconds()
-        solution.Seconds(seconds + solution.StepSize())
-        try:
-            return self.settle()
-        finally:
-            solution.Seconds(seconds)
-
     def settle(self) -> str:
         """Inverters answer in seconds, so each round of the slower controls finds them settled."""
         solution = self._dss.Solution

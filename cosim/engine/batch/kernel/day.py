@@ -37,7 +37,10 @@ from cosim.engine.batch.kernel.layout import (
     NOT_CONVERGED,
     PHASE,
     PHASE_TRIP,
+    POWER,
+    RESTING,
     SOURCE,
+    TOLERANCE,
     TRIPPED,
     Elements,
     Factors,
@@ -84,17 +87,21 @@ def run_day(
     ranges: Floats,
     loadings: Floats,
     states: Floats,
+    first_step: int,
+    end_step: int,
 ) -> None:
     """Fill `table` (steps × rows × lanes) and `taps`, and the other four if they have room.
 
+    A lane that is `RESTING` is read as it stands.
     `states` takes the first lane's `work.volts` and `work.setting`. A schedule is fitted to those,
     so they are solved as finely as OpenDSS would.
     `work.volts` starts at zero, where no load draws, so the first iteration is the no-load state.
     """
     flags = work.flags
     flow.refactor(factors, elements, work)
-    loosest, enough_pu = splat(shared.finest_pu), 0.0 if len(states) else RANKING_TOLERANCE_PU
-    for step in range(len(table)):
+    enough_pu = 0.0 if len(states) else RANKING_TOLERANCE_PU
+    for step in range(first_step, end_step):
+        loosest = most(get(flags, TOLERANCE), shared.finest_pu)
         for level in range(len(shared.level_rows)):
             put(work.level, level, get(profiles[step], shared.level_rows[level]))
         _settle(factors, elements, shared, units, inverters, work, profiles, active, step, loosest)
@@ -102,8 +109,7 @@ def run_day(
         flow.complete(factors, work.volts, passive)
         _read_flows(shared, elements, work, table[step], loadings[step], step)
         drawn_kw = sqrt(get(flags, DRAWN) * get(flags, DRAWN)) / 1000.0
-        loosest = least(_LOSS_ERROR * get(table[step], _LOSS_KW) / drawn_kw, enough_pu)
-        loosest = most(loosest, shared.finest_pu)
+        put(flags, TOLERANCE, least(_LOSS_ERROR * get(table[step], _LOSS_KW) / drawn_kw, enough_pu))
         _read_voltages(shared.points, shared.watched, work.volts, table[step])
         if len(voltages) or len(ranges):
             _keep_voltages(shared.points, work.volts, voltages, ranges, step)
@@ -136,7 +142,7 @@ def _settle(
 ) -> None:
     """Solve one step. A lane's controls act once it is sure of them, without waiting for others."""
     flags, now_s = work.flags, (step + 1) * 86400 / len(profiles)
-    iterating = unsettled = get(flags, ALIVE)
+    iterating = unsettled = get(flags, ALIVE) * (1.0 - get(flags, RESTING))
     iterations = rounds = before = splat(0.0)
     most_iterations, most_rounds = shared.most_iterations, shared.most_rounds
     while any_less(0.0, iterating):
@@ -204,6 +210,9 @@ def _read_flows(
             put(column, _GRID_KW + 1, get(column, _GRID_KW + 1) + reactive * gauge.scale)
         elif gauge.kind == SOURCE:
             loss = loss - watts
+        elif gauge.kind == POWER:
+            put(loadings, gauge.index, watts * gauge.scale)
+            put(loadings, gauge.index + 1, reactive * gauge.scale)
         elif gauge.kind >= PHASE_TRIP:
             size2 = amps2 if gauge.kind == PHASE_TRIP else earth_re * earth_re + earth_im * earth_im
             passed = if_less(sqrt(size2) * gauge.scale, 1.0, 0.0, get(work.flags, ALIVE))

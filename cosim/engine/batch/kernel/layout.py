@@ -39,7 +39,7 @@ GAUGE = np.dtype(
     + [("scale", np.float64), ("sign", np.float64)]
 )
 """A run of an element's conductors to read at each step. Each is added to `sign` × `other`."""
-GRID, PHASE, SOURCE, LINE, TRANSFORMER, PHASE_TRIP, EARTH_TRIP = range(7)
+GRID, PHASE, SOURCE, LINE, TRANSFORMER, POWER, PHASE_TRIP, EARTH_TRIP = range(8)
 
 CONTROL = np.dtype(
     [
@@ -185,4 +185,4 @@ class Work(NamedTuple):
 
 # The rows of `Work.flags`.
 ALIVE, ACTING, ITERATING, CHANGE, DRAWN, DRAWN_NOW, FAILURE, FAILED_AT, CLEARANCE = range(9)
-DAMPING, FLAG_ROWS = range(9, 11)
+DAMPING, TOLERANCE, RESTING, FLAG_ROWS = range(9, 13)

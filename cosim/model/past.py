@@ -1,0 +1,100 @@
+"""Forecasts that are made from the earlier days of the same profiles."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Collection, Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from cosim.model.arrays import Floats, Ints
+from cosim.model.series import Series
+from cosim.model.settings import Options
+
+KNOWN_AHEAD = ("price", "sell_price", "wholesale", "fee", "co2")
+"""The profiles that are never forecast."""
+MEMBERS = 21
+"""The earlier days that give a forecast its spread, and the forecast of PV its middle."""
+_WEEK_DAYS, _WEEKS = 7, 3
+_FADING = 0.6
+"""In the recent level of a load, each day counts this much of the day after it."""
+_PERSISTENCE = 0.7
+"""The share of a recent change in that level which is expected to last."""
+
+
+class ForecastTable(Options):
+    """What dispatchers know of the day ahead."""
+
+    method: Literal["perfect", "past"] = Field(
+        "perfect",
+        description='"perfect" shows them the day itself, which gives an upper bound. "past" makes'
+        " the forecast from earlier days of the same profiles.",
+    )
+    foresight_dispatcher: Literal["auto", "network-lp", "arbitrage", "none"] = Field(
+        "auto",
+        description="What runs the same plan with a perfect forecast, for comparison. `auto` is"
+        " `network-lp`, or `arbitrage` where that would take too long.",
+    )
+
+
+class Past:
+    """The forecast of some profiles, for each date of a stretch that they all cover."""
+
+    def __init__(
+        self,
+        series: Mapping[str, Series],
+        loads: Collection[str],
+        dates: Sequence[dt.date],
+        steps: int,
+    ) -> None:
+        """`loads` names the profiles that follow the week. Dates that any lacks are passed over."""
+        self.names = tuple(series)
+        days = {date: [one.day(date, steps) for one in series.values()] for date in dates}
+        whole = {date: own for date, own in days.items() if all(one is not None for one in own)}
+        self._row = {date: row for row, date in enumerate(whole)}
+        self._values: Floats = np.array(list(whole.values())).reshape(-1, len(series), steps)
+        self._is_load = np.array([name in loads for name in series])[:, None]
+        weekdays = np.array([date.weekday() for date in whole])
+        self._middles = np.zeros(self._values.shape)
+        for row, middle in enumerate(self._middles):
+            middle[:] = self._middle(row, np.flatnonzero(weekdays[:row] == weekdays[row]))
+        self._middles.flags.writeable = False  # Every strategy sees the same arrays.
+
+    def earlier_days(self, date: dt.date) -> int:
+        return self._row.get(date, 0)
+
+    def middle(self, date: dt.date | None) -> dict[str, Floats]:
+        """Empty for a date that it doesn't cover."""
+        if date is None or date not in self._row:
+            return {}
+        return dict(zip(self.names, self._middles[self._row[date]], strict=True))
+
+    def deviations(self, date: dt.date | None) -> dict[str, Floats]:
+        """How far each member is from the middle, as members × steps. Empty if there are none.
+
+        A load's members miss as its recent forecasts did. The others are the recent days.
+        """
+        row = self._row.get(date, 0) if date else 0
+        recent = slice(max(row - MEMBERS, 1), row)  # The first day had no real forecast.
+        if recent.stop - recent.start < 2:
+            return {}
+        members = self._values[recent] - self._is_load * self._middles[recent]
+        return dict(zip(self.names, (members - members.mean(axis=0)).swapaxes(0, 1), strict=True))
+
+    def _middle(self, row: int, same_weekday: Ints) -> Floats:
+        if not row:  # All that is known is the value at midnight.
+            return self._values[0, :, :1]
+        recent, load = self._values[max(row - MEMBERS, 0) : row], self._level(row)
+        if len(alike := same_weekday[same_weekday > 0][-_WEEKS:]):
+            then = np.mean([self._level(earlier) for earlier in alike], axis=0)
+            load = self._values[alike].mean(axis=0) + _PERSISTENCE * (load - then)
+            load = np.maximum(load, np.minimum(recent.min(axis=0), 0))
+        return np.where(self._is_load, load, recent.mean(axis=0))
+
+    def _level(self, row: int) -> Floats:
+        """The week before a day, in which the latest days count most."""
+        week = self._values[max(row - _WEEK_DAYS, 0) : row]
+        weights = _FADING ** np.arange(len(week))[::-1]
+        return np.tensordot(weights / weights.sum(), week, 1)

@@ -1,0 +1,52 @@
+"""Giving a study's days the forecasts of `forecast.method = "past"`."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from cosim.model.past import KNOWN_AHEAD, Past
+from cosim.model.series import Series
+from cosim.model.study import Day, Drive
+from cosim.words import some
+
+
+def with_past_forecasts(
+    days: Sequence[Day],
+    series: Mapping[str, Series],
+    drives: Sequence[Drive],
+    steps: int,
+    warnings: list[str],
+) -> tuple[tuple[Day, ...], Past | None]:
+    """A profile of one day is its own past, so only the longer ones are forecast."""
+    varying = {
+        name: one
+        for name, one in series.items()
+        if one.varies_by_day and name.partition(":")[0] not in KNOWN_AHEAD
+    }
+    dates = [day.date for day in days if day.date]
+    if not (varying and dates):
+        warnings.append(
+            'forecast.method = "past" needs a load or PV profile of many days, and days with dates.'
+            " Without them the forecast is the profile itself. Give a longer profile under"
+            " [profiles], and [select_days]."
+        )
+        return tuple(days), None
+    # A typical year has no first day of its own. Before New Year it would only show its own end.
+    starts = [one.start for one in varying.values() if one.start and not one.any_year]
+    first = max(starts, default=dt.date(min(dates).year, 1, 1))
+    stretch = [first + dt.timedelta(n) for n in range((max(dates) - first).days + 1)]
+    loads = {name for drive in drives if drive.element.startswith("load.") for name in drive[1:]}
+    past = Past(varying, loads, stretch, steps)
+    if blind := [day.name for day in days if not past.middle(day.date)]:
+        warnings.append(
+            f"Days without a date in [profiles] have no past, so they are foreseen: {some(blind)}."
+            " Give each a date that the profiles cover."
+        )
+    foreseen = (
+        replace(day, forecast={**day.forecast, **middle}) if middle else day
+        for day in days
+        for middle in [past.middle(day.date)]
+    )
+    return tuple(foreseen), past

@@ -1,0 +1,272 @@
+"""Looking ahead: the import that can be held, the energy to keep for it, and what is worth trading.
+
+Energies are counted from a battery's lowest state of charge.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim_strategies.common import Floats, Mask
+from cosim_strategies.grid_target.compiling import compiled
+
+_HALVINGS = 16
+_SHORT_KW = 1e-6
+CHARGING, DISCHARGING = IMPORTING, EXPORTING = range(2)
+TARGET_QUANTILE = 0.4
+"""Of the levels that the forecast's members could be held to."""
+SPREAD_FACTOR = 1.5
+"""Reserves are for a day this many times as far from the middle as the farthest member."""
+_PERSISTENCE_HOURS, _WORTH_OF_GUESS = 8.0, 5.0
+"""An error is guessed to fade in this time. The members show how it really does, and the guess
+counts for so many of them."""
+_MOST_GROWTH = 1.5
+
+
+class Store(NamedTuple):
+    """One battery, or several taken as one."""
+
+    kw: float
+    kwh: float
+    stored_per_kw: float
+    """The kWh that a step of charging at one kW adds."""
+    drawn_per_kw: float
+    """The kWh that a step of discharging at one kW takes."""
+
+
+class Outlook(NamedTuple):
+    """What is known as a day begins. The series go on into the next day if the charge does."""
+
+    step_hours: float
+    stores: Floats
+    """The fields of `Store`, with a row for each battery."""
+    together: Store
+    members_kw: Floats
+    """The import with the batteries idle, members × steps."""
+    billed: Mask
+    """The steps on which each demand charge is levied, the dearest first."""
+    most_import_kw: float
+    windows_kwh: Floats
+    """The least and the most that the limits let each store after each step: batteries × 2 × steps.
+    """
+    trading_kwh: Floats
+    """Each battery's `trading_levels_kwh`."""
+
+
+@compiled
+def targets(
+    outlook: Outlook, step: int, idle_kw: float, stored_kwh: float, paid_kw: Floats
+) -> tuple[float, float, Floats]:
+    """The import up to which charging is safe, the target, and the reserve after each step ahead.
+
+    `paid_kw` is the peak of each demand charge that is billed whatever happens.
+    """
+    store, steps = outlook.together, round(24 / outlook.step_hours)
+    ahead = slice(step, step + steps)
+    members_kw = _as_measured(outlook.members_kw[:, ahead], idle_kw, steps - step, outlook.step_hours)
+    count, length = members_kw.shape
+    light_kw, heavy_kw, window_kwh = np.zeros(length), np.zeros(length), np.zeros((2, length))
+    for at in range(length):
+        lowest, highest, middle = np.inf, -np.inf, 0.0
+        for kw in members_kw[:, at]:
+            lowest, highest, middle = min(lowest, kw), max(highest, kw), middle + kw / count
+        # Tomorrow may be on another bill, so it must not make charging look safe.
+        light_kw[at] = lowest if at < steps - step else -np.inf
+        heavy_kw[at] = middle + SPREAD_FACTOR * (highest - middle)
+        for own in outlook.windows_kwh:
+            window_kwh[0, at] += own[0, step + at]
+            window_kwh[1, at] += own[1, step + at]
+    target_kw = np.full(length, outlook.most_import_kw)
+    safe_kw, levels_kw = target_kw.copy(), np.zeros(count)
+    for charge, paid in enumerate(paid_kw):
+        during = outlook.billed[charge, ahead].copy()
+        for n in range(count):
+            levels_kw[n] = _lowest_level_kw(
+                store, stored_kwh, members_kw[n], during, target_kw, window_kwh, paid
+            )
+        level = _quantile(levels_kw, TARGET_QUANTILE)
+        safe = _lowest_level_kw(store, stored_kwh, light_kw, during, target_kw, window_kwh, paid)
+        for at in range(length):
+            if during[at]:
+                target_kw[at], safe_kw[at] = min(target_kw[at], level), min(safe_kw[at], safe, level)
+    for at, kw in enumerate(heavy_kw):
+        heavy_kw[at] = kw - target_kw[at] if kw > target_kw[at] else min(kw - safe_kw[at], 0.0)
+    return safe_kw[0], target_kw[0], reserve_kwh(store, heavy_kw)
+
+
+@compiled
+def _as_measured(members_kw: Floats, now_kw: float, today: int, step_hours: float) -> Floats:
+    """The members, each corrected by its present error. The first `today` steps are today's."""
+    count, length = members_kw.shape
+    middle_kw, variance, found = members_kw[:, 0].sum() / count, 0.0, np.zeros((count, length))
+    for kw in members_kw[:, 0]:
+        variance += (kw - middle_kw) ** 2
+    for at in range(length):
+        lasting, covariance = np.exp(-at * step_hours / _PERSISTENCE_HOURS), 0.0
+        if at < today and variance > _SHORT_KW:
+            for n in range(count):
+                covariance += (members_kw[n, 0] - middle_kw) * members_kw[n, at]
+            shown = min(max(covariance / variance, 0.0), _MOST_GROWTH)
+            lasting += (shown - lasting) * count / (count + _WORTH_OF_GUESS)
+        for n in range(count):
+            found[n, at] = members_kw[n, at] + lasting * (now_kw - members_kw[n, 0])
+    return found
+
+
+@compiled
+def _quantile(values: Floats, share: float) -> float:
+    """The lowest value that is no lower than a share of all. numpy's is slow to compile."""
+    found = np.inf
+    for value in values:
+        below = 0
+        for other in values:
+            below += other <= value
+        if below >= share * len(values):
+            found = min(found, value)
+    return found
+
+
+@compiled
+def powers_kw(
+    outlook: Outlook, step: int, idle_kw: float, stored_kwh: Floats, all_reserve_kwh: float
+) -> tuple[Floats, Floats, Floats]:
+    """The trade, the reach and the shares for the target, as `response.respond` takes them."""
+    count, together = len(stored_kwh), outlook.together
+    trade_kw, reach_kw, shave_kw = np.zeros(count), np.zeros((2, count)), np.zeros((2, count))
+    longest_steps = _SHORT_KW
+    for n, now_kwh in enumerate(stored_kwh):
+        kw, kwh, stored_per_kw, drawn_per_kw = outlook.stores[n]
+        least_kwh, most_kwh = outlook.windows_kwh[n, 0, step], outlook.windows_kwh[n, 1, step]
+        levels, own_kw = outlook.trading_kwh[n, step], idle_kw * kw / together.kw
+        absorbed_kwh = now_kwh + max(-own_kw, 0.0) * stored_per_kw
+        goal_kwh = max(levels[CHARGING, IMPORTING], min(levels[CHARGING, EXPORTING], absorbed_kwh))
+        if goal_kwh <= now_kwh:
+            supplied_kwh = now_kwh - max(own_kw, 0.0) * drawn_per_kw
+            goal_kwh = max(levels[DISCHARGING, IMPORTING], supplied_kwh)
+            goal_kwh = min(goal_kwh, levels[DISCHARGING, EXPORTING], now_kwh)
+        goal_kwh = max(goal_kwh, least_kwh, all_reserve_kwh * kwh / together.kwh)
+        change_kwh = now_kwh - min(goal_kwh, most_kwh)
+        reach_kw[CHARGING, n] = min(kw, max(kwh - now_kwh, 0.0) / stored_per_kw)
+        reach_kw[DISCHARGING, n] = min(kw, max(now_kwh, 0.0) / drawn_per_kw)
+        wanted_kw = change_kwh / (drawn_per_kw if change_kwh > 0 else stored_per_kw)
+        trade_kw[n] = min(max(wanted_kw, -reach_kw[CHARGING, n]), reach_kw[DISCHARGING, n])
+        shave_kw[0, n] = max(now_kwh - least_kwh, 0.0) / drawn_per_kw
+        shave_kw[1, n] = min(kw, shave_kw[0, n])
+        longest_steps = max(longest_steps, shave_kw[0, n] / kw)
+    for n in range(count):  # In proportion to their energy at first, so that they empty together.
+        shave_kw[0, n] /= max(longest_steps, 1.0)
+    return trade_kw, reach_kw, shave_kw
+
+
+@compiled
+def _lowest_level_kw(
+    store: Store,
+    stored_kwh: float,
+    import_kw: Floats,
+    during: Mask,
+    others_kw: Floats,
+    window_kwh: Floats,
+    paid_kw: float,
+) -> float:
+    """The lowest import, from `paid_kw` up, to which the steps `during` can all be held.
+
+    `others_kw` is what each step is held to anyway. `window_kwh` has the least and the most that
+    may be stored after each.
+    """
+    low_kw = high_kw = paid_kw
+    for step in range(len(import_kw)):
+        if during[step]:
+            low_kw, high_kw = max(low_kw, import_kw[step] - store.kw), max(high_kw, import_kw[step])
+    level_kw = low_kw
+    for _ in range(_HALVINGS):
+        if high_kw - low_kw < _SHORT_KW:
+            break
+        if _holds(store, stored_kwh, import_kw, during, others_kw, window_kwh, level_kw):
+            high_kw = level_kw
+        else:
+            low_kw = level_kw
+        level_kw = (low_kw + high_kw) / 2
+    return high_kw
+
+
+@compiled
+def _holds(
+    store: Store,
+    stored_kwh: float,
+    import_kw: Floats,
+    during: Mask,
+    others_kw: Floats,
+    window_kwh: Floats,
+    level_kw: float,
+) -> bool:
+    for step in range(len(import_kw)):
+        most_kw = min(others_kw[step], level_kw) if during[step] else others_kw[step]
+        over_kw = import_kw[step] - most_kw
+        if over_kw > 0:
+            spare_kwh = max(stored_kwh - window_kwh[0, step], 0.0)
+            given_kw = min(over_kw, store.kw, spare_kwh / store.drawn_per_kw)
+            if during[step] and import_kw[step] - given_kw > level_kw + _SHORT_KW:
+                return False
+            stored_kwh -= given_kw * store.drawn_per_kw
+        else:
+            stored_kwh += min(-over_kw, store.kw) * store.stored_per_kw
+            stored_kwh = min(stored_kwh, window_kwh[1, step])
+    return True
+
+
+@compiled
+def reserve_kwh(store: Store, needed_kw: Floats) -> Floats:
+    """What must be stored after each step, to give `needed_kw` in the later ones.
+
+    A negative need is the most that the battery may charge in that step.
+    """
+    found = np.zeros(len(needed_kw))
+    for step in range(len(needed_kw) - 1, 0, -1):
+        kw = min(max(needed_kw[step], -store.kw), store.kw)
+        change_kwh = kw * (store.drawn_per_kw if kw > 0 else store.stored_per_kw)
+        found[step - 1] = min(max(found[step] + change_kwh, 0.0), store.kwh)
+    return found
+
+
+@compiled
+def trading_levels_kwh(
+    store: Store, prices: Floats, amounts_kw: Floats, last_kwh: float, last_price: float
+) -> Floats:
+    """At each step, the energy up to which charging pays, and down to which discharging does.
+
+    `prices` per kW and `amounts_kw` are steps × (charging, discharging) × (importing, exporting),
+    and so is the result. After the last step, each kWh up to `last_kwh` is worth `last_price`.
+
+    The worth of stored energy is a falling staircase. Going back a step inserts that step's trades
+    into it, and cuts off at either end as much as they added.
+    """
+    worth = np.zeros(4 * len(prices) + 2)
+    width_kwh, found = np.zeros(len(worth)), np.zeros(prices.shape)
+    worth[0], worth[1], count = last_price, -last_price, 2
+    width_kwh[0], width_kwh[1] = last_kwh, store.kwh - last_kwh
+    per_kw = (store.stored_per_kw, store.drawn_per_kw)
+    for step in range(len(prices) - 1, -1, -1):
+        for way in range(2):
+            for side in range(2):
+                for stair in range(count):
+                    if worth[stair] > prices[step, way, side] / per_kw[way]:
+                        found[step, way, side] += width_kwh[stair]
+        for way in range(2):
+            for side in range(2):
+                place, price = count, prices[step, way, side] / per_kw[way]
+                while place and worth[place - 1] < price:
+                    worth[place], width_kwh[place] = worth[place - 1], width_kwh[place - 1]
+                    place -= 1
+                worth[place], width_kwh[place] = price, amounts_kw[step, way, side] * per_kw[way]
+                count += 1
+        edge_kwh, kept = -amounts_kw[step, 0].sum() * store.stored_per_kw, 0
+        for stair in range(count):
+            inside_kwh = min(edge_kwh + width_kwh[stair], store.kwh) - max(edge_kwh, 0.0)
+            edge_kwh += width_kwh[stair]
+            if inside_kwh > 0:
+                worth[kept], width_kwh[kept] = worth[stair], inside_kwh
+                kept += 1
+        count = kept
+    return found

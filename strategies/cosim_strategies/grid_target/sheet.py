@@ -1,0 +1,2 @@
+def day_settings(*a): return {}
+def fixed_settings(*a): return {}
