@@ -29,7 +29,7 @@ _INTERNAL_MEMBERS = {
     "DayRun": "ending lane_ending metered_kw moves tripped",
     "DayRun.batteries": "generator_orders",
     "Feedback": "sensors",
-    "Forecast": "gains peak_charges",
+    "Forecast": "gains idle peak_charges",
     "Generator": "demand_cap is_controlled",
     "Limits": "against already_over for_ratings settled",
     "Plan": "years_of_change years_of_purchase",

@@ -44,6 +44,8 @@ class Gains(NamedTuple):
     """What one unit of a profile adds to each voltage, once regulators have acted, and each flow."""
     kvar_shares: Floats
     """The share of the loads' kvar that each battery would supply for the least loss."""
+    regulated_pu: Floats
+    """For each point, the set point and half the band of the regulator that feeds it, or NaN."""
 
 
 class Sensors(NamedTuple):

@@ -42,6 +42,8 @@ class Cases(Replay):
         self._sink = sink
         self._idle_pu: list[NDArray[np.float32]] = []
         super().__init__(study, pool, progress, limits)
+        for run in self.milestones.foresee(self.baseline).expected:  # Workers get this baseline.
+            refuse_failure("forecast case", run.failure)
 
     def storage(self, plan: Plan) -> Solution:
         """The plan at the age that it states. It must have a solution."""

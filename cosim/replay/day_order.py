@@ -10,12 +10,14 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from cosim.model.runs import BatteryRun, DayRun
 from cosim.model.study import Day
 from cosim.replay.solvers import Asked, Solver
+from cosim.simulation.dispatch import is_day_ahead
 from cosim.simulation.loop import Detail
 from cosim.workers.pool import Parcel, Pool
 
@@ -27,8 +29,20 @@ _SAME_SOC = 1e-6
 """An LP returns a battery to its first charge only to within its own tolerance."""
 _CARRYING = frozenset({"regcontrol", "capcontrol"})
 
-_Ahead = list[tuple[DayRun | None, DayRun | None]]
-"""For each day in order: the day that it was taken to follow, and its run if it was reached."""
+_LASTING_DAYS, _LEAP_DAYS = 4, 6
+
+_Solved = list[tuple[DayRun | None, DayRun]]
+"""A day's runs, each with the day that it was taken to follow."""
+_Ahead = list[_Solved]
+
+
+class _Front(NamedTuple):
+    """The next day of a stretch."""
+
+    day: int
+    before: DayRun | None
+    again: int = 0
+    """How many days before it the stretch has solved that another had solved already."""
 
 
 def solve_days(solver: Solver, pool: Pool) -> Iterator[DayRun]:
@@ -40,8 +54,8 @@ def solve_days(solver: Solver, pool: Pool) -> Iterator[DayRun]:
     for index in range(len(solver.study.days)):
         # An unbroken run stays in this process, since each worker would have to catch up.
         unbroken = before and before.ending and before.ending.history
-        guess, run = (None, None) if unbroken else next(ahead, (None, None))
-        if run is None or not _begin_alike(solver, index, guess, before):
+        run = None if unbroken else _begun_so(solver, next(ahead, []), index, before)
+        if run is None:
             (run,) = next((Pool(0) if unbroken else pool).map(_solve, parcel, [[(index, before)]]))
         elif before and run.metered_kw:
             run = replace(run, metered_kw=(*before.metered_kw, run.metered_kw[-1]))
@@ -74,7 +88,9 @@ def _stretches(solver: Solver) -> list[range]:
     if billed or solver.lanes == 1:  # A month's bill doesn't depend on the month before.
         firsts = [day for day in range(count) if not _earlier_in_month(study.days, day)]
     else:
-        firsts = np.linspace(0, count, _TASKS_IN_LANES * solver.lanes, False, dtype=int).tolist()
+        # A controller's taps may differ from the guess for months, which one task follows best.
+        tasks = 1 if moving and not is_day_ahead(study, solver.plan) else _TASKS_IN_LANES
+        firsts = np.linspace(0, count, tasks * solver.lanes, False, dtype=int).tolist()
     return list(itertools.starmap(range, itertools.pairwise([*firsts, count])))
 
 
@@ -93,29 +109,44 @@ def _solve(solver: Solver, asked: Sequence[Asked]) -> list[DayRun]:
 
 
 def _solve_ahead(solver: Solver, stretches: Sequence[range]) -> _Ahead:
-    """Stretches that follow each other, side by side."""
+    """Stretches side by side. Each goes on until it meets a day that was solved from its start."""
     days = range(stretches[0].start, stretches[-1].stop)
-    guesses: dict[int, DayRun | None] = {}
-    runs: dict[int, DayRun] = {}
-
-    def before(day: int) -> DayRun | None:
-        return _passed_on(solver, runs[day - 1]) if day - 1 in runs else _guess(solver, day)
-
-    def solve(some: Iterable[int]) -> bool:
-        asked = [(day, before(day)) for day in some]
-        guesses.update(asked)
-        solved = solver.solve(asked)
-        runs.update((day, run) for (day, _), run in zip(asked, solved, strict=True))
+    solved: dict[int, _Solved] = {day: [] for day in days}
+    fronts = [_Front(own.start, _guess(solver, own.start)) for own in stretches]
+    while fronts:
+        runs = solver.solve([(front.day, front.before) for front in fronts])
+        for front, run in zip(fronts, runs, strict=True):
+            solved[front.day].append((front.before, run))
         # After a failure no day counts, and a memory that can't be read can't be guessed.
-        return not any(run.failure or (run.ending and run.ending.history) for run in solved)
+        if any(run.failure or (run.ending and run.ending.history) for run in runs):
+            break
+        following = (
+            _Front(day + 1, _passed_on(solver, run), again + (len(solved[day]) > 1))
+            for (day, _, again), run in zip(fronts, runs, strict=True)
+        )
+        fronts = [
+            front
+            for front in following
+            if front.day in days and not _begun_so(solver, solved[front.day], front.day, front.before)
+        ]
+        fronts += _further_on(solver, solved, fronts)
+    return list(solved.values())
 
-    longest = max(map(len, stretches))
-    if all(solve(own[n] for own in stretches if n < len(own)) for n in range(longest)):
-        for _ in range(longest):
-            stale = [d for d in days[1:] if not _begin_alike(solver, d, guesses[d], before(d))]
-            if not (stale and solve(stale)):
-                break
-    return [(guesses.get(day), runs.get(day)) for day in days]
+
+def _further_on(solver: Solver, solved: dict[int, _Solved], fronts: list[_Front]) -> list[_Front]:
+    """A regulator may rest on another tap for months. Spare lanes then try that tap on later days."""
+    lasting = next((front for front in fronts if front.again >= _LASTING_DAYS), None)
+    if not (lasting and lasting.before) or lasting.before.metered_kw:
+        return []
+    taps = {"ending": lasting.before.ending, "lane_ending": lasting.before.lane_ending}
+    later = range(lasting.day + _LEAP_DAYS, max(solved) + 1, _LEAP_DAYS)
+    starts = [(day, solved[day][0][0]) for day in later if len(solved[day]) == 1]
+    spare = starts[: solver.lanes - len(fronts)]
+    return [_Front(day, replace(before, **taps)) for day, before in spare if before]
+
+
+def _begun_so(solver: Solver, solved: _Solved, day: int, before: DayRun | None) -> DayRun | None:
+    return next((run for guess, run in solved if _begin_alike(solver, day, guess, before)), None)
 
 
 def _passed_on(solver: Solver, run: DayRun) -> DayRun | None:
@@ -148,4 +179,5 @@ def _begin_alike(solver: Solver, day: int, guess: DayRun | None, before: DayRun 
     if solver.study.carry_soc and soc_gap.max(initial=0.0) > _SAME_SOC:
         return False
     billed = _earlier_in_month(solver.study.days, day) if before.metered_kw else 0
-    return all(np.array_equal(guess.metered_kw[~n], before.metered_kw[~n]) for n in range(billed))
+    pairs = zip(reversed(guess.metered_kw), reversed(before.metered_kw), strict=False)
+    return all(a is b or np.array_equal(a, b) for a, b in itertools.islice(pairs, billed))

@@ -21,6 +21,7 @@ from cosim.replay.solvers import OpenDss, Solver
 from cosim.simulation import apply_plan
 from cosim.simulation.baseline import Baseline
 from cosim.simulation.dispatch import is_dispatched
+from cosim.simulation.loop import Detail
 from cosim.simulation.solution import Solution
 from cosim.workers.pool import Pool
 
@@ -80,14 +81,21 @@ class Milestones:
         year = self._root.study.year if year is None else year
         plain = self._of_year(year)
         units = apply_plan.units_in_year(plain.study, plan)
-        if not (measures := _bought(plan, year)):
-            return plain, units
-        return self._built(year, measures, is_dispatched(plain.study, units)), units
+        dispatched, measures = is_dispatched(plain.study, units), _bought(plan, year)
+        baseline = self._built(year, measures, dispatched) if measures else plain
+        return self.foresee(baseline) if dispatched else baseline, units
+
+    def foresee(self, baseline: Baseline) -> Baseline:
+        """Solve its days as they are forecast, which only a dispatcher needs."""
+        if not baseline.expected:
+            baseline.expected = _foreseen(baseline.study, baseline.without, self._solver, self._pool)
+        return baseline
 
     def forecasting(self, plan: Plan) -> Baseline:
         """The baseline with the plan's measures, ready for any controller."""
         year = self._root.study.year
-        return self._built(year, _bought(plan, year), True) if plan.measures else self._root
+        built = self._built(year, _bought(plan, year), True) if plan.measures else self._root
+        return self.foresee(built)
 
     def network_key(self, plan: Plan) -> tuple[object, ...]:
         """Equal for plans that have the same milestones, and the same baseline in each."""
@@ -155,8 +163,7 @@ class Milestones:
     def _solved_idle(self, study: Study, known: Runs | None = None) -> Baseline:
         idle = self._solver(Baseline(study, self.limits, (), ()), watched=self._watched)
         without = known or compact(study, solve_days(idle, self._pool))
-        expected = foreseen(study, without, self._solver, self._pool)
-        return self._on(study, Baseline(study, self.limits, without, expected))
+        return self._on(study, Baseline(study, self.limits, without, ()))
 
     def _with_own_loss(self, year: int, units: Plan, runs: Runs) -> Runs:
         """Count as curtailed what the model's own PV no longer delivers. Needs `Detail.FIGURES`."""
@@ -173,7 +180,7 @@ class Milestones:
         return tuple(counted)
 
 
-def foreseen(study: Study, without: Runs, solver: type[Solver], pool: Pool) -> Runs:
+def _foreseen(study: Study, without: Runs, solver: type[Solver], pool: Pool) -> Runs:
     """The days without a plan as they are forecast, each from the taps that it really had."""
     if without[-1].failure:
         return without
@@ -181,7 +188,7 @@ def foreseen(study: Study, without: Runs, solver: type[Solver], pool: Pool) -> R
     forecast = replace(study, days=tuple(map(as_forecast, study.days)))
     befores = [None, *(replace(run, ending=run.ending and run.ending.snapshot) for run in without)]
     asked = [(index, befores[index]) for index in wrong]
-    runs = solve_apart(solver(Baseline(forecast, Limits(), (), ())), pool, asked)
+    runs = solve_apart(solver(Baseline(forecast, Limits(), (), ()), detail=Detail.LIMITS), pool, asked)
     solved = dict(zip(wrong, runs, strict=True))
     return tuple(solved.get(index, run) for index, run in enumerate(without))
 

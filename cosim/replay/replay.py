@@ -12,7 +12,7 @@ from cosim.model.plan import Plan, with_health
 from cosim.model.runs import DayRun
 from cosim.model.study import Study, without_generators
 from cosim.replay.day_order import LONG_FROM_DAYS, solve_days
-from cosim.replay.milestones import DaySolver, Milestones, Runs, compact, foreseen
+from cosim.replay.milestones import DaySolver, Milestones, Runs, compact
 from cosim.replay.plan_key import plan_key
 from cosim.replay.solvers import OpenDss, Solver
 from cosim.simulation.apply_plan import in_year
@@ -46,11 +46,7 @@ class Replay:
         """Without `limits`, they are the scenario's, as these days settle them."""
         self.study, self._pool, self._progress, self._solver = study, pool, progress, solver
         self._idle_runs: dict[tuple[int, bool], Runs] = {}
-        without = self.idle(study.year)
-        expected = foreseen(study, without, solver, pool)
-        for run in expected:
-            refuse_failure("forecast case", run.failure)
-        self.baseline = Baseline(study, Limits(), without, expected)
+        self.baseline = Baseline(study, Limits(), self.idle(study.year), ())
         self.hold_to(limits or self._settled_limits())
 
     def hold_to(self, limits: Limits) -> None:

@@ -12,12 +12,14 @@ from cosim.model.arrays import Ints
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun
 from cosim.simulation.baseline import Baseline
-from cosim.simulation.dispatch import is_dispatched, linearises
+from cosim.simulation.dispatch import is_day_ahead, is_dispatched, linearises
 from cosim.simulation.loop import Detail, solve_day
 
 if TYPE_CHECKING:
     from cosim.simulation.batch import BatchStudy
 
+_SMALL_POINTS = 1_000
+"""With fewer, a controller takes longer than the power flow, so its days go to two workers."""
 Asked = tuple[int, DayRun | None]
 """The number of a day, and the day before it if that passes anything on."""
 
@@ -67,7 +69,10 @@ class Batch(Solver):
     @property
     def lanes(self) -> int:
         """A dispatcher that linearises has its days solved one by one."""
-        return 1 if linearises(self.study, self.plan) else LANES
+        if linearises(self.study, self.plan):
+            return 1
+        is_small = len(self.study.feeder.points.names) < _SMALL_POINTS
+        return LANES // 2 if is_small and not is_day_ahead(self.study, self.plan) else LANES
 
     def solve(self, asked: Sequence[Asked]) -> list[DayRun]:
         from cosim.simulation.batch import dispatch_and_solve
@@ -79,4 +84,5 @@ class Batch(Solver):
     def _batch(self) -> BatchStudy:
         from cosim.simulation.batch import BatchStudy  # numba is slow to import
 
-        return BatchStudy(self.study, self.watched, loading=True, by_element=True)
+        loading = self.detail >= Detail.FIGURES or self.study.limits.on_loading
+        return BatchStudy(self.study, self.watched, loading, by_element=loading)

@@ -45,14 +45,14 @@ class Trials:
         return None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Baseline:
     study: Study
     limits: Limits
     without: tuple[DayRun, ...]
     """The `renewables` case as it happens."""
     expected: tuple[DayRun, ...]
-    """The same as forecast."""
+    """The same as forecast. It is empty until `Milestones.foresee` is asked for it."""
 
     @cached_property
     def expected_limits(self) -> Limits:
@@ -134,6 +134,7 @@ class Baseline:
             loss_kw=idle.loss_kw.copy(),
             generators=tuple(all_generators(study, plan)),
             gains=partial(gains_for, study, plan, bool(ending and ending.history)),
+            idle=idle,
         )
         if study.tariff:
             near, earlier_kw = self._tariff, before.metered_kw if before else ()

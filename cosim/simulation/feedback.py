@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from cachetools import LRUCache
 
+from cosim.engine.changes.inventory import equipment_of
 from cosim.engine.network import read_network
 from cosim.engine.session import aside
 from cosim.engine.stepping.circuit import open_circuit
@@ -40,9 +41,11 @@ def gains_for(study: Study, plan: Plan, unbroken: bool, sensors: Sensors) -> Gai
     if key not in _known_gains:
         from cosim.engine.slopes.gains import gains_of  # scipy is slow to import
 
-        with aside(unbroken), open_circuit(study.model) as circuit:
-            network = read_network(circuit)
-        _known_gains[key] = gains_of(network, study.model, units, sites, sensors)
+        with aside(unbroken):
+            equipment = equipment_of(study.model)
+            with open_circuit(study.model) as circuit:
+                network = read_network(circuit)
+        _known_gains[key] = gains_of(network, study.model, equipment, units, sites, sensors)
     return _known_gains[key]
 
 
@@ -59,6 +62,7 @@ class Settling:
     def begin(self, step: int) -> None:
         """The batteries go on as they were, as far as their charge lets them."""
         self._step, self._readings = step, 0
+        self._asked: tuple[list[float], list[float]] | None = None
         kw, kvar, _ = map(list, zip(*self._doing, strict=True))
         self._doing = self._steering.able(step, kw, kvar)
         self._steering.write(step, kw, kvar, self._doing)
@@ -77,6 +81,9 @@ class Settling:
                 Reading(step, soc, *powers, *grid, v_pu, loading, flow_kva)
             )
         kw, kvar = steering.asked_of_batteries(_for_batteries(asked, who), who)
+        if (kw, kvar) == self._asked:
+            return False
+        self._asked = kw.copy(), kvar.copy()
         able = steering.able(step, kw, kvar)
         if changed := any(map(_differs, able, self._doing, self._settled_kva)):
             self._doing = able

@@ -19,6 +19,7 @@ from cosim.model.economics import Economics
 from cosim.model.limits import Limits
 from cosim.model.linearisation import Linearisation
 from cosim.model.plan import Battery, Generator
+from cosim.model.runs import DayRun
 from cosim.model.sensors import Gains, Reading, Sensors
 from cosim.model.setpoints import Schedule, Setpoints
 from cosim.model.study import Day, Study, totals_kw
@@ -113,6 +114,8 @@ class Forecast:
     peak_charges: tuple[PeakCharge, ...] = ()
     """The tariff's demand charges on today's import, above the peaks that other days set."""
     gains: Callable[[Sensors], Gains] | None = None
+    idle: DayRun | None = None
+    """The forecast day, solved without the plan's units."""
 
     @cached_property
     def members(self) -> Mapping[str, Floats]:

@@ -16,11 +16,13 @@ from scipy import sparse
 from cosim.engine.network import Network
 from cosim.engine.slopes.matrices import LEAK_SIEMENS, TINY_V, admittance_matrix, lu_factors
 from cosim.model.arrays import Complexes, Floats, Ints
-from cosim.model.feeder import Feeder
+from cosim.model.equipment import Equipment, Regulator
 from cosim.model.plan import Generator
 from cosim.model.sensors import Gains, Sensors
 from cosim.model.study import Model
 
+_LASTING_SHARE = 0.2
+"""A battery has no hold on a voltage if a regulator would undo all but this share of its effect."""
 _RIDGE = 1e-3
 """Makes batteries at one bus share alike."""
 
@@ -79,6 +81,7 @@ class _Unloaded:
 def gains_of(
     network: Network,
     model: Model,
+    equipment: Equipment,
     generators: Sequence[Generator],
     sites: Sequence[str],
     sensors: Sensors,
@@ -99,10 +102,11 @@ def gains_of(
     points, one_each = feeder.points, sensors.points[:, None]
     voltages = stacked([unloaded.voltage(points.node[n], points.other[n]) for n in one_each])
     flows = stacked([unloaded.flow(feeder.ratings.elements[n].name) for n in sensors.elements])
-    regulated = voltages.copy()
-    for row, number in zip(regulated, sensors.points.tolist(), strict=True):
-        if len(nodes := _regulated_nodes(network, feeder, points.names[number].partition(".")[0])):
-            row -= unloaded.voltage(nodes, 0 * nodes)
+    regulated, held_pu = voltages.copy(), np.full((len(voltages), 2), np.nan)
+    for row, held, point in zip(regulated, held_pu, sensors.points.tolist(), strict=True):
+        if own := _regulators_of(point, model, equipment):
+            row -= unloaded.voltage(*_nodes(ports(own[0].bus)))
+            held[:] = np.mean([np.divide((r.vreg, r.band / 2), r.volts_per_pu) for r in own], axis=0)
     following = _own_ports(network, model)
     for unit in generators:
         if isinstance(unit.profile, str):
@@ -111,10 +115,15 @@ def gains_of(
         name: (unloaded.answer(regulated, own).real, unloaded.answer(flows, own).conj())
         for name, own in following.items()
     }
-    pairs = (np.array([port[:2] for port in ports(bus)]).T for bus in sites)
-    at_sites = stacked([unloaded.voltage(*pair) for pair in pairs])
+    at_sites = stacked([unloaded.voltage(*_nodes(ports(bus))) for bus in sites])
     shares = _kvar_shares(network, unloaded, at_sites, by_site(at_sites).real)
-    return Gains(by_site(voltages), by_site(flows).real, by_profile, shares)
+    at_once = by_site(voltages)
+    lasts = np.abs(by_site(regulated)) >= _LASTING_SHARE * np.abs(at_once)
+    return Gains(at_once * lasts, by_site(flows).real, by_profile, shares, held_pu)
+
+
+def _nodes(ports: Sequence[_Port]) -> Ints:
+    return np.array([port[:2] for port in ports]).T
 
 
 def _own_ports(network: Network, model: Model) -> dict[str, list[_Port]]:
@@ -132,19 +141,15 @@ def _own_ports(network: Network, model: Model) -> dict[str, list[_Port]]:
     return found
 
 
-def _regulated_nodes(network: Network, feeder: Feeder, bus: str) -> Ints:
-    """Those of the nearest bus on the way to the source whose voltage a regulator holds."""
-    held = {
-        int(node)
-        for name, winding in network.regulated
-        for node in network.elements[name].nodes[network.tapped(name, winding) > 0]
-    }
-    while held and bus in feeder.buses:
-        nodes = [network.index[bus, phase] for phase in feeder.buses[bus].phases]
-        if held.intersection(nodes):
-            return np.array(nodes)
+def _regulators_of(point: int, model: Model, equipment: Equipment) -> list[Regulator]:
+    """Those at the nearest bus on a voltage point's way to the source that has any."""
+    feeder = model.feeder
+    bus = feeder.points.names[point].partition(".")[0]
+    while model.controls and bus in feeder.buses:
+        if found := [one for one in equipment.regulators.values() if one.bus == bus]:
+            return found
         bus = feeder.buses[bus].parent
-    return np.zeros(0, dtype=np.int64)
+    return []
 
 
 def _kvar_shares(

@@ -9,24 +9,18 @@ import numpy as np
 import cosim
 from cosim_strategies.common import Floats, check_buses
 from cosim_strategies.grid_target import energy
+from cosim_strategies.grid_target.needs import Need, needs_of
 from cosim_strategies.grid_target.options import TargetOptions
 from cosim_strategies.grid_target.outlook import (
-    Need,
     charges_of,
-    extremes,
-    needs_of,
     outlook_of,
-    stored_kwh,
 )
 from cosim_strategies.grid_target.protected import protected, rated_kva
-from cosim_strategies.grid_target.response import Guard, Meters, respond
+from cosim_strategies.grid_target.response import Guard, Meters, is_settled, respond
 from cosim_strategies.grid_target.sheet import day_settings, fixed_settings
 
 _SLACK_SHARE = 4e-3
 """Of the batteries' kVA. It is twice what the loop may leave unsettled."""
-_CLEAR_MOVE_PU = 2e-4
-_GAINS = (0.2, 2.0)
-"""How far inverters and regulators may take a voltage's slope from that of the impedances."""
 
 
 class GridTarget(cosim.Feedback):
@@ -53,34 +47,41 @@ class GridTarget(cosim.Feedback):
         self._paid_kw = np.array([charge.paid_kw for charge in self._charges], dtype=np.float64)
         self._voltage_gain = np.ones(len(self.sensors.points))
         self._imports_kw: list[float] = []
-        self._last: cosim.Reading | None = None
+        self._empty_soc, self._kwh = np.array([(b.soc_min, b.kwh) for b in forecast.batteries]).T
+        self._step = -1
 
     def respond(self, reading: cosim.Reading) -> cosim.Setpoints:
-        step, last = reading.step, self._last
+        step, meters = reading.step, Meters(*reading[2:])
         idle_kw = reading.grid_kw + sum(reading.battery_kw.tolist())
-        if last is None:
-            self._look_ahead(self._needs(reading))
-        if last and last.step == step:
-            self._learn_slopes(last, reading)
-        else:
-            if last:
-                self._note_import(last)
-            self._stored_kwh = stored_kwh(self.forecast, reading.soc)
-            all_kwh = float(self._stored_kwh.sum())
-            self._targets = energy.targets(self._outlook, step, idle_kw, all_kwh, self._paid_kw)
-        self._last, (safe_kw, target_kw, reserve_kwh) = reading, self._targets
+        if step != self._step:
+            self._begin_step(reading, idle_kw)
+            self._before, self._answers = meters, 0
+        safe_kw, target_kw, reserve_kwh = self._targets
         powers = energy.powers_kw(self._outlook, step, idle_kw, self._stored_kwh, reserve_kwh[0])
-        meters, levels_kw = Meters(*reading[2:]), (safe_kw, target_kw)
-        kw, kvar = respond(self._guard, meters, *powers, levels_kw, self._voltage_gain)
-        return cosim.Setpoints(kw.tolist(), kvar.tolist())
+        gain, levels_kw = self._voltage_gain, (safe_kw[0], target_kw[0])
+        kw, kvar = respond(self._guard, meters, self._before, *powers, levels_kw, gain)
+        self._before = meters
+        if not (self._answers and is_settled(self._guard, meters, kw, kvar, self._answers == 1)):
+            self._answers += 1
+            self._asked = cosim.Setpoints(kw.tolist(), kvar.tolist())
+        return self._asked
 
     def sheet(self) -> Mapping[str, str]:
         forecast = self.forecast
         self._look_ahead([])
-        start = float(forecast.grid_kw[0]), float(stored_kwh(forecast, forecast.soc_start).sum())
-        _, _, reserve_kwh = energy.targets(self._outlook, 0, *start, self._paid_kw)
+        start_kwh = (forecast.soc_start - self._empty_soc) * self._kwh
         fixed = fixed_settings(forecast, self.options, self._guard, self._watched)
-        return fixed | day_settings(self._outlook, start, self._paid_kw, reserve_kwh)
+        return fixed | day_settings(self._outlook, forecast, start_kwh)
+
+    def _begin_step(self, reading: cosim.Reading, idle_kw: float) -> None:
+        if reading.step:
+            self._note_import(self._before.grid_kw)
+        else:
+            known = self._gains.by_profile, self.options.caution
+            self._look_ahead(list(needs_of(self.forecast, self._guard, reading, *known)))
+        self._step = step = reading.step
+        self._stored_kwh = (reading.soc - self._empty_soc) * self._kwh
+        self._targets = energy.targets(self._outlook, step, idle_kw, self._stored_kwh, self._paid_kw)
 
     def _look_ahead(self, needs: list[Need]) -> None:
         wear = self.options.wear_cost_per_kwh
@@ -95,6 +96,9 @@ class GridTarget(cosim.Feedback):
         uneven = np.maximum(np.outer([ratings.elements[n].phases for n in elements], 1 / np.array(legs)), 1)
         head_phases = len(study.feeder.buses[study.feeder.head_bus].phases)
         by_phase = limits.reverse_flow == "forbidden-per-phase"
+        low_pu, high_pu = limits.v_min_pu + options.margin_pu, limits.v_max_pu - options.margin_pu
+        # A regulator that is set beyond a limit would only tap against the battery.
+        set_pu, half_band_pu = gains.regulated_pu.T
         return Guard(
             kva=kva,
             kvar_allowed=float(options.reactive_power),
@@ -103,8 +107,9 @@ class GridTarget(cosim.Feedback):
             most_import_kw=float(limits.import_kw),
             may_export=limits.reverse_flow == "allowed",
             phase_shares=np.ascontiguousarray(forecast.phase_shares.T[: head_phases * by_phase]),
-            low_pu=limits.v_min_pu + options.margin_pu,
-            high_pu=limits.v_max_pu - options.margin_pu,
+            low_pu=np.where(set_pu < limits.v_min_pu, set_pu - half_band_pu, low_pu),
+            high_pu=np.where(set_pu > limits.v_max_pu, set_pu + half_band_pu, high_pu),
+            deadband_pu=options.margin_pu / 2,
             pu_per_kw=np.ascontiguousarray(gains.pu_per_kva.real),
             pu_per_kvar=np.ascontiguousarray(gains.pu_per_kva.imag),
             rated_kva=np.array([rated_kva(study, n) for n in elements], dtype=np.float64),
@@ -112,30 +117,10 @@ class GridTarget(cosim.Feedback):
             flow_per_kw=np.ascontiguousarray(gains.flow_per_kw * uneven),
         )
 
-    def _needs(self, midnight: cosim.Reading) -> list[Need]:
-        """The day's first reading has the batteries idle."""
-        members, caution = self.forecast.members, self.options.caution
-        shape = self.forecast.member_grid_kw.shape
-        v_pu = np.zeros((len(midnight.v_pu), *shape))
-        flow_kva = np.zeros((len(midnight.loading), *shape), dtype=complex)
-        for name, (pu, kva) in self._gains.by_profile.items():
-            v_pu += np.multiply.outer(pu, members[name])
-            flow_kva += np.multiply.outer(kva, members[name])
-        series: list[Floats] = [self.forecast.member_grid_kw, v_pu, flow_kva.real, flow_kva.imag]
-        return list(needs_of(self._guard, midnight, *(extremes(own, caution) for own in series)))
-
-    def _note_import(self, settled: cosim.Reading) -> None:
+    def _note_import(self, grid_kw: float) -> None:
         """A peak that the meter has recorded is paid for, so holding a lower one earns nothing."""
-        self._imports_kw.append(settled.grid_kw)
+        self._imports_kw.append(grid_kw)
         for number, (during, _, window) in enumerate(self._charges):
-            if during[settled.step] and not len(self._imports_kw) % window:
+            if during[self._step] and not len(self._imports_kw) % window:
                 demand_kw = sum(self._imports_kw[-window:]) / window
                 self._paid_kw[number] = max(self._paid_kw[number], demand_kw)
-
-    def _learn_slopes(self, before: cosim.Reading, now: cosim.Reading) -> None:
-        guard = self._guard
-        expected_pu = guard.pu_per_kw @ (now.battery_kw - before.battery_kw)
-        expected_pu += guard.pu_per_kvar @ (now.battery_kvar - before.battery_kvar)
-        if (clear := np.abs(expected_pu) > _CLEAR_MOVE_PU).any():
-            shown = (now.v_pu - before.v_pu)[clear] / expected_pu[clear]
-            self._voltage_gain[clear] = np.minimum(np.maximum(shown, _GAINS[0]), _GAINS[1])

@@ -57,14 +57,14 @@ class Outlook(NamedTuple):
 
 @compiled
 def targets(
-    outlook: Outlook, step: int, idle_kw: float, stored_kwh: float, paid_kw: Floats
-) -> tuple[float, float, Floats]:
-    """The import up to which charging is safe, the target, and the reserve after each step ahead.
+    outlook: Outlook, step: int, idle_kw: float, each_kwh: Floats, paid_kw: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """For each step ahead: the import up to which charging is safe, the target, and the reserve.
 
     `paid_kw` is the peak of each demand charge that is billed whatever happens.
     """
     store, steps = outlook.together, round(24 / outlook.step_hours)
-    ahead = slice(step, step + steps)
+    ahead, stored_kwh = slice(step, step + steps), each_kwh.sum()
     members_kw = _as_measured(outlook.members_kw[:, ahead], idle_kw, steps - step, outlook.step_hours)
     count, length = members_kw.shape
     light_kw, heavy_kw, window_kwh = np.zeros(length), np.zeros(length), np.zeros((2, length))
@@ -93,7 +93,7 @@ def targets(
                 target_kw[at], safe_kw[at] = min(target_kw[at], level), min(safe_kw[at], safe, level)
     for at, kw in enumerate(heavy_kw):
         heavy_kw[at] = kw - target_kw[at] if kw > target_kw[at] else min(kw - safe_kw[at], 0.0)
-    return safe_kw[0], target_kw[0], reserve_kwh(store, heavy_kw)
+    return safe_kw, target_kw, reserve_kwh(store, heavy_kw)
 
 
 @compiled

@@ -17,6 +17,9 @@ from cosim_strategies.grid_target.compiling import compiled
 _PASSES = 3
 WORTH_MOVING = 0.2
 """A battery is asked to help only if its effect is this share of the best-placed one's."""
+_CLEAR_MOVE_PU = 2e-4
+_LEAST_GAIN, _MOST_GAIN = 0.2, 2.0
+"""How far inverters and regulators may take a voltage's slope from that of the impedances."""
 _TINY = 1e-12
 
 
@@ -33,8 +36,9 @@ class Guard(NamedTuple):
     may_export: bool
     phase_shares: Floats
     """A row for each phase that may not export."""
-    low_pu: float
-    high_pu: float
+    low_pu: Floats
+    high_pu: Floats
+    deadband_pu: float
     pu_per_kw: Floats
     pu_per_kvar: Floats
     rated_kva: Floats
@@ -73,6 +77,7 @@ class _Bank(NamedTuple):
 def respond(
     guard: Guard,
     meters: Meters,
+    before: Meters,
     trade_kw: Floats,
     reach_kw: Floats,
     shave_kw: Floats,
@@ -81,8 +86,9 @@ def respond(
 ) -> tuple[Floats, Floats]:
     """`reach_kw` has the most that each can charge and discharge, and `shave_kw` the two shares of
     that which the target may use in turn. `levels_kw` are the import up to which they may charge,
-    and the target.
+    and the target. `before` is the step's last reading, from which `voltage_gain` is updated.
     """
+    _learn_slopes(guard, meters, before, voltage_gain)
     idle_kvar = meters.grid_kvar + meters.battery_kvar.sum()
     bank = _Bank(
         meters.battery_kw, meters.battery_kvar, trade_kw.copy(), guard.kvar_shares * idle_kvar,
@@ -106,11 +112,45 @@ def respond(
             per_kw, per_kvar = guard.pu_per_kw[point], guard.pu_per_kvar[point]
             gain = voltage_gain[point]
             moved_pu = gain * _effect(bank, per_kw, per_kvar)
-            if v_pu + moved_pu < guard.low_pu:
-                _hold(bank, per_kw, per_kvar, (guard.low_pu - v_pu) / gain)
-            elif v_pu + moved_pu > guard.high_pu:
-                _hold(bank, -per_kw, -per_kvar, (v_pu - guard.high_pu) / gain)
+            if v_pu + moved_pu < guard.low_pu[point]:
+                _hold(bank, per_kw, per_kvar, (guard.low_pu[point] - v_pu) / gain)
+            elif v_pu + moved_pu > guard.high_pu[point]:
+                _hold(bank, -per_kw, -per_kvar, (v_pu - guard.high_pu[point]) / gain)
     return bank.kw, bank.kvar
+
+
+@compiled
+def is_settled(guard: Guard, meters: Meters, kw: Floats, kvar: Floats, may_ease: bool) -> bool:
+    """Whether going to these setpoints would move every reading by less than its deadband.
+
+    Without `may_ease`, a voltage that is within its band is no reason to move. A regulator that taps
+    to and fro would otherwise keep the batteries hunting.
+    """
+    bank = _Bank(meters.battery_kw, meters.battery_kvar, kw, kvar, kw, kw, guard.kva, 0.0)
+    none, enough_kw = np.zeros(len(kw)), guard.slack_kw / 2
+    settled = abs(_effect(bank, none + 1, none)) <= enough_kw
+    for slopes in (guard.phase_shares, guard.flow_per_kw):
+        for slope in slopes:
+            settled &= np.hypot(_effect(bank, slope, none), _effect(bank, none, slope)) <= enough_kw
+    for point, v_pu in enumerate(meters.v_pu):
+        moved_pu = _effect(bank, guard.pu_per_kw[point], guard.pu_per_kvar[point])
+        wanted_pu = min(max(v_pu, guard.low_pu[point]), guard.high_pu[point]) - v_pu
+        mended_pu = min(moved_pu * np.sign(wanted_pu), abs(wanted_pu))
+        settled &= (abs(moved_pu) if may_ease else mended_pu) <= guard.deadband_pu
+    return bool(settled)
+
+
+@compiled
+def _learn_slopes(guard: Guard, now: Meters, before: Meters, voltage_gain: Floats) -> None:
+    for point in range(len(voltage_gain)):
+        expected_pu = 0.0
+        for n in range(len(now.battery_kw)):
+            expected_pu += guard.pu_per_kw[point, n] * (now.battery_kw[n] - before.battery_kw[n])
+            kvar = now.battery_kvar[n] - before.battery_kvar[n]
+            expected_pu += guard.pu_per_kvar[point, n] * kvar
+        if abs(expected_pu) > _CLEAR_MOVE_PU:
+            shown = (now.v_pu[point] - before.v_pu[point]) / expected_pu
+            voltage_gain[point] = min(max(shown, _LEAST_GAIN), _MOST_GAIN)
 
 
 @compiled

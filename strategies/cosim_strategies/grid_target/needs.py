@@ -1,0 +1,114 @@
+"""The energy and the room that the batteries keep for the feeder's limits."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+import cosim
+from cosim_strategies.common import Floats
+from cosim_strategies.grid_target.energy import (
+    CHARGING,
+    DISCHARGING,
+    SPREAD_FACTOR,
+    Store,
+    reserve_kwh,
+)
+from cosim_strategies.grid_target.response import WORTH_MOVING, Guard
+
+_SHARES_OF_POWER = np.linspace(-1, 1, 21)
+
+
+class Need(NamedTuple):
+    """One side of a limit. The batteries' effect must come to `amount` at each step."""
+
+    amount: Floats
+    per_kw: Floats
+    per_kvar: Floats
+
+
+def needs_of(
+    forecast: cosim.Forecast,
+    guard: Guard,
+    midnight: cosim.Reading,
+    by_profile: Mapping[str, tuple[Floats, NDArray[np.complex128]]],
+    caution: float,
+) -> Iterator[Need]:
+    """`midnight` is read with the batteries idle. The sensors then move with the profiles."""
+
+    def spread(members: Floats) -> tuple[Floats, Floats]:
+        off = (members - members.mean(axis=-2, keepdims=True)) * SPREAD_FACTOR * (1 + caution)
+        return off.min(axis=-2), off.max(axis=-2)
+
+    def middle(members: Floats, at_midnight: Floats) -> Floats:
+        mean = members.mean(axis=1)
+        return np.asarray(at_midnight[:, None] + (mean - mean[:, :1]) * (1 + caution))
+
+    ones, none = np.ones(len(guard.kva)), np.zeros(len(guard.kva))
+    less_kw, more_kw = spread(forecast.member_grid_kw)
+    yield Need(forecast.grid_kw + more_kw - guard.most_import_kw + guard.slack_kw, ones, none)
+    if not guard.may_export:
+        yield Need(guard.slack_kw - forecast.grid_kw - less_kw, -ones, none)
+    for phase_kw, shares in zip(forecast.phase_kw, guard.phase_shares, strict=False):
+        yield Need(guard.slack_kw - phase_kw - less_kw / len(guard.phase_shares), -shares, none)
+
+    members = np.array([forecast.members[name] for name in by_profile])
+    members = members.reshape(-1, *forecast.member_grid_kw.shape)
+    v_pu, flow_kva = (
+        np.tensordot(np.reshape([own[part] for own in by_profile.values()], (len(members), size)).T, members, 1)
+        for part, size in enumerate((len(midnight.v_pu), len(midnight.loading)))
+    )
+    # The impedances know nothing of inverters or capacitors, but the solved forecast does.
+    assert forecast.idle
+    middle_pu = middle(v_pu, midnight.v_pu).clip(forecast.idle.v_min_pu, forecast.idle.v_max_pu)
+    low_pu, high_pu = (middle_pu + own for own in spread(v_pu))
+    for n, (per_kw, per_kvar) in enumerate(zip(guard.pu_per_kw, guard.pu_per_kvar, strict=True)):
+        yield Need(guard.low_pu[n] - low_pu[n], per_kw, per_kvar * guard.kvar_allowed)
+        yield Need(high_pu[n] - guard.high_pu[n], -per_kw, per_kvar * guard.kvar_allowed)
+
+    if not len(guard.allowed):
+        return
+    kw, kvar = flow_kva.real, flow_kva.imag
+    low_kw, high_kw = (middle(kw, midnight.flow_kva.real) + own for own in spread(kw))
+    most_kvar = np.abs(middle(kvar, midnight.flow_kva.imag))
+    # Uneven phases and a low voltage take up some of the rating.
+    taken_kva = np.maximum(midnight.loading * guard.rated_kva - np.abs(midnight.flow_kva), 0)
+    most_kva = (guard.allowed * guard.rated_kva - taken_kva - guard.slack_kw)[:, None]
+    most_kw = np.sqrt(np.maximum(most_kva**2 - most_kvar**2, 0))
+    for n, per_kw in enumerate(guard.flow_per_kw):
+        yield Need(high_kw[n] - most_kw[n], -per_kw, none)
+        yield Need(-low_kw[n] - most_kw[n], per_kw, none)
+
+
+def windows_kwh(
+    stores: Sequence[Store], kva: Floats, needs: Sequence[Need], room_share: Floats, days: int
+) -> Floats:
+    """`Outlook.windows_kwh`. `room_share` is how hard the batteries may charge at each step.
+
+    Each limit is taken to move all the batteries that help it by one share of their power.
+    """
+    kw = np.array([store.kw for store in stores])
+    spare_kvar = np.sqrt(np.maximum(kva**2 - np.outer(_SHARES_OF_POWER, kw) ** 2, 0))
+    shares = np.full((2, len(stores), len(room_share)), -1.0)
+    shares[DISCHARGING] = -room_share
+    for amount, per_kw, per_kvar in needs:
+        strength = np.abs(per_kw)
+        if amount.max() < -strength @ kw:
+            continue
+        effects = _SHARES_OF_POWER * (strength @ kw) + spare_kvar @ np.abs(per_kvar)
+        share = np.interp(amount, np.maximum.accumulate(effects), _SHARES_OF_POWER)
+        for way, sign in ((CHARGING, -1), (DISCHARGING, 1)):
+            helps = sign * per_kw > WORTH_MOVING * strength.max()
+            shares[way, helps] = np.maximum(shares[way, helps], share)
+    windows = np.zeros((len(stores), 2, days * len(room_share)))
+    for store, window, needed in zip(stores, windows, np.tile(shares, days).swapaxes(0, 1), strict=True):
+        # Room is a reserve too, of a store that discharging fills.
+        emptiness = Store(store.kw, store.kwh, store.drawn_per_kw, store.stored_per_kw)
+        least_kwh = reserve_kwh(store, needed[DISCHARGING] * store.kw)
+        room_kwh = reserve_kwh(emptiness, needed[CHARGING] * store.kw)
+        both = np.maximum((least_kwh + room_kwh) / store.kwh, 1)
+        window[:] = least_kwh / both, store.kwh - room_kwh / both
+    return windows
