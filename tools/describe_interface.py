@@ -39,7 +39,7 @@ _INTERNAL_MEMBERS = {
     "Study.feeder": "clocked controls from_first_day guessed_kv pickups protection_off"
     " setup shaped shapes signals",
     "Technology": "converter_life_years",
-    "Value": "basis by_phase",
+    "Value": "basis by_phase step_costs",
 }
 INTERNAL = {
     f"cosim.{owner}.{name}" for owner, names in _INTERNAL_MEMBERS.items() for name in names.split()

@@ -255,8 +255,13 @@ def sweep(
 
 def _conclude(comparison: Comparison, failures: list[str], out: Path) -> None:
     from cosim.cli.figure_tables import print_comparison
+    from cosim.cli.printing import print_table
+    from cosim.results.comparison import SHARES_TITLE, share_rows
 
     print_comparison(comparison.plans.to_dict("records"), comparison.figures.to_dict("records"))
+    if shares := share_rows(comparison.by_weather):
+        click.echo(f"\n{SHARES_TITLE}:")
+        print_table(shares, text_columns=1)
     click.echo(f"\nResults are in {out}; open {out / 'compare.html'}.")
     for warning in comparison.warnings:
         click.echo(f"{'Error' if warning in failures else 'Warning'}: {warning}", err=True)

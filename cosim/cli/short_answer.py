@@ -37,6 +37,7 @@ def short_answer(summary: Summary, out: Path) -> list[str]:
         *_comparison(summary, planned),
         partial(_plan, summary),
         partial(_paragraph, " ".join(filter(None, money))),
+        partial(_paragraph, sentences.foresight_sentence(summary)),
     ]
     assumed = partial(_assumed, sentences.assumption_lines(summary))
     return _shared(

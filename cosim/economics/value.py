@@ -252,9 +252,16 @@ class Value:
             battery_kw=about.battery_kw + more_kw,
             battery_phase_kw=[kw + more_kw / 3 for kw in about.battery_phase_kw],
         )
-        pairs = zip(self._counted(nudged), self._counted(about), strict=True)
+        return self._rises(about, nudged) * (self.scale / _NUDGE_KW)
+
+    def step_costs(self, flows: Flows) -> Floats:
+        """`cost`, shared out over the steps. For cosim alone, and no part of the public API."""
+        return self._rises(self.flows(), flows) * self.scale
+
+    def _rises(self, about: Flows, changed: Flows) -> Floats:
+        pairs = zip(self._counted(changed), self._counted(about), strict=True)
         rises = (term.costs(after) - term.costs(before) for (term, after), (_, before) in pairs)
-        return sum(rises, np.zeros(len(self.basis.grid_kw))) * (self.scale / _NUDGE_KW)
+        return sum(rises, np.zeros(len(self.basis.grid_kw)))
 
     @cached_property
     def _terms(self) -> dict[str, list[Term]]:

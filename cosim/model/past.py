@@ -20,6 +20,8 @@ MEMBERS = 21
 _WEEK_DAYS, _WEEKS = 7, 3
 _FADING = 0.6
 """In the recent level of a load, each day counts this much of the day after it."""
+_GUESSED_ERROR = 0.2
+"""Of a load, until a week of days shows its errors."""
 _PERSISTENCE = 0.7
 """The share of a recent change in that level which is expected to last."""
 
@@ -54,6 +56,7 @@ class Past:
         days = {date: [one.day(date, steps) for one in series.values()] for date in dates}
         whole = {date: own for date, own in days.items() if all(one is not None for one in own)}
         self._row = {date: row for row, date in enumerate(whole)}
+        self.first_date = next(iter(whole), None)
         self._values: Floats = np.array(list(whole.values())).reshape(-1, len(series), steps)
         self._is_load = np.array([name in loads for name in series])[:, None]
         weekdays = np.array([date.weekday() for date in whole])
@@ -62,9 +65,6 @@ class Past:
             middle[:] = self._middle(row, np.flatnonzero(weekdays[:row] == weekdays[row]))
         self._middles.flags.writeable = False  # Every strategy sees the same arrays.
 
-    def earlier_days(self, date: dt.date) -> int:
-        return self._row.get(date, 0)
-
     def middle(self, date: dt.date | None) -> dict[str, Floats]:
         """Empty for a date that it doesn't cover."""
         if date is None or date not in self._row:
@@ -72,16 +72,27 @@ class Past:
         return dict(zip(self.names, self._middles[self._row[date]], strict=True))
 
     def deviations(self, date: dt.date | None) -> dict[str, Floats]:
-        """How far each member is from the middle, as members × steps. Empty if there are none.
+        """How far each member is from the middle, as members × steps. Empty where `middle` is.
 
         A load's members miss as its recent forecasts did. The others are the recent days.
         """
-        row = self._row.get(date, 0) if date else 0
-        recent = slice(max(row - MEMBERS, 1), row)  # The first day had no real forecast.
-        if recent.stop - recent.start < 2:
+        if date is None or (row := self._row.get(date)) is None:
             return {}
+        recent = slice(max(row - MEMBERS, 1), row)  # The first day had no real forecast.
         members = self._values[recent] - self._is_load * self._middles[recent]
-        return dict(zip(self.names, (members - members.mean(axis=0)).swapaxes(0, 1), strict=True))
+        members = members - members.mean(axis=0) if len(members) else 0 * self._values[:1]
+        if row < _WEEK_DAYS:
+            members = np.concatenate([members, self._guessed_extremes(row) - self._middles[row]])
+        return dict(zip(self.names, members.swapaxes(0, 1), strict=True))
+
+    def _guessed_extremes(self, row: int) -> Floats:
+        """A heavy day and a light one. With no past at all, either may reach its rating."""
+        middle, rated = self._middles[row], 0.0 if row else 1.0
+        heavy = np.where(self._is_load, np.maximum((1 + _GUESSED_ERROR) * middle, rated), 0.0)
+        light = np.where(
+            self._is_load, (1 - _GUESSED_ERROR) * middle, np.maximum(2 * middle, rated)
+        )
+        return np.array([heavy, light])
 
     def _middle(self, row: int, same_weekday: Ints) -> Floats:
         if not row:  # All that is known is the value at midnight.

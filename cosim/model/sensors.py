@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 from cosim.model.arrays import Complexes, Floats, Ints
@@ -40,8 +39,12 @@ class Gains(NamedTuple):
     """Points × batteries. The real part is per kW, and the imaginary part per kvar."""
     flow_per_kw: Floats
     """Elements × batteries."""
-    by_profile: Mapping[str, tuple[Floats, Complexes]]
-    """What one unit of a profile adds to each voltage, once regulators have acted, and each flow."""
+    profiles: tuple[str, ...]
+    """Those that loads and generators follow."""
+    pu_per_profile: Floats
+    """Points × profiles: what one unit of each adds, once the regulators have acted."""
+    kva_per_profile: Complexes
+    """Elements × profiles."""
     kvar_shares: Floats
     """The share of the loads' kvar that each battery would supply for the least loss."""
     regulated_pu: Floats

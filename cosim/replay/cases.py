@@ -16,7 +16,7 @@ from cosim.model.runs import DayRun
 from cosim.model.study import Day, Study
 from cosim.replay.day_order import solve_days
 from cosim.replay.milestones import Runs, compact
-from cosim.replay.replay import Replay, solvable
+from cosim.replay.replay import Replay, refuse_failure, solvable
 from cosim.replay.solvers import OpenDss
 from cosim.simulation.baseline import Baseline
 from cosim.simulation.loop import Detail

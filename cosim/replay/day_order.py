@@ -8,16 +8,16 @@ each begins. Any day that turns out to have begun wrongly is then solved again.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cosim.model.runs import BatteryRun, DayRun
 from cosim.model.study import Day
 from cosim.replay.solvers import Asked, Solver
-from cosim.simulation.dispatch import is_day_ahead
+from cosim.simulation.dispatch import has_feedback
 from cosim.simulation.loop import Detail
 from cosim.workers.pool import Parcel, Pool
 
@@ -89,7 +89,7 @@ def _stretches(solver: Solver) -> list[range]:
         firsts = [day for day in range(count) if not _earlier_in_month(study.days, day)]
     else:
         # A controller's taps may differ from the guess for months, which one task follows best.
-        tasks = 1 if moving and not is_day_ahead(study, solver.plan) else _TASKS_IN_LANES
+        tasks = 1 if moving and has_feedback(study, solver.plan) else _TASKS_IN_LANES
         firsts = np.linspace(0, count, tasks * solver.lanes, False, dtype=int).tolist()
     return list(itertools.starmap(range, itertools.pairwise([*firsts, count])))
 
@@ -127,18 +127,22 @@ def _solve_ahead(solver: Solver, stretches: Sequence[range]) -> _Ahead:
         fronts = [
             front
             for front in following
-            if front.day in days and not _begun_so(solver, solved[front.day], front.day, front.before)
+            if front.day in days
+            and not _begun_so(solver, solved[front.day], front.day, front.before)
         ]
         fronts += _further_on(solver, solved, fronts)
     return list(solved.values())
 
 
 def _further_on(solver: Solver, solved: dict[int, _Solved], fronts: list[_Front]) -> list[_Front]:
-    """A regulator may rest on another tap for months. Spare lanes then try that tap on later days."""
+    """A regulator may rest on another tap for months, so spare lanes try it on later days."""
     lasting = next((front for front in fronts if front.again >= _LASTING_DAYS), None)
     if not (lasting and lasting.before) or lasting.before.metered_kw:
         return []
-    taps = {"ending": lasting.before.ending, "lane_ending": lasting.before.lane_ending}
+    taps: dict[str, Any] = {
+        "ending": lasting.before.ending,
+        "lane_ending": lasting.before.lane_ending,
+    }
     later = range(lasting.day + _LEAP_DAYS, max(solved) + 1, _LEAP_DAYS)
     starts = [(day, solved[day][0][0]) for day in later if len(solved[day]) == 1]
     spare = starts[: solver.lanes - len(fronts)]

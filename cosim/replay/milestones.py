@@ -88,7 +88,9 @@ class Milestones:
     def foresee(self, baseline: Baseline) -> Baseline:
         """Solve its days as they are forecast, which only a dispatcher needs."""
         if not baseline.expected:
-            baseline.expected = _foreseen(baseline.study, baseline.without, self._solver, self._pool)
+            baseline.expected = _foreseen(
+                baseline.study, baseline.without, self._solver, self._pool
+            )
         return baseline
 
     def forecasting(self, plan: Plan) -> Baseline:
@@ -188,7 +190,9 @@ def _foreseen(study: Study, without: Runs, solver: type[Solver], pool: Pool) -> 
     forecast = replace(study, days=tuple(map(as_forecast, study.days)))
     befores = [None, *(replace(run, ending=run.ending and run.ending.snapshot) for run in without)]
     asked = [(index, befores[index]) for index in wrong]
-    runs = solve_apart(solver(Baseline(forecast, Limits(), (), ()), detail=Detail.LIMITS), pool, asked)
+    runs = solve_apart(
+        solver(Baseline(forecast, Limits(), (), ()), detail=Detail.LIMITS), pool, asked
+    )
     solved = dict(zip(wrong, runs, strict=True))
     return tuple(solved.get(index, run) for index, run in enumerate(without))
 

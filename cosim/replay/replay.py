@@ -85,8 +85,19 @@ class Replay:
         """A plan's solution, knowing what it earns with new batteries and with worn-out ones."""
         if known := self._appraised.get(plan_key(with_prices(self.study, plan))):
             return replace(solution, other_ages=known.other_ages, grown_ages=known.grown_ages)
+        return self._aged(solution, plan, self.days)
+
+    def with_foresight(self, plan: Plan) -> Solution:
+        """As `appraised`, but its dispatcher is shown each day as it will be."""
+
+        def days(baseline: Baseline, units: Plan) -> Sequence[DayRun]:
+            return self.days(baseline.foreseen(), units)
+
+        return self._aged(self.solve(plan, days), plan, days)
+
+    def _aged(self, solution: Solution, plan: Plan, days: DaySolver) -> Solution:
         plans = [] if solution.failure else other_ages(self.study, plan)
-        solved = tuple(one for one in map(self.solve, plans) if not one.failure)
+        solved = tuple(one for aged in plans if not (one := self.solve(aged, days)).failure)
         if self.study.growth:
             return replace(solution, grown_ages=solved if len(solved) == len(plans) else ())
         return replace(solution, other_ages=tuple((one.plan, one.days) for one in solved))

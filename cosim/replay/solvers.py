@@ -12,7 +12,7 @@ from cosim.model.arrays import Ints
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun
 from cosim.simulation.baseline import Baseline
-from cosim.simulation.dispatch import is_day_ahead, is_dispatched, linearises
+from cosim.simulation.dispatch import has_feedback, is_dispatched, linearises
 from cosim.simulation.loop import Detail, solve_day
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ class Batch(Solver):
         if linearises(self.study, self.plan):
             return 1
         is_small = len(self.study.feeder.points.names) < _SMALL_POINTS
-        return LANES // 2 if is_small and not is_day_ahead(self.study, self.plan) else LANES
+        return LANES // 2 if is_small and has_feedback(self.study, self.plan) else LANES
 
     def solve(self, asked: Sequence[Asked]) -> list[DayRun]:
         from cosim.simulation.batch import dispatch_and_solve

@@ -12,7 +12,13 @@ from cosim.report import figure
 from cosim.report.day_views import MOST_PANELS
 from cosim.report.figure import CASE_NAMES, CASES, CASES_NOTE, COLOURS, Figure
 from cosim.report.page import Table, table, write_page
-from cosim.results.comparison import WEIGHTED, Comparison
+from cosim.results.comparison import (
+    DISPATCH_COLUMNS,
+    SHARES_TITLE,
+    WEIGHTED,
+    Comparison,
+    share_rows,
+)
 from cosim.results.sentences import from_year, measures_in_words
 
 _MOST_RUNS = 8
@@ -45,6 +51,7 @@ def write_comparison(comparison: Comparison, file: Path) -> None:
         "title": f"{len(comparison.runs)} runs side by side",
         "warnings": comparison.warnings,
         "plans": shown("The plans", _plans(comparison)),
+        "shares": _shares(comparison),
         "from_year": [name for name, run in comparison.runs.items() if from_year(run.summary)],
         "overall": shown("With each plan, over the days studied", overall),
         "bars": list(_bars(comparison)),
@@ -57,12 +64,23 @@ def write_comparison(comparison: Comparison, file: Path) -> None:
 
 
 def _plans(comparison: Comparison) -> pd.DataFrame:
-    plans = comparison.plans.round({"capital_cost": 0, "npv": 0})
+    plans = comparison.plans.drop(columns=list(DISPATCH_COLUMNS)).round(
+        {"capital_cost": 0, "npv": 0}
+    )
     measures = [
         ", ".join(measures_in_words(run.summary)) or None for run in comparison.runs.values()
     ]
     plans.insert(list(plans).index("capital_cost"), "Measures", pd.Series(measures, dtype=object))
     return plans
+
+
+def _shares(comparison: Comparison) -> Table | None:
+    if not (cells := share_rows(comparison.by_weather)):
+        return None
+    head, note = [name.capitalize() for name in cells[0]], "weather.csv has the savings themselves."
+    return Table(
+        SHARES_TITLE, head, cells[1 : _MOST_ROWS + 1], [False] + [True] * (len(head) - 1), note
+    )
 
 
 def _bars(comparison: Comparison) -> Iterator[Figure]:

@@ -6,6 +6,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from cosim.report import answer, day_views, feeder_views, money_views, search_views
+from cosim.report.dispatch_views import dispatch_views
 from cosim.report.input_views import input_views
 from cosim.report.page import charts, view, write_page
 from cosim.report.year_views import year_views
@@ -71,6 +72,7 @@ def report_content(result: RunFolder) -> dict[str, Any]:
         "cash_flow": [view(money_views.cash_flow, money)] if money else [],
         "what_if": view(money_views.what_if, money) if money else None,
         "bill": view(money_views.bill_views, summary, bool(money)),
+        "dispatch": view(dispatch_views, summary),
         "power": charts(views.power),
         "flows": charts(views.flows),
         "totals": charts(day_views.day_totals, result),

@@ -62,7 +62,7 @@ def _foresight(storage: Solution) -> Lines:
         if name not in unused
     )
     if is_perfect and uses_forecast(study, storage.whole_plan):
-        yield "The forecast is perfect, so this is an upper bound. Give it errors under [actual]."
+        yield 'The forecast is perfect, so this is an upper bound. Set forecast.method = "past".'
 
 
 def _unused_profiles(storage: Solution) -> set[str]:

@@ -11,9 +11,12 @@ import pandas as pd
 
 from cosim.readers.toml_file import read_toml
 from cosim.results.result import RunFolder
+from cosim.results.sentences import share_of_foresight, share_words
 from cosim.results.summary_types import Summary
 
 WEIGHTED = "weighted"
+SHARES_TITLE = "Share of the saving with a perfect forecast, and hours outside limits in a year"
+DISPATCH_COLUMNS = ("saving_per_year", "share_of_foresight", "hours_outside_limits")
 _MOST_NAMED = 5
 
 
@@ -45,6 +48,16 @@ class Comparison:
                         rows.append({"run": name, "day": day or WEIGHTED, "case": case, **found})
         return pd.DataFrame(rows)
 
+    @cached_property
+    def by_weather(self) -> pd.DataFrame:
+        """One row per kind of day and run with batteries, in that order. The first kind is all."""
+        rows = [
+            {"run": name, **days, "share_of_foresight": share_of_foresight(days)}
+            for name, result in self.runs.items()
+            for days in result.summary.get("by_weather", ())
+        ]
+        return pd.DataFrame(sorted(rows, key=lambda row: str(row["weather"])))
+
     def _odd(self, alike: Callable[[RunFolder, RunFolder], bool]) -> str:
         """The runs that differ from the first, in words; empty if none does."""
         (name, first), *others = self.runs.items()
@@ -66,7 +79,7 @@ class Comparison:
         return found
 
     def _unlike_terms(self) -> list[str]:
-        checks = {"limits": _same_limits, "economics": _same_economics}
+        checks = {"limits": _same_limits, "economics": _same_economics, "forecasts": _same_forecast}
         return [f"The {what} differ: {odd}." for what, c in checks.items() if (odd := self._odd(c))]
 
 
@@ -82,7 +95,31 @@ def _plan(name: str, summary: Summary) -> dict[str, Any]:
         "npv": money["npv"] if money else math.nan,
         "currency": money["currency"] if money else None,
         "feasible": summary["feasible"],
+        **dict(zip(DISPATCH_COLUMNS, _dispatch(summary), strict=True)),
     }
+
+
+def _dispatch(summary: Summary) -> tuple[float | None, float, float]:
+    if "by_weather" not in summary:
+        return math.nan, math.nan, math.nan
+    days = summary["by_weather"][0]
+    return days["saving_per_year"], share_of_foresight(days), days["hours_outside_limits"]
+
+
+def share_rows(by_weather: pd.DataFrame) -> list[list[str]]:
+    """A row for each run, after a head: its share and its hours outside limits, by kind of day."""
+    if by_weather.empty:
+        return []
+    kinds = list(dict.fromkeys(by_weather.weather))
+    cells: dict[str, dict[str, str]] = {}
+    for row in by_weather.to_dict("records"):
+        share, hours = (
+            share_words(row["share_of_foresight"]),
+            f"{row['hours_outside_limits']:,.0f} h",
+        )
+        cells.setdefault(row["run"], {})[row["weather"]] = f"{share}, {hours}" if share else hours
+    rows = [[run, *(own.get(kind, "") for kind in kinds)] for run, own in cells.items()]
+    return [["run", *(f"{kind} days" for kind in kinds)], *rows]
 
 
 def _same_days(*pair: RunFolder) -> bool:
@@ -115,6 +152,13 @@ def _same_without_plan(*pair: RunFolder) -> bool:
 def _same_economics(*pair: RunFolder) -> bool:
     first, other = (_scenario(result).get("economics") for result in pair)
     return first is None or other is None or bool(first == other)
+
+
+def _same_forecast(*pair: RunFolder) -> bool:
+    first, other = (
+        _scenario(result).get("forecast", {}).get("method", "perfect") for result in pair
+    )
+    return bool(first == other)
 
 
 def _scenario(result: RunFolder) -> Mapping[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from bisect import bisect_left
 from collections import Counter
@@ -18,6 +19,7 @@ from cosim.results.summary_types import (
     Alternative,
     Basis,
     Case,
+    DayKind,
     FigurePair,
     MeasureEntry,
     Money,
@@ -313,6 +315,28 @@ def worth_sentence(summary: Summary) -> str:
         f"Capital {money['capital_cost']:,.0f} {currency}; NPV {money['npv']:,.0f}"
         f" {currency}; {payback}."
     )
+
+
+def share_of_foresight(days: DayKind) -> float:
+    """NaN where a perfect forecast saves nothing, or was not tried."""
+    own, ideal = days["saving_per_year"], days["with_foresight"]
+    return own / ideal if own is not None and ideal and ideal > SAME_MONEY else math.nan
+
+
+def share_words(share: float) -> str:
+    return "" if math.isnan(share) else f"{share:.0%}"
+
+
+def foresight_sentence(summary: Summary) -> str:
+    if not ((money := summary["economics"]) and (ideal := money.get("with_foresight"))):
+        return ""
+    text = f"With a perfect forecast under {ideal['dispatcher']}, the NPV would be"
+    text += f" {ideal['npv']:,.0f} {money['currency']}"
+    if hours := ideal["hours_outside_limits"]:
+        text += f", with {hours:,.4g} h outside limits"
+    if share := share_words(share_of_foresight(summary["by_weather"][0])):
+        text += f". As it is run, the plan keeps {share} of that yearly saving"
+    return f"{text}."
 
 
 def bill_sentence(summary: Summary) -> str:

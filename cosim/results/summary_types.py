@@ -110,6 +110,13 @@ class VariationEntry(TypedDict):
     npv: float
 
 
+class Foresight(TypedDict):
+    npv: float
+    saving_per_year: float
+    dispatcher: str
+    hours_outside_limits: float
+
+
 class Money(TypedDict):
     currency: str
     capital_cost: float
@@ -129,6 +136,7 @@ class Money(TypedDict):
     break_even: NotRequired[BreakEvenEntry | None]
     sensitivity: NotRequired[list[VariationEntry]]
     bill_per_year: NotRequired[dict[str, float]]
+    with_foresight: NotRequired[Foresight]
 
 
 class Bill(TypedDict):
@@ -275,6 +283,35 @@ class Assumption(TypedDict):
     text: str
 
 
+class ForecastError(TypedDict):
+    mean_kw: float
+    mean_error_kw: float
+    bias_kw: float
+    peak_error_kw: float
+    within_spread: float
+
+
+class ForecastEntry(TypedDict):
+    method: str
+    days: int
+    without_past: list[str]
+    errors: dict[str, ForecastError]
+
+
+class DayKind(TypedDict):
+    weather: str
+    days: float
+    saving_per_year: float | None
+    with_foresight: float | None
+    hours_outside_limits: float
+
+
+class Setting(TypedDict):
+    setting: str
+    day: str
+    value: str
+
+
 class Summary(TypedDict):
     format: int
     name: str
@@ -305,3 +342,6 @@ class Summary(TypedDict):
     year_check: NotRequired[YearCheck]
     not_checked: NotRequired[str]
     assumptions: NotRequired[list[Assumption]]
+    forecast: NotRequired[ForecastEntry]
+    by_weather: NotRequired[list[DayKind]]
+    controller: NotRequired[list[Setting]]

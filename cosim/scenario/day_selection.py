@@ -19,6 +19,7 @@ SMOOTH_UP_TO = 1.25
 ENVELOPE_DAYS = 15
 DEFAULT_CLUSTERS = 6
 
+WEATHER = ("clear", "cloudy", "overcast")
 _SEASONS = ("winter", "spring", "summer", "autumn")
 _MONTH_GROUPS = ("dec-feb", "mar-may", "jun-aug", "sep-nov")
 _ENERGY_ERROR = 0.03
@@ -81,7 +82,7 @@ def select_days(
     series = series or [load_kw]
     shapes = np.hstack([array / (np.abs(array).max() or 1.0) for array in series])
     if selection.method == "weather":
-        names, labels = ["clear", "cloudy", "overcast"], _weather(dates, pv)[rest]
+        names, labels = list(WEATHER), weather_of(dates, pv)[rest]
     elif selection.method == "season":
         quarters = np.array([date.month % 12 // 3 for date in dates])
         names, labels = _season_names(quarters, pv), quarters[rest]
@@ -159,7 +160,7 @@ def _extremes(load_kw: Floats, generation_kw: Floats) -> dict[int, str]:
     return found
 
 
-def _weather(dates: Sequence[dt.date], pv: Floats | None) -> Ints:
+def weather_of(dates: Sequence[dt.date], pv: Floats | None) -> Ints:
     """0 for a clear day, 1 for a cloudy one and 2 for an overcast one."""
     if pv is None or (pv == pv[0]).all():
         raise InputError(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections import defaultdict
 from collections.abc import Container, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -17,7 +16,7 @@ from cosim.model.plan import Generator
 from cosim.model.series import MINUTES_PER_DAY, Series
 from cosim.model.settings import validate
 from cosim.model.study import Day, Drive, totals_kw
-from cosim.scenario.day_selection import DaySelection, select_days
+from cosim.scenario.day_selection import WEATHER, DaySelection, select_days, weather_of
 from cosim.scenario.document import Data
 from cosim.scenario.plausibility import unit_warning
 from cosim.scenario.profiles import ProfileReader, stand_in
@@ -79,8 +78,7 @@ class DayBuilder:
             first = first_days(feeder, own, self.warnings)
             choices = [c if c.date else replace(c, series={**first, **c.series}) for c in choices]
         followed = {name for d in drives if d.element.startswith("load.") for name in d[1:]}
-        sunlit = [name for name in series if name == "pv" or name.startswith("pvsystem:")]
-        families = {"load": sorted(followed), "pv": sunlit}
+        families = {"load": sorted(followed), "pv": _sunlit(series)}
         days = _cut_days(choices, series, actual, families, self.steps, problems, self.warnings)
         return series, tuple(drives), days
 
@@ -198,6 +196,20 @@ def other_dates(series: Mapping[str, Series], days: Sequence[Day]) -> list[dt.da
     with suppress(InputError):
         return sorted(set(covered_dates(series)) - {day.date for day in days})
     return []
+
+
+def weather_by_date(series: Mapping[str, Series], steps: int) -> dict[dt.date, str]:
+    """Empty unless a profile of PV changes from day to day."""
+    for name in (name for name in _sunlit(series) if series[name].varies_by_day):
+        with suppress(InputError):
+            dates = covered_dates(series)
+            kinds = weather_of(dates, np.array([series[name].day(date, steps) for date in dates]))
+            return {date: WEATHER[kind] for date, kind in zip(dates, kinds, strict=True)}
+    return {}
+
+
+def _sunlit(series: Mapping[str, Series]) -> list[str]:
+    return [name for name in series if name == "pv" or name.startswith("pvsystem:")]
 
 
 def _with_dates(

@@ -16,7 +16,6 @@ from cosim.model.growth import Growth
 from cosim.model.limits import LimitSettings
 from cosim.model.measures import Costs
 from cosim.model.past import ForecastTable
-from cosim.scenario.forecasts import with_past_forecasts
 from cosim.model.plan import Dispatch
 from cosim.model.series import MINUTES_PER_DAY
 from cosim.model.settings import validate
@@ -31,6 +30,7 @@ from cosim.scenario.days import DayBuilder
 from cosim.scenario.document import Data, plain, with_defaults, with_settings
 from cosim.scenario.earlier_versions import as_stored
 from cosim.scenario.equipment import read_equipment, read_inverter, with_measures
+from cosim.scenario.forecasts import with_past_forecasts
 from cosim.scenario.profiles import ProfileReader
 from cosim.scenario.python_objects import storable
 from cosim.scenario.tables import NamedStrategy, Tables

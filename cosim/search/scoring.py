@@ -25,7 +25,7 @@ from cosim.replay.milestones import Milestones, SolvedYear
 from cosim.replay.solvers import OpenDss
 from cosim.simulation.apply_plan import changes_own_pv, milestone_years
 from cosim.simulation.baseline import Baseline
-from cosim.simulation.dispatch import suits_batch, is_dispatched
+from cosim.simulation.dispatch import is_dispatched, suits_batch
 from cosim.simulation.evaluation import Objective
 from cosim.simulation.linearise import linearise_day
 from cosim.simulation.loop import Detail

@@ -61,6 +61,11 @@ class Baseline:
         wrong = {day.name: run for day, run in pairs if day.forecast is not day.profiles}
         return self.limits.against(self.study.feeder.ratings, wrong)
 
+    def foreseen(self) -> Baseline:
+        """The same days with a perfect forecast."""
+        days = tuple(replace(day, forecast=day.profiles) for day in self.study.days)
+        return replace(self, study=replace(self.study, days=days, past=None), expected=self.without)
+
     def start(self, index: int) -> CircuitState | None:
         """The state in which the circuit begins a day when there is no plan."""
         return self.without[index - 1].ending if index else None

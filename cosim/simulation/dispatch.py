@@ -16,9 +16,9 @@ from cosim.errors import InputError, Problems, StrategyError, suggest
 from cosim.model.arrays import Floats
 from cosim.model.battery import Bank, follow, follow_step
 from cosim.model.feeder import Feeder
-from cosim.model.sensors import Sensors
 from cosim.model.plan import Dispatch, Plan
 from cosim.model.runs import BatteryRun, GeneratorOrders, clock
+from cosim.model.sensors import Sensors
 from cosim.model.setpoints import Default, Schedule, Setpoints
 from cosim.model.settings import validate
 from cosim.model.study import Day, Study
@@ -42,7 +42,11 @@ def is_day_ahead(study: Study, plan: Plan) -> bool:
 
 def suits_batch(study: Study, plan: Plan) -> bool:
     """Whether the batch solver can run the plan's dispatcher. It has no `State` to show."""
-    return is_day_ahead(study, plan) or issubclass(_kind(study, plan), Feedback)
+    return is_day_ahead(study, plan) or has_feedback(study, plan)
+
+
+def has_feedback(study: Study, plan: Plan) -> bool:
+    return is_dispatched(study, plan) and issubclass(_kind(study, plan), Feedback)
 
 
 def linearises(study: Study, plan: Plan) -> bool:

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
 from cachetools import LRUCache
 
 from cosim.engine.changes.inventory import equipment_of
 from cosim.engine.network import read_network
 from cosim.engine.session import aside
 from cosim.engine.stepping.circuit import open_circuit
-from cosim.errors import InputError, StrategyError
+from cosim.errors import StrategyError
 from cosim.model.arrays import Complexes, Floats
-from cosim.model.feeder import Feeder
 from cosim.model.plan import Plan
 from cosim.model.runs import Row
 from cosim.model.sensors import Gains, Reading, Sensors
@@ -74,12 +72,13 @@ class Settling:
             return False
         self._readings += 1
         soc = (record.soc[:, step - 1] if step else record.soc_start).copy()
-        powers = record.kw[:, step].copy(), record.kvar[:, step].copy()
-        grid = column.item(_GRID_KW), column.item(_GRID_KVAR), column[_PHASES].copy()
+        reading = Reading(
+            step, soc, record.kw[:, step].copy(), record.kvar[:, step].copy(),
+            column.item(_GRID_KW), column.item(_GRID_KVAR), column[_PHASES].copy(),
+            v_pu, loading, flow_kva,
+        )  # fmt: skip
         with blaming(who := steering.who(step)):
-            asked = self._dispatcher.respond(
-                Reading(step, soc, *powers, *grid, v_pu, loading, flow_kva)
-            )
+            asked = self._dispatcher.respond(reading)
         kw, kvar = steering.asked_of_batteries(_for_batteries(asked, who), who)
         if (kw, kvar) == self._asked:
             return False

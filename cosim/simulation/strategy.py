@@ -121,8 +121,8 @@ class Forecast:
     def members(self) -> Mapping[str, Floats]:
         """The forecast's spread: for each profile, ways that the day may go, as members × steps.
 
-        Their mean is `profiles`, and the same row of each belongs together. A forecast that is not
-        made from the past has one member.
+        They lie about `profiles`, and the same row of each belongs together. A forecast that is
+        not made from the past has one member.
         """
         deviations = self.study.past.deviations(self.date) if self.study.past else {}
         none = np.zeros_like(next(iter(deviations.values()), np.zeros((1, self.steps))))
@@ -131,7 +131,9 @@ class Forecast:
     @cached_property
     def member_grid_kw(self) -> Floats:
         """`grid_kw` in each of `members`, members × steps. The losses are left as they are. [kW]"""
-        load_kw, generation_kw = totals_kw(self.study.feeder, self.study.model.drives, self.generators)
+        load_kw, generation_kw = totals_kw(
+            self.study.feeder, self.study.model.drives, self.generators
+        )
         drawn = [*load_kw.items(), *((name, -kw) for name, kw in generation_kw.items())]
         changes = (kw * (self.members[name] - self.profiles[name]) for name, kw in drawn)
         return sum(changes, self.grid_kw[None])

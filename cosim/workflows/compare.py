@@ -17,7 +17,7 @@ import pandas as pd
 from cosim.errors import CosimError, InputError, Problem, RunError
 from cosim.readers.toml_file import read_toml
 from cosim.report.comparison_page import write_comparison
-from cosim.results.comparison import Comparison
+from cosim.results.comparison import DISPATCH_COLUMNS, Comparison
 from cosim.results.csv_file import write_csv
 from cosim.results.folder import new_folder, writing
 from cosim.results.result import RunFolder
@@ -66,7 +66,9 @@ def compare(
         for name, scenario in scenarios.items():
             progress.say(f"Running {named[name]}")
             try:
-                runs[name] = run_scenario(scenario, out / name, pool, progress, engine)
+                runs[name] = run_scenario(
+                    scenario, out / name, pool, progress, engine, compared=True
+                )
             except CosimError as error:
                 if len(failures) == len(named) - 1:
                     raise
@@ -95,6 +97,8 @@ def _finish_folder(comparison: Comparison, out: Path) -> None:
     with writing(out):
         write_csv(comparison.figures, out / "compare.csv")
         write_csv(comparison.plans, out / "plans.csv")
+        if len(comparison.by_weather):
+            write_csv(comparison.by_weather, out / "weather.csv")
         write_comparison(comparison, out / "compare.html")
         runs = [
             {"name": n, "folder": r.folder.resolve().as_posix()} for n, r in comparison.runs.items()
@@ -162,8 +166,9 @@ def sweep(
             errors[name] = error
         else:
             runs[name] = RunFolder(folder)
-            row |= Comparison({name: runs[name]}).plans.drop(columns="run").iloc[0].to_dict()
-            row |= runs[name].summary["cases"]["storage"]["weighted"]
+            plan = Comparison({name: runs[name]}).plans.drop(columns="run").iloc[0].to_dict()
+            last = {key: plan.pop(key) for key in DISPATCH_COLUMNS}  # New columns go at the end.
+            row |= plan | runs[name].summary["cases"]["storage"]["weighted"] | last
         rows.append(row)
         progress.advance()
     write_csv(pd.DataFrame(rows), out / "sweep.csv")
@@ -203,7 +208,7 @@ def _run_all(jobs: Sequence[Job], workers: int) -> Iterator[CosimError | None]:
 def _run_one(_: None, job: Job) -> CosimError | None:
     file, out, settings, engine = job
     try:
-        run_file(file, out, settings, 0, engine)
+        run_file(file, out, settings, 0, engine, compared=True)
     except CosimError as error:
         return error
     return None

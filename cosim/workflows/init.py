@@ -74,6 +74,10 @@ strategy = "peak-shave"
 # technology = "lfp"
 """
 _PLAN = """\
+# Batteries are valued as a site could run them, with a forecast made from earlier days.
+[forecast]
+method = "past"                    # "perfect" gives an upper bound
+
 # The cheapest mix of batteries, inverters, settings and wires that keeps the limits above.
 # Before you trust the answer, replace the builtin profiles and any [pv_fleet] with your own data,
 # and the limits, years, discount rate and prices (docs/reference/measures.md) with your utility's.

@@ -10,20 +10,23 @@ from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from cosim.errors import InputError, Problem
 from cosim.model.plan import Plan
 from cosim.model.study import Study
 from cosim.replay.cases import Cases
+from cosim.replay.sheet import settings_sheet
 from cosim.report.notebook import Result
 from cosim.report.run_page import write_report
 from cosim.results import writer
 from cosim.results.assumptions import assumptions
 from cosim.results.folder import check_target, new_folder, writing
+from cosim.results.forecast import describe_forecast
 from cosim.results.inputs import INPUTS, inputs
 from cosim.results.result import SUMMARY
 from cosim.results.summary import feeder_map, summarise
+from cosim.results.summary_types import Setting, Summary
 from cosim.results.voltages import VOLTAGES, voltage_sink, write_ranges
 from cosim.scenario.load import Scenario, ScenarioSource, load_scenario
 from cosim.search.checkpoint import Journal
@@ -34,6 +37,7 @@ from cosim.workers.engine_tasks import circuit_loader, engine_version
 from cosim.workers.pool import Pool
 from cosim.workers.progress import Progress
 from cosim.year.check import add_year, check_year, not_checked
+from cosim.year.foresight import add_foresight, foresight_plan
 from cosim.year.hold import bound_by_year, hold_all_year
 from cosim.year.replay import ReplayedYear
 
@@ -113,12 +117,13 @@ def run_file(
     scheduler: str | None = None,
     resume: bool = False,
     progress: Progress | None = None,
+    compared: bool = False,
 ) -> Result:
     check_target(out.resolve(), SUMMARY)
     progress = progress or Progress()
     with Pool(workers, scheduler, progress.say) as pool:
         scenario = load_scenario(file, settings, circuit_loader(pool))
-        return run_scenario(scenario, out, pool, progress, engine, resume)
+        return run_scenario(scenario, out, pool, progress, engine, resume, compared)
 
 
 def run_scenario(
@@ -128,7 +133,9 @@ def run_scenario(
     progress: Progress,
     engine: str = "auto",
     resume: bool = False,
+    compared: bool = False,
 ) -> Result:
+    """A run that is `compared` is set against a perfect forecast even without `[forecast]`."""
     scenario = scenario.at_horizon()
     study, target = scenario.study, out.resolve()
     for warning in study.warnings:
@@ -153,7 +160,7 @@ def run_scenario(
         storage = cases.with_other_ages(storage, plan)
         if scenario.year_check and not year:
             year = check_year(scenario, plan, cases.baseline.limits, pool, progress, engine)
-        write_run(scenario, folder, cases, storage, planned, pool, progress, year, study)
+        write_run(scenario, folder, cases, storage, planned, pool, progress, year, study, compared)
     journal.remove()
     return with_report(out)
 
@@ -175,6 +182,7 @@ def write_run(
     progress: Progress,
     year: ReplayedYear | None = None,
     as_written: Study | None = None,
+    compared: bool = False,
 ) -> None:
     """Fill a folder that holds the voltages already."""
     study, added = scenario.study, planned.outcome.plan if planned else Plan()
@@ -188,6 +196,9 @@ def write_run(
         add_year(summary, storage, year, folder)
     elif remark := not_checked(study):
         summary["not_checked"] = remark
+    if storage.whole_plan.batteries:
+        headline = year if study.hold_all_year else None
+        _add_dispatch(summary, cases, storage, study.plan.plus(added), headline, compared, pool)
     screened = bool(year and year.about["engine"] == "batch")
     summary["assumptions"] = assumptions(storage, screened)
     if pool.replaced:
@@ -209,6 +220,26 @@ def write_run(
     writer.write_json(feeder, folder / "feeder.json", indent=None)
     writer.write_json(inputs(study), folder / INPUTS, indent=None)
     writer.write_json(summary, folder / SUMMARY)
+
+
+def _add_dispatch(
+    summary: Summary,
+    cases: Cases,
+    storage: Solution,
+    plan: Plan,
+    year: ReplayedYear | None,
+    compared: bool,
+    pool: Pool,
+) -> None:
+    """How the batteries are run, on the days that the money is from."""
+    valued, solver = (year.storage, year) if year else (storage, cases)
+    study = valued.study
+    ideal = foresight_plan(study, plan) if study.forecasting or compared else None
+    add_foresight(summary, valued, ideal, solver.with_foresight, bool(year))
+    if study.past:
+        summary["forecast"] = describe_forecast(study, study.past, plan)
+    if sheet := settings_sheet(cases, plan, pool):
+        summary["controller"] = cast(list[Setting], sheet)
 
 
 def _versions(pool: Pool) -> dict[str, str]:

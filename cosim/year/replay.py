@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -33,6 +35,8 @@ class ReplayedYear(NamedTuple):
     """It may have failed."""
     about: dict[str, Any]
     """Keys of `year_check` in the summary: the engine, and how the plan came to hold."""
+    with_foresight: Callable[[Plan], Solution]
+    """Values another plan on the same days, with a perfect forecast."""
 
 
 class Year:
@@ -67,7 +71,10 @@ class Year:
                     replay, about = self._exact, self._in_opendss(self._reason)
                     solution = replay.solve(plan)
             without = replace(replay.renewables(), days=solution.without)
-            self._confirmed[key] = replay, ReplayedYear(without, solution, about)
+            self._confirmed[key] = (
+                replay,
+                ReplayedYear(without, solution, about, self.with_foresight),
+            )
         return self._confirmed[key][1]
 
     def replay(self, plan: Plan) -> ReplayedYear:
@@ -80,6 +87,12 @@ class Year:
 
     def valued(self, plan: Plan) -> Solution:
         return self.replay(plan).storage
+
+    def with_foresight(self, plan: Plan) -> Solution:
+        """The plan's value with a perfect forecast. OpenDSS confirms none of its days."""
+        with suppress(Unsupported):
+            return self._replay_for(plan).with_foresight(plan)
+        return self._exact.with_foresight(plan)
 
     def _confirm(
         self, replay: ScreenedReplay, screened: Solution

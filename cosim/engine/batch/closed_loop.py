@@ -81,7 +81,11 @@ def run_closed_loop(
                 units.power[step, legs] = kva[battery] * va_per_kva
             meters.table[step] = meters.loadings[step] = 0
             run(meters, step, step + 1)
-            columns, v_pu, read = meters.table[step].T, meters.voltages[step].T, meters.loadings[step]
+            columns, v_pu, read = (
+                meters.table[step].T,
+                meters.voltages[step].T,
+                meters.loadings[step],
+            )
             loading, flow_kva = read[:count].T, (read[count::2] + 1j * read[count + 1 :: 2]).T
             waiting = [
                 n

@@ -96,6 +96,10 @@ def gains_of(
     def stacked(rows: Sequence[Complexes]) -> Complexes:
         return np.array(rows, dtype=complex).reshape(-1, size)
 
+    def by_profile(rows: Complexes) -> Complexes:
+        found = [unloaded.answer(rows, own) for own in following.values()]
+        return np.array(found, dtype=complex).reshape(len(following), len(rows)).T
+
     def by_site(rows: Complexes) -> Complexes:
         return np.array([unloaded.answer(rows, ports(bus)) for bus in sites]).T
 
@@ -106,20 +110,26 @@ def gains_of(
     for row, held, point in zip(regulated, held_pu, sensors.points.tolist(), strict=True):
         if own := _regulators_of(point, model, equipment):
             row -= unloaded.voltage(*_nodes(ports(own[0].bus)))
-            held[:] = np.mean([np.divide((r.vreg, r.band / 2), r.volts_per_pu) for r in own], axis=0)
+            held[:] = np.mean(
+                [np.divide((r.vreg, r.band / 2), r.volts_per_pu) for r in own], axis=0
+            )
     following = _own_ports(network, model)
     for unit in generators:
         if isinstance(unit.profile, str):
             following[unit.profile] += ports(unit.bus, unit.kw)
-    by_profile = {
-        name: (unloaded.answer(regulated, own).real, unloaded.answer(flows, own).conj())
-        for name, own in following.items()
-    }
     at_sites = stacked([unloaded.voltage(*_nodes(ports(bus))) for bus in sites])
     shares = _kvar_shares(network, unloaded, at_sites, by_site(at_sites).real)
     at_once = by_site(voltages)
     lasts = np.abs(by_site(regulated)) >= _LASTING_SHARE * np.abs(at_once)
-    return Gains(at_once * lasts, by_site(flows).real, by_profile, shares, held_pu)
+    return Gains(
+        at_once * lasts,
+        by_site(flows).real,
+        tuple(following),
+        by_profile(regulated).real,
+        by_profile(flows).conj(),
+        shares,
+        held_pu,
+    )
 
 
 def _nodes(ports: Sequence[_Port]) -> Ints:

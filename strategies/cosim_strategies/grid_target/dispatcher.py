@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 import cosim
-from cosim_strategies.common import Floats, check_buses
+from cosim_strategies.common import check_buses
 from cosim_strategies.grid_target import energy
 from cosim_strategies.grid_target.needs import Need, needs_of
 from cosim_strategies.grid_target.options import TargetOptions
@@ -77,11 +77,13 @@ class GridTarget(cosim.Feedback):
         if reading.step:
             self._note_import(self._before.grid_kw)
         else:
-            known = self._gains.by_profile, self.options.caution
+            known = self._gains, self.options.caution
             self._look_ahead(list(needs_of(self.forecast, self._guard, reading, *known)))
         self._step = step = reading.step
         self._stored_kwh = (reading.soc - self._empty_soc) * self._kwh
-        self._targets = energy.targets(self._outlook, step, idle_kw, self._stored_kwh, self._paid_kw)
+        self._targets = energy.targets(
+            self._outlook, step, idle_kw, self._stored_kwh, self._paid_kw
+        )
 
     def _look_ahead(self, needs: list[Need]) -> None:
         wear = self.options.wear_cost_per_kwh
@@ -93,7 +95,9 @@ class GridTarget(cosim.Feedback):
         kva = np.array([battery.rated_kva for battery in forecast.batteries], dtype=np.float64)
         # A battery on one phase puts all its current on that phase of an element.
         legs = [len(study.feeder.legs(battery.bus)) for battery in forecast.batteries]
-        uneven = np.maximum(np.outer([ratings.elements[n].phases for n in elements], 1 / np.array(legs)), 1)
+        uneven = np.maximum(
+            np.outer([ratings.elements[n].phases for n in elements], 1 / np.array(legs)), 1
+        )
         head_phases = len(study.feeder.buses[study.feeder.head_bus].phases)
         by_phase = limits.reverse_flow == "forbidden-per-phase"
         low_pu, high_pu = limits.v_min_pu + options.margin_pu, limits.v_max_pu - options.margin_pu

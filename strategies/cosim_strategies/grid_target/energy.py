@@ -65,7 +65,9 @@ def targets(
     """
     store, steps = outlook.together, round(24 / outlook.step_hours)
     ahead, stored_kwh = slice(step, step + steps), each_kwh.sum()
-    members_kw = _as_measured(outlook.members_kw[:, ahead], idle_kw, steps - step, outlook.step_hours)
+    members_kw = _as_measured(
+        outlook.members_kw[:, ahead], idle_kw, steps - step, outlook.step_hours
+    )
     count, length = members_kw.shape
     light_kw, heavy_kw, window_kwh = np.zeros(length), np.zeros(length), np.zeros((2, length))
     for at in range(length):
@@ -90,7 +92,10 @@ def targets(
         safe = _lowest_level_kw(store, stored_kwh, light_kw, during, target_kw, window_kwh, paid)
         for at in range(length):
             if during[at]:
-                target_kw[at], safe_kw[at] = min(target_kw[at], level), min(safe_kw[at], safe, level)
+                target_kw[at], safe_kw[at] = (
+                    min(target_kw[at], level),
+                    min(safe_kw[at], safe, level),
+                )
     for at, kw in enumerate(heavy_kw):
         heavy_kw[at] = kw - target_kw[at] if kw > target_kw[at] else min(kw - safe_kw[at], 0.0)
     return safe_kw, target_kw, reserve_kwh(store, heavy_kw)

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 import cosim
 from cosim_strategies.common import Floats
@@ -18,6 +17,9 @@ from cosim_strategies.grid_target.energy import (
     reserve_kwh,
 )
 from cosim_strategies.grid_target.response import WORTH_MOVING, Guard
+
+if TYPE_CHECKING:
+    from cosim.model.sensors import Gains
 
 _SHARES_OF_POWER = np.linspace(-1, 1, 21)
 
@@ -34,50 +36,43 @@ def needs_of(
     forecast: cosim.Forecast,
     guard: Guard,
     midnight: cosim.Reading,
-    by_profile: Mapping[str, tuple[Floats, NDArray[np.complex128]]],
+    gains: Gains,
     caution: float,
 ) -> Iterator[Need]:
     """`midnight` is read with the batteries idle. The sensors then move with the profiles."""
 
-    def spread(members: Floats) -> tuple[Floats, Floats]:
-        off = (members - members.mean(axis=-2, keepdims=True)) * SPREAD_FACTOR * (1 + caution)
-        return off.min(axis=-2), off.max(axis=-2)
-
-    def middle(members: Floats, at_midnight: Floats) -> Floats:
-        mean = members.mean(axis=1)
-        return np.asarray(at_midnight[:, None] + (mean - mean[:, :1]) * (1 + caution))
+    def spread(off: Floats) -> tuple[Floats, Floats]:
+        wider = off * SPREAD_FACTOR * (1 + caution)
+        return wider.min(axis=-2), wider.max(axis=-2)
 
     ones, none = np.ones(len(guard.kva)), np.zeros(len(guard.kva))
-    less_kw, more_kw = spread(forecast.member_grid_kw)
+    less_kw, more_kw = spread(forecast.member_grid_kw - forecast.grid_kw)
     yield Need(forecast.grid_kw + more_kw - guard.most_import_kw + guard.slack_kw, ones, none)
     if not guard.may_export:
         yield Need(guard.slack_kw - forecast.grid_kw - less_kw, -ones, none)
     for phase_kw, shares in zip(forecast.phase_kw, guard.phase_shares, strict=False):
         yield Need(guard.slack_kw - phase_kw - less_kw / len(guard.phase_shares), -shares, none)
 
-    members = np.array([forecast.members[name] for name in by_profile])
-    members = members.reshape(-1, *forecast.member_grid_kw.shape)
-    v_pu, flow_kva = (
-        np.tensordot(np.reshape([own[part] for own in by_profile.values()], (len(members), size)).T, members, 1)
-        for part, size in enumerate((len(midnight.v_pu), len(midnight.loading)))
-    )
+    shape = len(gains.profiles), *forecast.member_grid_kw.shape
+    middles = np.reshape([forecast.profiles[name] for name in gains.profiles], shape[::2])
+    offs = np.reshape([forecast.members[name] for name in gains.profiles], shape) - middles[:, None]
+    swings = (middles - middles[:, :1]) * (1 + caution)
+
     # The impedances know nothing of inverters or capacitors, but the solved forecast does.
     assert forecast.idle
-    middle_pu = middle(v_pu, midnight.v_pu).clip(forecast.idle.v_min_pu, forecast.idle.v_max_pu)
-    low_pu, high_pu = (middle_pu + own for own in spread(v_pu))
+    middle_pu = midnight.v_pu[:, None] + gains.pu_per_profile @ swings
+    middle_pu = middle_pu.clip(forecast.idle.v_min_pu, forecast.idle.v_max_pu)
+    low_pu, high_pu = middle_pu + spread(np.tensordot(gains.pu_per_profile, offs, 1))
     for n, (per_kw, per_kvar) in enumerate(zip(guard.pu_per_kw, guard.pu_per_kvar, strict=True)):
         yield Need(guard.low_pu[n] - low_pu[n], per_kw, per_kvar * guard.kvar_allowed)
         yield Need(high_pu[n] - guard.high_pu[n], -per_kw, per_kvar * guard.kvar_allowed)
 
-    if not len(guard.allowed):
-        return
-    kw, kvar = flow_kva.real, flow_kva.imag
-    low_kw, high_kw = (middle(kw, midnight.flow_kva.real) + own for own in spread(kw))
-    most_kvar = np.abs(middle(kvar, midnight.flow_kva.imag))
+    middle_kva = midnight.flow_kva[:, None] + gains.kva_per_profile @ swings
+    low_kw, high_kw = middle_kva.real + spread(np.tensordot(gains.kva_per_profile.real, offs, 1))
     # Uneven phases and a low voltage take up some of the rating.
     taken_kva = np.maximum(midnight.loading * guard.rated_kva - np.abs(midnight.flow_kva), 0)
     most_kva = (guard.allowed * guard.rated_kva - taken_kva - guard.slack_kw)[:, None]
-    most_kw = np.sqrt(np.maximum(most_kva**2 - most_kvar**2, 0))
+    most_kw = np.sqrt(np.maximum(most_kva**2 - middle_kva.imag**2, 0))
     for n, per_kw in enumerate(guard.flow_per_kw):
         yield Need(high_kw[n] - most_kw[n], -per_kw, none)
         yield Need(-low_kw[n] - most_kw[n], per_kw, none)
@@ -104,7 +99,9 @@ def windows_kwh(
             helps = sign * per_kw > WORTH_MOVING * strength.max()
             shares[way, helps] = np.maximum(shares[way, helps], share)
     windows = np.zeros((len(stores), 2, days * len(room_share)))
-    for store, window, needed in zip(stores, windows, np.tile(shares, days).swapaxes(0, 1), strict=True):
+    for store, window, needed in zip(
+        stores, windows, np.tile(shares, days).swapaxes(0, 1), strict=True
+    ):
         # Room is a reserve too, of a store that discharging fills.
         emptiness = Store(store.kw, store.kwh, store.drawn_per_kw, store.stored_per_kw)
         least_kwh = reserve_kwh(store, needed[DISCHARGING] * store.kw)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,14 +14,12 @@ from cosim_strategies.grid_target.energy import (
     DISCHARGING,
     EXPORTING,
     IMPORTING,
-    SPREAD_FACTOR,
     Outlook,
     Store,
-    reserve_kwh,
     trading_levels_kwh,
 )
-from cosim_strategies.grid_target.response import Guard
 from cosim_strategies.grid_target.needs import Need, windows_kwh
+from cosim_strategies.grid_target.response import Guard
 
 _CLEARLY_KW = 1e3
 """A flow that is surely an import, or an export."""
@@ -48,7 +45,10 @@ def charges_of(forecast: cosim.Forecast) -> list[Charge]:
     prices: dict[bytes, float] = {}
     for charge in forecast.peak_charges:
         for share, during in charge.parts:
-            key, own = during.tobytes(), Charge(during, charge.above_kw / share, charge.window_steps)
+            key, own = (
+                during.tobytes(),
+                Charge(during, charge.above_kw / share, charge.window_steps),
+            )
             found[key] = min(found.get(key, own), own, key=lambda one: one.paid_kw)
             prices[key] = prices.get(key, 0.0) + share * charge.price_per_kw
     return [found[key] for key in sorted(found, key=lambda key: -prices[key])]
@@ -101,7 +101,9 @@ def _trading_kwh(
     prices = _prices(forecast)
     scale = float(np.abs(prices).max()) or 1.0
     prices[:, DISCHARGING] -= wear_cost_per_kwh * forecast.step_hours
-    prices += (_TIE * scale * forecast.grid_kw / (np.abs(forecast.grid_kw).max() + 1))[:, None, None]
+    prices += (_TIE * scale * forecast.grid_kw / (np.abs(forecast.grid_kw).max() + 1))[
+        :, None, None
+    ]
     flow_share = forecast.grid_kw / sum(store.kw for store in stores)
     shares = np.zeros(prices.shape)
     shares[:, CHARGING, EXPORTING] = np.clip(-flow_share, 0, 1)
@@ -126,7 +128,7 @@ def _prices(forecast: cosim.Forecast) -> Floats:
     """What a kW through each step costs or earns, laid out as `trading_levels_kwh` takes it."""
     prices, ones = np.zeros((forecast.steps, 2, 2)), np.ones(forecast.steps)
     for side, kw in ((IMPORTING, _CLEARLY_KW), (EXPORTING, -_CLEARLY_KW)):
-        flows = {"grid_kw": kw * ones, "phase_kw": np.outer([kw / 3] * 3, ones)}
+        flows: dict[str, Any] = {"grid_kw": kw * ones, "phase_kw": np.outer([kw / 3] * 3, ones)}
         value = replace(forecast, peak_charges=(), ceiling_kw=np.inf * ones, **flows).value()
         idle = value.flows()
         prices[:, CHARGING, side] = value.slope(idle, battery_kw=-1)

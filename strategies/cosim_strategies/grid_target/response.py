@@ -10,6 +10,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cosim_strategies.common import Floats, Mask
 from cosim_strategies.grid_target.compiling import compiled
@@ -57,7 +58,7 @@ class Meters(NamedTuple):
     phase_kw: Floats
     v_pu: Floats
     loading: Floats
-    flow_kva: Floats
+    flow_kva: NDArray[np.complex128]
 
 
 class _Bank(NamedTuple):
@@ -100,7 +101,9 @@ def respond(
     for _ in range(_PASSES):
         _move(bank, ones, none, import_kw - levels_kw[0], np.maximum(bank.kw, 0), bank.kvar)
         for most_kw in shave_kw:
-            _move(bank, ones, none, import_kw - levels_kw[1], np.maximum(bank.kw, most_kw), bank.kvar)
+            _move(
+                bank, ones, none, import_kw - levels_kw[1], np.maximum(bank.kw, most_kw), bank.kvar
+            )
         _hold(bank, ones, none, import_kw - guard.most_import_kw)
         if not guard.may_export:
             _hold(bank, -ones, none, guard.slack_kw - meters.grid_kw)
@@ -123,8 +126,8 @@ def respond(
 def is_settled(guard: Guard, meters: Meters, kw: Floats, kvar: Floats, may_ease: bool) -> bool:
     """Whether going to these setpoints would move every reading by less than its deadband.
 
-    Without `may_ease`, a voltage that is within its band is no reason to move. A regulator that taps
-    to and fro would otherwise keep the batteries hunting.
+    Without `may_ease`, a voltage that is within its band is no reason to move. A regulator that
+    taps to and fro would otherwise keep the batteries hunting.
     """
     bank = _Bank(meters.battery_kw, meters.battery_kvar, kw, kvar, kw, kw, guard.kva, 0.0)
     none, enough_kw = np.zeros(len(kw)), guard.slack_kw / 2
@@ -192,7 +195,7 @@ def _hold(bank: _Bank, per_kw: Floats, per_kvar: Floats, need: float) -> None:
 
 @compiled
 def _give_up_trades(bank: _Bank, per_kw: Floats, per_kvar: Floats, need: float) -> None:
-    harms = per_kw * bank.kw < -WORTH_MOVING**2 * np.abs(per_kw).max() * np.abs(bank.kw)
+    harms = per_kw * bank.kw < -(WORTH_MOVING**2) * np.abs(per_kw).max() * np.abs(bank.kw)
     kw = np.where(harms, 0.0, bank.kw)
     _move(bank, per_kw, per_kvar, need, kw, _with_spare(bank, kw, per_kvar, harms))
 

@@ -23,7 +23,8 @@ def fixed_settings(
     means = "spare kvar first, then kW" if options.reactive_power else "kW alone"
     low_pu, high_pu = limits.v_min_pu + options.margin_pu, limits.v_max_pu - options.margin_pu
     found = {
-        "Meter at the grid connection": "kW and kvar" + (", by phase" if len(guard.phase_shares) else ""),
+        "Meter at the grid connection": "kW and kvar"
+        + (", by phase" if len(guard.phase_shares) else ""),
         "Voltage readings": f"Each phase at bus {buses}",
         "Voltage band": f"{low_pu:.3f} to {high_pu:.3f} pu, held with {means}",
     }
@@ -42,16 +43,20 @@ def fixed_settings(
     if not guard.may_export:
         where = " on each phase" if len(guard.phase_shares) else ""
         found["Least import"] = f"{guard.slack_kw:,.1f} kW{where}"
-    for battery, share in zip(forecast.batteries, guard.kvar_shares * guard.kvar_allowed, strict=True):
+    for battery, share in zip(
+        forecast.batteries, guard.kvar_shares * guard.kvar_allowed, strict=True
+    ):
         low, high = (soc / battery.health for soc in (battery.soc_min, battery.soc_max))
-        text = f"{battery.kw:,.1f} kW and {battery.rated_kva:,.1f} kVA, {low:.0%} to {high:.0%} charged"
+        text = f"{battery.kw:,.1f} kW and {battery.rated_kva:,.1f} kVA"
+        text += f", {low:.0%} to {high:.0%} charged"
         if round(share, 2):
             text += f". With kVA to spare, it supplies {share:.0%} of the feeder's kvar"
         found[f"Battery {battery.name} at bus {battery.bus}"] = text
     if forecast.peak_charges:
         found["Import target"] = (
-            f"At each step, the lowest import that the charge could hold in {energy.TARGET_QUANTILE:.0%}"
-            " of the forecast's members, and never below the peak that is already billed"
+            f"At each step, the lowest import that the charge could hold in"
+            f" {energy.TARGET_QUANTILE:.0%} of the forecast's members, and never below the peak"
+            " that is already billed"
         )
         found["Charging"] = "Only up to the billed peak, or to one that every member must reach"
     found["Reserve and room"] = (

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import datetime as dt
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from scipy.optimize import minimize_scalar
 
 import cosim
 from cosim_strategies.common import economics_of, horizon_factor, money_figures, new_names
+from cosim_strategies.least_cost.controlled import Resizing, is_forecast_from_past, under_controller
 from cosim_strategies.least_cost.designs import (
     Design,
     Trial,
@@ -70,6 +71,7 @@ class Batteries:
         self.pay_alone = _pay_alone(judge.evaluator, options.technology)
         self.held_back = self.pay_alone and not options.merchant
         """Whether they get the least capital that holds the limits, though more would pay."""
+        self._is_controlled = is_forecast_from_past(judge.study)
         self._known: dict[tuple[object, ...], Sized] = {}
         self._evaluators: dict[frozenset[dt.date], cosim.Evaluator] = {}
 
@@ -93,6 +95,22 @@ class Batteries:
             except cosim.RunError:  # A day has no solution with these measures.
                 self._known[key] = Sized(cosim.Plan(), math.inf)
         return self._known[key]
+
+    def as_run(self, plan: cosim.Plan, factor: float = 1.0) -> cosim.Plan:
+        """The LP's plan, ready for other days than it was sized on, and `factor` times as large."""
+        study = self._judge.study
+        if self._is_controlled and plan.dispatch:
+            return under_controller(study, plan, self._options.reactive_power)
+        return _for_every_day(plan, factor) if study.hold_all_year or factor > 1 else plan
+
+    def resized(
+        self, plan: cosim.Plan, verdict_of: Callable[[cosim.Plan], Verdict], to_beat: Verdict
+    ) -> Verdict | None:
+        """The best size of a plan under the controller; None if the LP's own schedules run it."""
+        if not (self._is_controlled and plan.dispatch):
+            return None
+        resizing = Resizing(self._judge, self._options, self._tuning, verdict_of, self.held_back)
+        return resizing.best(plan, to_beat)
 
     def can_reach(self, trial: Trial) -> bool:
         """A battery relieves only the branch that it is on, so each overloaded one needs a site."""
@@ -120,12 +138,14 @@ class Batteries:
 
     def _with_days(self, dates: Collection[dt.date]) -> cosim.Evaluator:
         root = self._judge.evaluator
-        if not dates:
+        if not (dates or self._is_controlled):
             return root
         if frozenset(dates) not in self._evaluators:
             study = root.study
             added = {*study.scenario["time"].get("add_days", ()), *dates}
             settings: dict[str, Any] = {"time.add_days": sorted(added, key=str)}
+            if self._is_controlled:  # The LP is only a start, and may know the future.
+                settings["forecast.method"] = "perfect"
             for key, setting in study.limits:
                 if setting == "no-worse":  # Than the whole year, not than these days.
                     settings[f"limits.{key}"] = getattr(root.limits, key)
@@ -207,7 +227,7 @@ class Batteries:
         return Sized(least_bad.plan, math.inf)
 
 
-def for_every_day(plan: cosim.Plan, factor: float = 1.0) -> cosim.Plan:
+def _for_every_day(plan: cosim.Plan, factor: float) -> cosim.Plan:
     """Without the schedules of the days that it was sized on, and `factor` times as large."""
     dispatch = plan.dispatch
     if dispatch and "solved" in dispatch.options:
@@ -303,7 +323,7 @@ class MixSearch:
             if self._earns_a_year(sized, lead):
                 sized = self._first_in_full(design)
             if self._earns_a_year(sized, lead):
-                verdicts.append(self._in_full(design))
+                verdicts.append(self._in_full(design, best))
                 alone = alone if design else verdicts[-1]
             elif lead > -CLEAR_LEAD * sized.capital:
                 alone = alone if design else sized
@@ -311,10 +331,10 @@ class MixSearch:
         if isinstance(alone, Sized) and alone.cost < math.inf and not alone.plan.batteries:
             alone = judge.verdict(cosim.Plan(), confirm=True)
         if judge.holds(to_beat):
-            verdicts += self._deferrals(wires.design)
+            verdicts += self._deferrals(wires.design, to_beat)
         return Mixed(alone, verdicts[1:], close)
 
-    def _deferrals(self, design: Design) -> list[Verdict]:
+    def _deferrals(self, design: Design, to_beat: Verdict) -> list[Verdict]:
         """A battery that comes when the dearest purchase would have, and puts that off.
 
         Each further year saves less and needs more battery, so the best is found by bisection.
@@ -347,9 +367,13 @@ class MixSearch:
         @cache
         def judged(year: int) -> Verdict:
             sized = batteries.sized(standing(year), year - 1, dates)
-            plan = for_every_day(sized.plan) if study.hold_all_year else sized.plan
-            measures = table.measures(dict.fromkeys(put_off, year))
-            return judge.verdict(bought_in(plan, due if sized.cost > 0 else 0, measures), True)
+            plan, measures = (
+                batteries.as_run(sized.plan),
+                table.measures(dict.fromkeys(put_off, year)),
+            )
+            timed = bought_in(plan, due if sized.cost > 0 else 0, measures)
+            resized = batteries.resized(timed, partial(judge.verdict, confirm=True), to_beat)
+            return resized or judge.verdict(timed, True)
 
         if cost(due + 1) - price(due + 1) >= price(due) - price(last):
             return []
@@ -440,7 +464,7 @@ class MixSearch:
         year = self._timing.hardest_years(design)[0]
         return self._batteries.sized(design, year, self._hard_dates(design))
 
-    def _in_full(self, design: Design) -> Verdict:
+    def _in_full(self, design: Design, to_beat: Verdict) -> Verdict:
         """Where the year shows a miss, its day is added and the same sites are sized again."""
         judge, batteries, found = self._judge, self._batteries, list[Verdict]()
         dates = self._hard_dates(design)
@@ -451,14 +475,17 @@ class MixSearch:
             plan = each[0].plan
             if count > 1:
                 plan = enough_for_all(judge.study, [sized.plan for sized in each])
-            if judge.study.hold_all_year or factor > 1:
-                plan = for_every_day(plan, factor)
-            found.append(self._timing.with_batteries(design, plan, may_wait=each[0].cost > 0))
+            plan = batteries.as_run(plan, factor)
+            verdict_of = partial(self._timing.with_batteries, design, may_wait=each[0].cost > 0)
+            resized = batteries.resized(plan, verdict_of, to_beat)
+            found.append(resized or verdict_of(plan))
             if judge.holds(found[-1]) or any(one.cost == math.inf for one in each):
                 break
             more = batteries.hard_dates(found[-1].solutions) - dates
             if count < len(years):  # Growth can swap one trouble for another.
                 count += 1
+            elif resized:  # It has been made larger already.
+                break
             elif more:
                 dates, buses = dates | more, [battery.bus for battery in plan.batteries]
             else:

@@ -11,6 +11,7 @@ import cosim
 from cosim_strategies.common import Mask
 from cosim_strategies.least_cost import explain
 from cosim_strategies.least_cost.batteries import Batteries, Mixed, MixSearch, Sized
+from cosim_strategies.least_cost.controlled import is_forecast_from_past
 from cosim_strategies.least_cost.designs import Design, plan_of
 from cosim_strategies.least_cost.judge import Judge, Verdict
 from cosim_strategies.least_cost.moves import KINDS, ON_PV, SETTINGS
@@ -148,6 +149,8 @@ class _Planning:
         not_tried = explain.not_tried(options.measures, out_of_effort=mixed is None)
         if mixed and isinstance(mixed.alone, Sized):
             plans["batteries"] = mixed.alone.plan
+            if self._batteries and is_forecast_from_past(self._study):
+                plans["batteries"] = self._batteries.as_run(mixed.alone.plan)
             if mixed.close and mixed.close[0] is mixed.alone:
                 not_tried["batteries"] = "they were only sized roughly, and might do as well"
             else:

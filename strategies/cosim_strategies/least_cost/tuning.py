@@ -42,6 +42,8 @@ class Tuning(NamedTuple):
     """Of one battery plan's linearisation, unless the scenario sets `iterations`."""
     lead: float
     """By this share of their capital, roughly sized batteries must lead to be sized in full."""
+    controller_sizings: int
+    """Of one plan's batteries, each judged under the controller, once they hold the limits."""
     most_trials: int
     """No round begins after this many designs, which take about as long on any feeder."""
 
@@ -123,6 +125,9 @@ class Tuning(NamedTuple):
     most_resizings: int = 4
     larger: float = 1.04
     """Where a day that was sized for fails among the others, the batteries grow by this factor."""
+    controller_repairs: int = 8
+    coarse: float = 1.3
+    """The first factor by which batteries are made larger or smaller under the controller."""
 
     @property
     def cutbacks(self) -> int:
@@ -145,4 +150,5 @@ class Tuning(NamedTuple):
         moves, rounds, replays, sizings, iterations = (max(round(n * effort), 1) for n in counts)
         sparing = study.hold_all_year and effort < THOROUGH_EFFORT
         lead, most_trials = CLEAR_LEAD if sparing else -_DOUBT, round(effort * _MOST_WORK / work)
-        return cls(moves, rounds, replays, sizings, iterations, lead, most_trials)
+        resizings = max(round(min(2 + 2_000 / work, 8) * effort), 1)
+        return cls(moves, rounds, replays, sizings, iterations, lead, resizings, most_trials)
