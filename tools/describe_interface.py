@@ -26,7 +26,7 @@ REACHED = {"Study": "feeder", "DayRun": "batteries", "Solution": "economics"}
 # Members that only cosim's own packages use. They are left out of the API's page, and may change.
 _INTERNAL_MEMBERS = {
     "Assets": "site",
-    "DayRun": "ending lane_ending metered_kw moves tripped",
+    "DayRun": "ending lane_ending metered_kw moves restart tripped",
     "DayRun.batteries": "generator_orders",
     "Feedback": "sensors",
     "Forecast": "gains idle peak_charges",

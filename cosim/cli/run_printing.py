@@ -74,7 +74,7 @@ def _print_days(summary: Summary) -> None:
 
 def _print_money(summary: Summary) -> None:
     worth, money = sentences.worth_sentence(summary), summary["economics"]
-    texts = [sentences.bill_sentence(summary), worth]
+    texts = [sentences.bill_sentence(summary), worth, sentences.foresight_sentence(summary)]
     # It is measured against doing nothing, which misleads beside the other alternatives.
     if worth and money and "choice" not in summary:
         texts.append(sentences.break_even_sentence(money))

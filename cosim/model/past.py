@@ -22,6 +22,7 @@ _FADING = 0.6
 """In the recent level of a load, each day counts this much of the day after it."""
 _GUESSED_ERROR = 0.2
 """Of a load, until a week of days shows its errors."""
+_TINY = 1e-9
 _PERSISTENCE = 0.7
 """The share of a recent change in that level which is expected to last."""
 
@@ -86,12 +87,12 @@ class Past:
         return dict(zip(self.names, members.swapaxes(0, 1), strict=True))
 
     def _guessed_extremes(self, row: int) -> Floats:
-        """A heavy day and a light one. With no past at all, either may reach its rating."""
-        middle, rated = self._middles[row], 0.0 if row else 1.0
-        heavy = np.where(self._is_load, np.maximum((1 + _GUESSED_ERROR) * middle, rated), 0.0)
-        light = np.where(
-            self._is_load, (1 - _GUESSED_ERROR) * middle, np.maximum(2 * middle, rated)
-        )
+        """A heavy day, on which each load peaks at its rating or above, and a light one."""
+        middle = self._middles[row]
+        peak = np.maximum(np.abs(middle).max(axis=1, keepdims=True), _TINY)
+        heavy = self._is_load * middle * np.maximum(1 + _GUESSED_ERROR, 1 / peak)
+        generated = middle / np.minimum(peak, 1) if row else 1.0
+        light = np.where(self._is_load, (1 - _GUESSED_ERROR) * middle, generated)
         return np.array([heavy, light])
 
     def _middle(self, row: int, same_weekday: Ints) -> Floats:

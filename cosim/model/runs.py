@@ -187,6 +187,8 @@ class DayRun:
     """`ending` in the batch solver's own terms, if that solved the day."""
     tripped: tuple[str, ...] = ()
     """What protection has opened by the end of the day, without cutting off any supply."""
+    restart: CircuitState | None = None
+    """The state that it began from, if that is not the `ending` of the day before."""
 
     def _row(self, row: Row) -> Floats:
         values: Floats = self.table[row]

@@ -3,6 +3,9 @@
 A day begins with the taps, the charge and the billed peaks that the day before it left. So that
 lanes and workers are kept busy all the same, stretches of days are solved ahead from a guess at how
 each begins. Any day that turns out to have begun wrongly is then solved again.
+
+There is one exception. A feedback controller and the regulators can answer each other so that two
+starts never come to the same taps. The batch solver then goes on from the guessed taps.
 """
 
 from __future__ import annotations
@@ -10,14 +13,13 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cosim.model.runs import BatteryRun, DayRun
 from cosim.model.study import Day
 from cosim.replay.solvers import Asked, Solver
-from cosim.simulation.dispatch import has_feedback
 from cosim.simulation.loop import Detail
 from cosim.workers.pool import Parcel, Pool
 
@@ -29,7 +31,8 @@ _SAME_SOC = 1e-6
 """An LP returns a battery to its first charge only to within its own tolerance."""
 _CARRYING = frozenset({"regcontrol", "capcontrol"})
 
-_LASTING_DAYS, _LEAP_DAYS = 4, 6
+_PATIENCE_DAYS = 3
+"""Taps that still differ after so many days are left to differ, where the solver allows that."""
 
 _Solved = list[tuple[DayRun | None, DayRun]]
 """A day's runs, each with the day that it was taken to follow."""
@@ -88,8 +91,8 @@ def _stretches(solver: Solver) -> list[range]:
     if billed or solver.lanes == 1:  # A month's bill doesn't depend on the month before.
         firsts = [day for day in range(count) if not _earlier_in_month(study.days, day)]
     else:
-        # A controller's taps may differ from the guess for months, which one task follows best.
-        tasks = 1 if moving and has_feedback(study, solver.plan) else _TASKS_IN_LANES
+        # Each joint between two tasks could restart the taps.
+        tasks = 1 if moving and solver.may_restart_taps else _TASKS_IN_LANES
         firsts = np.linspace(0, count, tasks * solver.lanes, False, dtype=int).tolist()
     return list(itertools.starmap(range, itertools.pairwise([*firsts, count])))
 
@@ -124,33 +127,27 @@ def _solve_ahead(solver: Solver, stretches: Sequence[range]) -> _Ahead:
             _Front(day + 1, _passed_on(solver, run), again + (len(solved[day]) > 1))
             for (day, _, again), run in zip(fronts, runs, strict=True)
         )
-        fronts = [
-            front
-            for front in following
-            if front.day in days
-            and not _begun_so(solver, solved[front.day], front.day, front.before)
-        ]
-        fronts += _further_on(solver, solved, fronts)
+        fronts = [f for f in following if f.day in days and not _is_met(solver, solved[f.day], f)]
     return list(solved.values())
 
 
-def _further_on(solver: Solver, solved: dict[int, _Solved], fronts: list[_Front]) -> list[_Front]:
-    """A regulator may rest on another tap for months, so spare lanes try it on later days."""
-    lasting = next((front for front in fronts if front.again >= _LASTING_DAYS), None)
-    if not (lasting and lasting.before) or lasting.before.metered_kw:
-        return []
-    taps: dict[str, Any] = {
-        "ending": lasting.before.ending,
-        "lane_ending": lasting.before.lane_ending,
-    }
-    later = range(lasting.day + _LEAP_DAYS, max(solved) + 1, _LEAP_DAYS)
-    starts = [(day, solved[day][0][0]) for day in later if len(solved[day]) == 1]
-    spare = starts[: solver.lanes - len(fronts)]
-    return [_Front(day, replace(before, **taps)) for day, before in spare if before]
+def _is_met(solver: Solver, solved: _Solved, front: _Front) -> bool:
+    run = _begun_so(solver, solved, front.day, front.before)
+    is_billed = bool(front.before and front.before.metered_kw)  # Going on would take a month.
+    return bool(run and (not run.restart or is_billed or front.again >= _PATIENCE_DAYS))
 
 
 def _begun_so(solver: Solver, solved: _Solved, day: int, before: DayRun | None) -> DayRun | None:
-    return next((run for guess, run in solved if _begin_alike(solver, day, guess, before)), None)
+    """The run that follows `before`; or else, where that may do, one that began on other taps."""
+    alike = [(guess, run) for guess, run in solved if _carry_alike(solver, day, guess, before)]
+    for guess, run in alike:
+        one, other = (own.ending if own else None for own in (guess, before))
+        if not ((one and one.history) or (other and other.history)) and one == other:
+            return run
+    if solver.may_restart_taps:
+        restarts = (replace(run, restart=guess.ending) for guess, run in alike if guess)
+        return next(restarts, None)
+    return None
 
 
 def _passed_on(solver: Solver, run: DayRun) -> DayRun | None:
@@ -173,10 +170,8 @@ def _guess(solver: Solver, day: int) -> DayRun | None:
     return _passed_on(solver, replace(earlier[-1], batteries=batteries, metered_kw=metered_kw))
 
 
-def _begin_alike(solver: Solver, day: int, guess: DayRun | None, before: DayRun | None) -> bool:
-    one, other = (run.ending if run else None for run in (guess, before))
-    if (one and one.history) or (other and other.history) or one != other:
-        return False
+def _carry_alike(solver: Solver, day: int, guess: DayRun | None, before: DayRun | None) -> bool:
+    """Whether two days leave the same charge and the same billed peaks."""
     if not (guess and before):
         return True
     soc_gap = np.abs(guess.batteries.soc[:, -1] - before.batteries.soc[:, -1])

@@ -11,6 +11,7 @@ from cosim.engine.batch import LANES
 from cosim.model.arrays import Ints
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun
+from cosim.model.tariff import MONTHS
 from cosim.simulation.baseline import Baseline
 from cosim.simulation.dispatch import has_feedback, is_dispatched, linearises
 from cosim.simulation.loop import Detail, solve_day
@@ -47,6 +48,11 @@ class Solver:
         """How many days it solves for the price of one."""
         return 1
 
+    @property
+    def may_restart_taps(self) -> bool:
+        """Whether a day may begin on other taps than the day before it left."""
+        return False
+
     def solve(self, asked: Sequence[Asked]) -> list[DayRun]:
         raise NotImplementedError
 
@@ -72,7 +78,11 @@ class Batch(Solver):
         if linearises(self.study, self.plan):
             return 1
         is_small = len(self.study.feeder.points.names) < _SMALL_POINTS
-        return LANES // 2 if is_small and has_feedback(self.study, self.plan) else LANES
+        return MONTHS // 2 if is_small and has_feedback(self.study, self.plan) else LANES
+
+    @cached_property
+    def may_restart_taps(self) -> bool:
+        return has_feedback(self.study, self.plan)
 
     def solve(self, asked: Sequence[Asked]) -> list[DayRun]:
         from cosim.simulation.batch import dispatch_and_solve

@@ -22,14 +22,14 @@ from cosim.simulation.assets import assets_of
 from cosim.simulation.dispatch import uses_forecast
 from cosim.simulation.generation import all_generators, available_kw
 from cosim.simulation.solution import Solution
-from cosim.words import listed
+from cosim.words import counted, listed
 
 Lines = Iterator[str]
 _BUNDLED = "builtin:"
 
 
-def assumptions(storage: Solution, screened: bool) -> list[Assumption]:
-    """Those that bear on this plan, the weightiest first. `screened` is of its year."""
+def assumptions(storage: Solution, screened: Solution | None) -> list[Assumption]:
+    """Those that bear on this plan, the weightiest first. `screened` is its year, if it was."""
     found = {
         "foresight": _foresight(storage),
         "no-worse": _no_worse(storage),
@@ -39,6 +39,7 @@ def assumptions(storage: Solution, screened: bool) -> list[Assumption]:
         "protection": _protection(storage),
         "voltage-base": _voltage_base(storage),
         "relays": _relays(storage) if screened else (),
+        "taps": _taps(screened) if screened else (),
         "profiles": _profiles(storage),
         "prices": _prices(storage),
         "peaks": _peaks(storage),
@@ -142,6 +143,12 @@ def _relays(storage: Solution) -> Lines:
     followed = {pickup.device for pickup in feeder.pickups if pickup.device.startswith("relay.")}
     if feeder.controls and (count := feeder.counts.get("relay", 0) - len(followed)):
         yield f"Most days aren't checked for {count:,} of the relays. Use --engine opendss."
+
+
+def _taps(year: Solution) -> Lines:
+    if count := sum(bool(run.restart) for run in year.days):
+        midnights = counted(count, "midnight")
+        yield f"At {midnights} the taps go on from a guess. Use --engine opendss to carry them all."
 
 
 def _profiles(storage: Solution) -> Lines:

@@ -128,17 +128,14 @@ class Steering:
 
     def _per_battery(self, values: Any, field: str, who: str) -> list[float]:
         count = len(self._idle)
-        if type(values) is list and len(values) == count and all(map(_is_finite_float, values)):
-            return values
+        is_plain = type(values) is list and len(values) == count and {*map(type, values)} <= {float}
+        if is_plain and math.isfinite(sum(values)):
+            return list(values)
         if hasattr(values, "keys") and not _by_position(values):
             names = [battery.name for battery in self._plan.batteries]
             named = per_unit(values, names, field, who).tolist()
             return [0.0 if math.isnan(value) else value for value in named]
         return list(_numbers(values, (count,), field, who).tolist())
-
-
-def _is_finite_float(value: object) -> bool:
-    return isinstance(value, float) and math.isfinite(value)
 
 
 def _by_position(values: Any) -> bool:

@@ -82,7 +82,7 @@ class Settling:
         kw, kvar = steering.asked_of_batteries(_for_batteries(asked, who), who)
         if (kw, kvar) == self._asked:
             return False
-        self._asked = kw.copy(), kvar.copy()
+        self._asked = kw, kvar
         able = steering.able(step, kw, kvar)
         if changed := any(map(_differs, able, self._doing, self._settled_kva)):
             self._doing = able

@@ -199,7 +199,7 @@ def write_run(
     if storage.whole_plan.batteries:
         headline = year if study.hold_all_year else None
         _add_dispatch(summary, cases, storage, study.plan.plus(added), headline, compared, pool)
-    screened = bool(year and year.about["engine"] == "batch")
+    screened = year.storage if year and year.about["engine"] == "batch" else None
     summary["assumptions"] = assumptions(storage, screened)
     if pool.replaced:
         summary["warnings"].append("A worker died. It was replaced, and its work done again.")

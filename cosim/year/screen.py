@@ -62,7 +62,8 @@ class ScreenedDays:
         If one has no solution, `runs` ends with it.
         """
         study, days = self.study, sorted(set(map(int, indices)) - self.confirmed)
-        starts = [None, *(run.ending for run in self._screened)]
+        endings = [None, *(run.ending for run in self._screened)]
+        starts = [run.restart or left for run, left in zip(self._screened, endings, strict=False)]
         asked = [(study.days[d], self._plan, self._screened[d].batteries, starts[d]) for d in days]
         for day, exact in zip(days, self._pool.map(_solve_again, self._parcel, asked), strict=True):
             fast = self._screened[day]
@@ -80,7 +81,10 @@ class ScreenedDays:
             for limit, gap in largest_gaps(own, exact, fast).items():
                 self._gaps[limit] = max(self._gaps.get(limit, 0.0), gap)
             self.runs[day] = replace(
-                exact, voltage_summary_pu=fast.voltage_summary_pu, lane_ending=fast.lane_ending
+                exact,
+                voltage_summary_pu=fast.voltage_summary_pu,
+                lane_ending=fast.lane_ending,
+                restart=fast.restart,
             )
             self.confirmed.add(day)
         if days and not self._forced and (reason := agreement.worst(self._agreements).objection):

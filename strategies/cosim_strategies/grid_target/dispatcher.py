@@ -16,7 +16,7 @@ from cosim_strategies.grid_target.outlook import (
     outlook_of,
 )
 from cosim_strategies.grid_target.protected import protected, rated_kva
-from cosim_strategies.grid_target.response import Guard, Meters, is_settled, respond
+from cosim_strategies.grid_target.response import Guard, respond
 from cosim_strategies.grid_target.sheet import day_settings, fixed_settings
 
 _SLACK_SHARE = 4e-3
@@ -47,43 +47,35 @@ class GridTarget(cosim.Feedback):
         self._paid_kw = np.array([charge.paid_kw for charge in self._charges], dtype=np.float64)
         self._voltage_gain = np.ones(len(self.sensors.points))
         self._imports_kw: list[float] = []
-        self._empty_soc, self._kwh = np.array([(b.soc_min, b.kwh) for b in forecast.batteries]).T
         self._step = -1
+        self._before: cosim.Reading
 
     def respond(self, reading: cosim.Reading) -> cosim.Setpoints:
-        step, meters = reading.step, Meters(*reading[2:])
-        idle_kw = reading.grid_kw + sum(reading.battery_kw.tolist())
-        if step != self._step:
-            self._begin_step(reading, idle_kw)
-            self._before, self._answers = meters, 0
-        safe_kw, target_kw, reserve_kwh = self._targets
-        powers = energy.powers_kw(self._outlook, step, idle_kw, self._stored_kwh, reserve_kwh[0])
-        gain, levels_kw = self._voltage_gain, (safe_kw[0], target_kw[0])
-        kw, kvar = respond(self._guard, meters, self._before, *powers, levels_kw, gain)
-        self._before = meters
-        if not (self._answers and is_settled(self._guard, meters, kw, kvar, self._answers == 1)):
+        if reading.step != self._step:
+            self._begin_step(reading)
+        known = self._before, self._aims, self._voltage_gain, self._answers
+        kw, kvar, is_settled = respond(self._guard, self._outlook, reading, *known)
+        self._before = reading
+        if not is_settled:
             self._answers += 1
             self._asked = cosim.Setpoints(kw.tolist(), kvar.tolist())
         return self._asked
 
     def sheet(self) -> Mapping[str, str]:
-        forecast = self.forecast
         self._look_ahead([])
-        start_kwh = (forecast.soc_start - self._empty_soc) * self._kwh
-        fixed = fixed_settings(forecast, self.options, self._guard, self._watched)
-        return fixed | day_settings(self._outlook, forecast, start_kwh)
+        fixed = fixed_settings(self.forecast, self.options, self._guard, self._watched)
+        return fixed | day_settings(self._outlook, self.forecast)
 
-    def _begin_step(self, reading: cosim.Reading, idle_kw: float) -> None:
+    def _begin_step(self, reading: cosim.Reading) -> None:
         if reading.step:
             self._note_import(self._before.grid_kw)
         else:
             known = self._gains, self.options.caution
             self._look_ahead(list(needs_of(self.forecast, self._guard, reading, *known)))
-        self._step = step = reading.step
-        self._stored_kwh = (reading.soc - self._empty_soc) * self._kwh
-        self._targets = energy.targets(
-            self._outlook, step, idle_kw, self._stored_kwh, self._paid_kw
-        )
+        self._step, self._before, self._answers = reading.step, reading, 0
+        idle_kw = reading.grid_kw + sum(reading.battery_kw.tolist())
+        ahead = energy.targets(self._outlook, reading.step, idle_kw, reading.soc, self._paid_kw)
+        self._aims = ahead[0].item(0), ahead[1].item(0), ahead[2].item(0)
 
     def _look_ahead(self, needs: list[Need]) -> None:
         wear = self.options.wear_cost_per_kwh

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim_strategies.common import Floats, Mask
-from cosim_strategies.grid_target.compiling import compiled
+from cosim_strategies.grid_target.compiling import compiled, inner
 
 _HALVINGS = 16
 _SHORT_KW = 1e-6
@@ -42,6 +42,8 @@ class Outlook(NamedTuple):
     step_hours: float
     stores: Floats
     """The fields of `Store`, with a row for each battery."""
+    empty_soc: Floats
+    rated_kwh: Floats
     together: Store
     members_kw: Floats
     """The import with the batteries idle, members × steps."""
@@ -57,14 +59,14 @@ class Outlook(NamedTuple):
 
 @compiled
 def targets(
-    outlook: Outlook, step: int, idle_kw: float, each_kwh: Floats, paid_kw: Floats
+    outlook: Outlook, step: int, idle_kw: float, soc: Floats, paid_kw: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """For each step ahead: the import up to which charging is safe, the target, and the reserve.
 
     `paid_kw` is the peak of each demand charge that is billed whatever happens.
     """
     store, steps = outlook.together, round(24 / outlook.step_hours)
-    ahead, stored_kwh = slice(step, step + steps), each_kwh.sum()
+    ahead, stored_kwh = slice(step, step + steps), _stored_kwh(outlook, soc).sum()
     members_kw = _as_measured(
         outlook.members_kw[:, ahead], idle_kw, steps - step, outlook.step_hours
     )
@@ -101,7 +103,12 @@ def targets(
     return safe_kw, target_kw, reserve_kwh(store, heavy_kw)
 
 
-@compiled
+@inner
+def _stored_kwh(outlook: Outlook, soc: Floats) -> Floats:
+    return (soc - outlook.empty_soc) * outlook.rated_kwh
+
+
+@inner
 def _as_measured(members_kw: Floats, now_kw: float, today: int, step_hours: float) -> Floats:
     """The members, each corrected by its present error. The first `today` steps are today's."""
     count, length = members_kw.shape
@@ -120,7 +127,7 @@ def _as_measured(members_kw: Floats, now_kw: float, today: int, step_hours: floa
     return found
 
 
-@compiled
+@inner
 def _quantile(values: Floats, share: float) -> float:
     """The lowest value that is no lower than a share of all. numpy's is slow to compile."""
     found = np.inf
@@ -133,12 +140,15 @@ def _quantile(values: Floats, share: float) -> float:
     return found
 
 
-@compiled
+@inner
 def powers_kw(
-    outlook: Outlook, step: int, idle_kw: float, stored_kwh: Floats, all_reserve_kwh: float
+    outlook: Outlook, step: int, idle_kw: float, soc: Floats, all_reserve_kwh: float
 ) -> tuple[Floats, Floats, Floats]:
-    """The trade, the reach and the shares for the target, as `response.respond` takes them."""
-    count, together = len(stored_kwh), outlook.together
+    """Each battery's trade, the most that it can charge and discharge, and its part in the target.
+
+    That part has two stages, which are used in turn.
+    """
+    count, together, stored_kwh = len(soc), outlook.together, _stored_kwh(outlook, soc)
     trade_kw, reach_kw, shave_kw = np.zeros(count), np.zeros((2, count)), np.zeros((2, count))
     longest_steps = _SHORT_KW
     for n, now_kwh in enumerate(stored_kwh):
@@ -165,7 +175,7 @@ def powers_kw(
     return trade_kw, reach_kw, shave_kw
 
 
-@compiled
+@inner
 def _lowest_level_kw(
     store: Store,
     stored_kwh: float,
@@ -196,7 +206,7 @@ def _lowest_level_kw(
     return high_kw
 
 
-@compiled
+@inner
 def _holds(
     store: Store,
     stored_kwh: float,

@@ -86,7 +86,16 @@ def outlook_of(
     trading_kwh = _trading_kwh(forecast, stores, guard, room_share, days, wear_cost_per_kwh)
     billed = np.tile(billed, days)
     return Outlook(
-        hours, table, together, members_kw, billed, guard.most_import_kw, windows, trading_kwh
+        step_hours=hours,
+        stores=table,
+        empty_soc=np.array([b.soc_min for b in forecast.batteries], dtype=np.float64),
+        rated_kwh=np.array([b.kwh for b in forecast.batteries], dtype=np.float64),
+        together=together,
+        members_kw=members_kw,
+        billed=billed,
+        most_import_kw=guard.most_import_kw,
+        windows_kwh=windows,
+        trading_kwh=trading_kwh,
     )
 
 

@@ -10,10 +10,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+import cosim
 from cosim_strategies.common import Floats, Mask
-from cosim_strategies.grid_target.compiling import compiled
+from cosim_strategies.grid_target.compiling import compiled, inner
+from cosim_strategies.grid_target.energy import Outlook, powers_kw
 
 _PASSES = 3
 WORTH_MOVING = 0.2
@@ -48,19 +49,6 @@ class Guard(NamedTuple):
     flow_per_kw: Floats
 
 
-class Meters(NamedTuple):
-    """The fields of `cosim.Reading` that count here."""
-
-    battery_kw: Floats
-    battery_kvar: Floats
-    grid_kw: float
-    grid_kvar: float
-    phase_kw: Floats
-    v_pu: Floats
-    loading: Floats
-    flow_kva: NDArray[np.complex128]
-
-
 class _Bank(NamedTuple):
     """The batteries as they were measured, as they are set so far, and as far as they can go."""
 
@@ -77,19 +65,22 @@ class _Bank(NamedTuple):
 @compiled
 def respond(
     guard: Guard,
-    meters: Meters,
-    before: Meters,
-    trade_kw: Floats,
-    reach_kw: Floats,
-    shave_kw: Floats,
-    levels_kw: tuple[float, float],
+    outlook: Outlook,
+    meters: cosim.Reading,
+    before: cosim.Reading,
+    aims: tuple[float, float, float],
     voltage_gain: Floats,
-) -> tuple[Floats, Floats]:
-    """`reach_kw` has the most that each can charge and discharge, and `shave_kw` the two shares of
-    that which the target may use in turn. `levels_kw` are the import up to which they may charge,
-    and the target. `before` is the step's last reading, from which `voltage_gain` is updated.
+    answers: int,
+) -> tuple[Floats, Floats, bool]:
+    """The kW and the kvar, and whether the last of the step's `answers` is near enough to stand.
+
+    `aims` are the present step's `energy.targets`. `before` is the step's last reading, from which
+    `voltage_gain` is updated.
     """
     _learn_slopes(guard, meters, before, voltage_gain)
+    safe_kw, target_kw, reserve_kwh = aims
+    idle_kw = meters.grid_kw + meters.battery_kw.sum()
+    trade_kw, reach_kw, shave_kw = powers_kw(outlook, meters.step, idle_kw, meters.soc, reserve_kwh)
     idle_kvar = meters.grid_kvar + meters.battery_kvar.sum()
     bank = _Bank(
         meters.battery_kw, meters.battery_kvar, trade_kw.copy(), guard.kvar_shares * idle_kvar,
@@ -99,11 +90,9 @@ def respond(
     ones, none = np.ones(len(trade_kw)), np.zeros(len(trade_kw))
     import_kw = meters.grid_kw + guard.slack_kw
     for _ in range(_PASSES):
-        _move(bank, ones, none, import_kw - levels_kw[0], np.maximum(bank.kw, 0), bank.kvar)
+        _move(bank, ones, none, import_kw - safe_kw, np.maximum(bank.kw, 0), bank.kvar)
         for most_kw in shave_kw:
-            _move(
-                bank, ones, none, import_kw - levels_kw[1], np.maximum(bank.kw, most_kw), bank.kvar
-            )
+            _move(bank, ones, none, import_kw - target_kw, np.maximum(bank.kw, most_kw), bank.kvar)
         _hold(bank, ones, none, import_kw - guard.most_import_kw)
         if not guard.may_export:
             _hold(bank, -ones, none, guard.slack_kw - meters.grid_kw)
@@ -119,18 +108,17 @@ def respond(
                 _hold(bank, per_kw, per_kvar, (guard.low_pu[point] - v_pu) / gain)
             elif v_pu + moved_pu > guard.high_pu[point]:
                 _hold(bank, -per_kw, -per_kvar, (v_pu - guard.high_pu[point]) / gain)
-    return bank.kw, bank.kvar
+    return bank.kw, bank.kvar, answers > 0 and _is_settled(guard, meters, bank, answers == 1)
 
 
-@compiled
-def is_settled(guard: Guard, meters: Meters, kw: Floats, kvar: Floats, may_ease: bool) -> bool:
-    """Whether going to these setpoints would move every reading by less than its deadband.
+@inner
+def _is_settled(guard: Guard, meters: cosim.Reading, bank: _Bank, may_ease: bool) -> bool:
+    """Whether going to the new setpoints would move every reading by less than its deadband.
 
     Without `may_ease`, a voltage that is within its band is no reason to move. A regulator that
     taps to and fro would otherwise keep the batteries hunting.
     """
-    bank = _Bank(meters.battery_kw, meters.battery_kvar, kw, kvar, kw, kw, guard.kva, 0.0)
-    none, enough_kw = np.zeros(len(kw)), guard.slack_kw / 2
+    none, enough_kw = np.zeros(len(bank.kw)), guard.slack_kw / 2
     settled = abs(_effect(bank, none + 1, none)) <= enough_kw
     for slopes in (guard.phase_shares, guard.flow_per_kw):
         for slope in slopes:
@@ -143,8 +131,10 @@ def is_settled(guard: Guard, meters: Meters, kw: Floats, kvar: Floats, may_ease:
     return bool(settled)
 
 
-@compiled
-def _learn_slopes(guard: Guard, now: Meters, before: Meters, voltage_gain: Floats) -> None:
+@inner
+def _learn_slopes(
+    guard: Guard, now: cosim.Reading, before: cosim.Reading, voltage_gain: Floats
+) -> None:
     for point in range(len(voltage_gain)):
         expected_pu = 0.0
         for n in range(len(now.battery_kw)):
@@ -156,7 +146,7 @@ def _learn_slopes(guard: Guard, now: Meters, before: Meters, voltage_gain: Float
             voltage_gain[point] = min(max(shown, _LEAST_GAIN), _MOST_GAIN)
 
 
-@compiled
+@inner
 def _hold_loading(bank: _Bank, guard: Guard, number: int, loading: float, flow: complex) -> None:
     """The worst phase sets the size of the flow, and the meter's kW and kvar give its direction."""
     slope, rated_kva = guard.flow_per_kw[number], guard.rated_kva[number]
@@ -176,7 +166,7 @@ def _hold_loading(bank: _Bank, guard: Guard, number: int, loading: float, flow: 
             _hold(bank, -side * slope, none, need_kw)
 
 
-@compiled
+@inner
 def _hold(bank: _Bank, per_kw: Floats, per_kvar: Floats, need: float) -> None:
     """Make the effect of the change since the reading come to `need`, if it falls short."""
     if _effect(bank, per_kw, per_kvar) >= need:
@@ -193,21 +183,21 @@ def _hold(bank: _Bank, per_kw: Floats, per_kvar: Floats, need: float) -> None:
     _move(bank, per_kw, per_kvar, need, best_kw, _with_spare(bank, best_kw, per_kvar, helps))
 
 
-@compiled
+@inner
 def _give_up_trades(bank: _Bank, per_kw: Floats, per_kvar: Floats, need: float) -> None:
     harms = per_kw * bank.kw < -(WORTH_MOVING**2) * np.abs(per_kw).max() * np.abs(bank.kw)
     kw = np.where(harms, 0.0, bank.kw)
     _move(bank, per_kw, per_kvar, need, kw, _with_spare(bank, kw, per_kvar, harms))
 
 
-@compiled
+@inner
 def _with_spare(bank: _Bank, kw: Floats, per_kvar: Floats, chosen: Mask) -> Floats:
     """The kvar, if the chosen batteries gave all that they can beside this power."""
     spare = np.sqrt(np.maximum(bank.kva**2 - kw**2, 0))
     return np.where(chosen & (per_kvar != 0), np.sign(per_kvar) * spare, bank.kvar)
 
 
-@compiled
+@inner
 def _move(
     bank: _Bank, per_kw: Floats, per_kvar: Floats, need: float, to_kw: Floats, to_kvar: Floats
 ) -> None:
@@ -222,7 +212,7 @@ def _move(
         _fit_kvar(bank)
 
 
-@compiled
+@inner
 def _effect(bank: _Bank, per_kw: Floats, per_kvar: Floats) -> float:
     total = 0.0
     for n in range(len(per_kw)):
@@ -231,13 +221,13 @@ def _effect(bank: _Bank, per_kw: Floats, per_kvar: Floats) -> float:
     return total
 
 
-@compiled
+@inner
 def _fit_kvar(bank: _Bank) -> None:
     for n in range(len(bank.kw)):
         spare = _other_side(bank.kva[n], bank.kw[n]) * bank.kvar_allowed
         bank.kvar[n] = min(max(bank.kvar[n], -spare), spare)
 
 
-@compiled
+@inner
 def _other_side(kva: float, side: float) -> float:
     return float(np.sqrt(max(kva**2 - side**2, 0.0)))

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 
 import cosim
-from cosim_strategies.common import Floats
 from cosim_strategies.grid_target import energy
 from cosim_strategies.grid_target.options import TargetOptions
 from cosim_strategies.grid_target.response import Guard
@@ -68,13 +67,11 @@ def fixed_settings(
     return found
 
 
-def day_settings(
-    outlook: energy.Outlook, forecast: cosim.Forecast, start_kwh: Floats
-) -> dict[str, str]:
+def day_settings(outlook: energy.Outlook, forecast: cosim.Forecast) -> dict[str, str]:
     """What the forecast alone sets at midnight, on the first day of a bill."""
     none_paid = np.zeros(len(outlook.billed))
     _, target_kw, reserve_kwh = energy.targets(
-        outlook, 0, float(forecast.grid_kw[0]), start_kwh, none_paid
+        outlook, 0, float(forecast.grid_kw[0]), forecast.soc_start, none_paid
     )
     if target_kw.min() == math.inf:
         return {}

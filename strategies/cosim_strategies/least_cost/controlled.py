@@ -16,7 +16,7 @@ from cosim_strategies.least_cost.options import LeastCostOptions
 from cosim_strategies.least_cost.tuning import Tuning
 
 CONTROLLER = "grid-target"
-_CAUTIONS = (0.4, 1.2)
+_CAUTIONS = (0.25, 0.8)
 _AT_ITS_END = 1e-3
 """Of the capacity."""
 _DIGITS, _FORGIVEN = 3, 0.05
@@ -69,7 +69,7 @@ class Resizing:
         return self._tried[scale]
 
     def _holding(self, to_beat: Verdict) -> tuple[_Scale, bool]:
-        """The controller first gets more readings, then larger reserves, and only then more cells."""
+        """The controller gets more readings first, and then larger reserves or more cells."""
         judge, scale, cautions = self._judge, _Scale(), list(_CAUTIONS)
         last = self._verdict(scale)
         for _ in range(self._tuning.controller_repairs):
