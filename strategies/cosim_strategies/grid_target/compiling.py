@@ -13,7 +13,7 @@ _DIGEST = zlib.crc32(b"".join((Path(__file__).parent / n).read_bytes() for n in 
 
 
 def compiled(function: Function) -> Function:
-    """numba notices a change in the function's own file alone, so its name holds a digest of all."""
+    """numba notices changes in the function's own file alone, so its name has a digest of all."""
     function.__qualname__ += f"_{_DIGEST:08x}"
     return cast(Function, njit(cache=True, no_cfunc_wrapper=True, error_model="numpy")(function))
 

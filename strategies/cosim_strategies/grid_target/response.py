@@ -108,27 +108,40 @@ def respond(
                 _hold(bank, per_kw, per_kvar, (guard.low_pu[point] - v_pu) / gain)
             elif v_pu + moved_pu > guard.high_pu[point]:
                 _hold(bank, -per_kw, -per_kvar, (v_pu - guard.high_pu[point]) / gain)
-    return bank.kw, bank.kvar, answers > 0 and _is_settled(guard, meters, bank, answers == 1)
+    most_kw = safe_kw if meters.battery_kw.min() < 0 else target_kw
+    is_settled = answers > 0 and _is_settled(guard, meters, bank, most_kw, answers == 1)
+    return bank.kw, bank.kvar, is_settled
 
 
 @inner
-def _is_settled(guard: Guard, meters: cosim.Reading, bank: _Bank, may_ease: bool) -> bool:
-    """Whether going to the new setpoints would move every reading by less than its deadband.
+def _is_settled(
+    guard: Guard, meters: cosim.Reading, bank: _Bank, most_kw: float, may_ease: bool
+) -> bool:
+    """Whether the new setpoints would move every reading by less than its deadband.
 
-    Without `may_ease`, a voltage that is within its band is no reason to move. A regulator that
-    taps to and fro would otherwise keep the batteries hunting.
+    Without `may_ease`, only a move that mends a reading counts. Easing off again could make a
+    regulator tap back, and the two would hunt.
     """
-    none, enough_kw = np.zeros(len(bank.kw)), guard.slack_kw / 2
-    settled = abs(_effect(bank, none + 1, none)) <= enough_kw
-    for slopes in (guard.phase_shares, guard.flow_per_kw):
-        for slope in slopes:
-            settled &= np.hypot(_effect(bank, slope, none), _effect(bank, none, slope)) <= enough_kw
-    for point, v_pu in enumerate(meters.v_pu):
-        moved_pu = _effect(bank, guard.pu_per_kw[point], guard.pu_per_kvar[point])
-        wanted_pu = min(max(v_pu, guard.low_pu[point]), guard.high_pu[point]) - v_pu
-        mended_pu = min(moved_pu * np.sign(wanted_pu), abs(wanted_pu))
-        settled &= (abs(moved_pu) if may_ease else mended_pu) <= guard.deadband_pu
-    return bool(settled)
+
+    def moves(change: float, below: float, above: float, deadband: float) -> bool:
+        mended = min(change, below) if change > 0 else min(-change, above)
+        return (abs(change) if may_ease else mended) > deadband
+
+    none, slack_kw = np.zeros(len(bank.kw)), guard.slack_kw
+    below_kw = -np.inf if guard.may_export else slack_kw - meters.grid_kw
+    above_kw = meters.grid_kw + slack_kw - most_kw
+    moving = moves(-_effect(bank, none + 1, none), below_kw, above_kw, slack_kw / 2)
+    for phase, shares in enumerate(guard.phase_shares):
+        below_kw = slack_kw - meters.phase_kw[phase]
+        moving |= moves(-_effect(bank, shares, none), below_kw, -np.inf, slack_kw / 2)
+    for n, slope in enumerate(guard.flow_per_kw):
+        flow, moved = meters.flow_kva[n], _effect(bank, slope, none) + 1j * _effect(bank, none, slope)
+        above_kva = (meters.loading[n] - min(guard.allowed[n], 1.0)) * guard.rated_kva[n] + slack_kw
+        moving |= moves(abs(flow + moved) - abs(flow), -np.inf, above_kva, slack_kw / 2)
+    for n, v_pu in enumerate(meters.v_pu):
+        moved_pu = _effect(bank, guard.pu_per_kw[n], guard.pu_per_kvar[n])
+        moving |= moves(moved_pu, guard.low_pu[n] - v_pu, v_pu - guard.high_pu[n], guard.deadband_pu)
+    return not moving
 
 
 @inner
