@@ -10,6 +10,7 @@ from pathlib import Path
 
 import inverters
 import measure
+import no_foresight
 import searching
 import stepping
 import years
@@ -121,6 +122,9 @@ BENCHMARKS = {
     "large-year": lambda: _year("ieee8500", "m1069133"),
     "screened-year": years.screened,
     "lp-year": years.dispatchers,
+    "shares": no_foresight.shares,
+    "sam": no_foresight.against_sam,
+    "controller-year": no_foresight.speed,
 }
 
 if __name__ == "__main__":

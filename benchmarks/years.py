@@ -51,21 +51,23 @@ def large_scenario(folder: Path) -> Path:
     return file
 
 
+def plain_days(study, half: int) -> list[float]:
+    """The seconds of every other day. A machine's speed drifts, so time the halves apart."""
+    kw = np.tile(25 * np.cos(np.linspace(0, 2 * np.pi, study.steps)), (BATTERIES, 1))
+    master, batteries = catalogue.locate("ieee8500"), study.plan.batteries
+    days = [study.days[int((n + 0.5) * len(study.days) / PLAIN_DAYS)] for n in range(PLAIN_DAYS)]
+    return [plain_loop.day_seconds(master, study, day, batteries, kw) for day in days[half::2]]
+
+
 def screened():
     """The year's time is what it adds to a run: both cases, the dispatcher and confirmations."""
     with tempfile.TemporaryDirectory() as folder, measure.one_core():
         file = large_scenario(Path(folder))
         study = whole_year(load_scenario(file))
-        kw = np.tile(25 * np.cos(np.linspace(0, 2 * np.pi, study.steps)), (BATTERIES, 1))
-        master, batteries = catalogue.locate("ieee8500"), study.plan.batteries
-        days = [
-            study.days[int((n + 0.5) * len(study.days) / PLAIN_DAYS)] for n in range(PLAIN_DAYS)
-        ]
-        # A shared machine's speed drifts, so the plain days are timed on both sides.
-        plain = [plain_loop.day_seconds(master, study, day, batteries, kw) for day in days[::2]]
+        plain = plain_days(study, 0)
         one_day = measure.run(file, {"time.year_check": "false"}, workers=1)
         done = measure.run(file, workers=1)
-        plain += [plain_loop.day_seconds(master, study, day, batteries, kw) for day in days[1::2]]
+        plain += plain_days(study, 1)
     plain_year, year = statistics.mean(plain) * len(study.days), done.summary["year_check"]
     added = done.seconds - one_day.seconds
     yield f"a plain year: {plain_year:,.0f} s, from {PLAIN_DAYS} days"

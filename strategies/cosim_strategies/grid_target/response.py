@@ -135,12 +135,17 @@ def _is_settled(
         below_kw = slack_kw - meters.phase_kw[phase]
         moving |= moves(-_effect(bank, shares, none), below_kw, -np.inf, slack_kw / 2)
     for n, slope in enumerate(guard.flow_per_kw):
-        flow, moved = meters.flow_kva[n], _effect(bank, slope, none) + 1j * _effect(bank, none, slope)
+        flow, moved = (
+            meters.flow_kva[n],
+            _effect(bank, slope, none) + 1j * _effect(bank, none, slope),
+        )
         above_kva = (meters.loading[n] - min(guard.allowed[n], 1.0)) * guard.rated_kva[n] + slack_kw
         moving |= moves(abs(flow + moved) - abs(flow), -np.inf, above_kva, slack_kw / 2)
     for n, v_pu in enumerate(meters.v_pu):
         moved_pu = _effect(bank, guard.pu_per_kw[n], guard.pu_per_kvar[n])
-        moving |= moves(moved_pu, guard.low_pu[n] - v_pu, v_pu - guard.high_pu[n], guard.deadband_pu)
+        moving |= moves(
+            moved_pu, guard.low_pu[n] - v_pu, v_pu - guard.high_pu[n], guard.deadband_pu
+        )
     return not moving
 
 
