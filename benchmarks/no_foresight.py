@@ -39,8 +39,27 @@ new load.town bus1=town kv=12.47 kw={PEAK_KW} pf=1
 set voltagebases=[12.47]
 calcvoltagebases
 """
-SAM_MODES = {"peak shaving": 0, "retail rate": 4}
-_CUSTOM_POWER, _LOOK_BEHIND = 2, 1
+_PEAK_SHAVING, _CUSTOM_POWER, _MANUAL, _RETAIL_RATE = 0, 2, 3, 4
+_NIGHT_HOURS = 6
+_SCHEDULE = np.tile(np.where(IS_DEAR, 2, np.where(np.arange(24) < _NIGHT_HOURS, 1, 3)), (12, 1))
+SAM_MODES = {
+    "peak shaving": {"batt_dispatch_choice": _PEAK_SHAVING},
+    "retail rate": {"batt_dispatch_choice": _RETAIL_RATE},
+    "retail rate with SAM's cycle cost": {
+        "batt_dispatch_choice": _RETAIL_RATE,
+        "batt_cycle_cost_choice": 0,
+    },
+    "a fixed schedule": {  # It charges at night, and discharges evenly through the dear hours.
+        "batt_dispatch_choice": _MANUAL,
+        "dispatch_manual_sched": _SCHEDULE.tolist(),
+        "dispatch_manual_sched_weekend": _SCHEDULE.tolist(),
+        "dispatch_manual_charge": [0] * 6,
+        "dispatch_manual_gridcharge": [1, 0, 0, 0, 0, 0],
+        "dispatch_manual_discharge": [0, 1, 0, 0, 0, 0],
+        "dispatch_manual_percent_gridcharge": [100 / (_NIGHT_HOURS - 1)],
+        "dispatch_manual_percent_discharge": [100 / IS_DEAR.sum()],
+    },
+}
 
 
 def shares():
@@ -60,7 +79,7 @@ def bill(import_kw):
     return float(import_kw @ np.tile(price, 365) + RATE["demand_per_kw"] * peaks_kw.sum())
 
 
-def sam_battery_kw(load_kw, choice, custom_kw=(0,)):
+def sam_battery_kw(load_kw, mode):
     """SAM's default commercial battery without ageing, and with yesterday as its forecast."""
     from PySAM import Battery
 
@@ -72,8 +91,7 @@ def sam_battery_kw(load_kw, choice, custom_kw=(0,)):
         "batt_calendar_choice": 0, "batt_initial_SOC": model.value("batt_minimum_SOC"),
         "batt_lifetime_matrix": [[depth, n, 100] for depth in (20, 100) for n in (0, 10_000)],
         "batt_cycle_cost_choice": 1, "batt_cycle_cost": [0],
-        "gen": [0] * HOURS, "load": load_kw.tolist(), "batt_custom_dispatch": list(custom_kw),
-        "batt_dispatch_choice": choice, "batt_dispatch_load_forecast_choice": _LOOK_BEHIND,
+        "gen": [0] * HOURS, "load": load_kw.tolist(), "batt_dispatch_load_forecast_choice": 1,
         "batt_dispatch_auto_can_charge": 1, "batt_dispatch_auto_can_clipcharge": 0,
         "batt_dispatch_charge_only_system_exceeds_load": 0,
         "batt_dispatch_discharge_only_load_exceeds_system": 1,
@@ -83,7 +101,7 @@ def sam_battery_kw(load_kw, choice, custom_kw=(0,)):
         "ur_dc_tou_mat": [[1, 1, 1e38, 0]],
         "ur_dc_flat_mat": [[month, 1, 1e38, RATE["demand_per_kw"]] for month in range(12)],
     }  # fmt: skip
-    for name, value in settings.items():
+    for name, value in (settings | mode).items():
         model.value(name, value)
     model.execute()
     return np.array(model.Outputs.batt_power)
@@ -91,7 +109,11 @@ def sam_battery_kw(load_kw, choice, custom_kw=(0,)):
 
 def same_battery():
     """SAM's battery as it shows itself when it is filled and emptied each day."""
-    kw = sam_battery_kw(np.full(HOURS, PEAK_KW), _CUSTOM_POWER, ([-1e3] * 12 + [1e3] * 12) * 365)
+    daily = {
+        "batt_dispatch_choice": _CUSTOM_POWER,
+        "batt_custom_dispatch": ([-1e3] * 12 + [1e3] * 12) * 365,
+    }
+    kw = sam_battery_kw(np.full(HOURS, PEAK_KW), daily)
     given_kwh, taken_kwh = kw.clip(0).sum() / 365, -kw.clip(max=0).sum() / 365
     each_way = math.sqrt(given_kwh / taken_kwh)
     sizes = {"kw": float(kw.max()), "kwh": float(given_kwh / each_way), "soc_min": 0.0}

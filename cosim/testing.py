@@ -12,9 +12,11 @@ from cosim.errors import InputError
 from cosim.readers.text import read_text
 from cosim.report.notebook import Result
 from cosim.results.writer import write_scenario
+from cosim.scenario.load import load_scenario
 from cosim.simulation import registry
 from cosim.simulation.planner import Planner
 from cosim.simulation.strategy import Dispatcher, Strategy
+from cosim.workflows.look_ahead import look_ahead
 from cosim.workflows.run import run
 
 _SMALL_KWH = 1e-3
@@ -26,8 +28,12 @@ def check_strategy(
     *,
     scenario: str | PathLike[str] | None = None,
     allow_clipping: bool = False,
+    allow_foresight: bool = False,
 ) -> Result:
     """Run a dispatcher or planner twice, and raise AssertionError if it misbehaves.
+
+    A dispatcher is then run on days whose later hours turn out otherwise, while their forecast
+    stays the same. No earlier setpoint may change.
 
     Parameters
     ----------
@@ -40,6 +46,8 @@ def check_strategy(
         where a dispatcher gets one three-phase battery and one single-phase battery.
     allow_clipping : bool
         Whether the strategy may ask more of a battery than the battery can do.
+    allow_foresight : bool
+        Whether a dispatcher may read what will really happen, as one that sets a bound does.
 
     Returns
     -------
@@ -49,7 +57,7 @@ def check_strategy(
     Raises
     ------
     AssertionError
-        If the two runs differ, or if a setpoint was clipped and that is not allowed.
+        If the two runs differ, or if it is clipped or sees ahead and that is not allowed.
     RunError
         If the strategy itself raises an error.
     """
@@ -60,12 +68,18 @@ def check_strategy(
         if not scenario:
             write_scenario(_scenario(planning), file)
         first, second = (run(file, settings=settings, workers=0) for _ in range(2))
+        seen = "" if planning or allow_foresight else look_ahead(load_scenario(file, settings))
     if not (
         first.batteries.equals(second.batteries) and first.summary["plan"] == second.summary["plan"]
     ):
         raise AssertionError(
             "Two runs gave different results. Draw random numbers from study.seed, and keep no"
             " state in the class or the module."
+        )
+    if seen:
+        raise AssertionError(
+            f"The dispatcher sees ahead. {seen} Read the day from the Forecast, and not from"
+            " study.days or study.series. Pass allow_foresight=True if that is intended."
         )
     figures = first.summary["cases"]["storage"]["weighted"]
     if not allow_clipping and figures["clipped_kwh"] + figures["clipped_kvarh"] > _SMALL_KWH:

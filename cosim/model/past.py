@@ -13,8 +13,7 @@ from cosim.model.arrays import Floats, Ints
 from cosim.model.series import Series
 from cosim.model.settings import Options
 
-KNOWN_AHEAD = ("price", "sell_price", "wholesale", "fee", "co2")
-"""The profiles that are never forecast."""
+_KNOWN_AHEAD = ("price", "sell_price", "wholesale", "fee", "co2")
 MEMBERS = 21
 """The earlier days that give a forecast its spread, and the forecast of PV its middle."""
 _WEEK_DAYS, _WEEKS = 7, 3
@@ -40,6 +39,11 @@ class ForecastTable(Options):
         description="What runs the same plan with a perfect forecast, for comparison. `auto` is"
         " `network-lp`, or `arbitrage` where that would take too long.",
     )
+
+
+def is_known_ahead(profile: str) -> bool:
+    """Prices are never forecast, whether they are the scenario's or a shape of the model."""
+    return profile.partition(":")[0] in _KNOWN_AHEAD
 
 
 class Past:

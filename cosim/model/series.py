@@ -90,7 +90,7 @@ class Series:
 
     def day(self, date: dt.date, steps: int) -> Floats | None:
         """The values on `date`, or None when the series doesn't cover it."""
-        row = self._row(date)
+        row = self.row(date)
         return resample(self.values[row], steps) if self._is_whole(row) else None
 
     def mean_day(self, steps: int) -> Floats:
@@ -100,7 +100,8 @@ class Series:
     def _is_whole(self, row: int) -> bool:
         return 0 <= row < len(self.values) and not np.isnan(self.values[row]).any()
 
-    def _row(self, date: dt.date) -> int:
+    def row(self, date: dt.date) -> int:
+        """The row that serves a date. It may lie outside `values`."""
         if not self.varies_by_day:
             return 0
         start = self.start or _YEAR_BY_DAYS.get(len(self.values))

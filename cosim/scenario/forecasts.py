@@ -6,7 +6,7 @@ import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from cosim.model.past import KNOWN_AHEAD, Past
+from cosim.model.past import Past, is_known_ahead
 from cosim.model.series import Series
 from cosim.model.study import Day, Drive
 from cosim.words import some
@@ -21,9 +21,7 @@ def with_past_forecasts(
 ) -> tuple[tuple[Day, ...], Past | None]:
     """A profile of one day is its own past, so only the longer ones are forecast."""
     varying = {
-        name: one
-        for name, one in series.items()
-        if one.varies_by_day and name.partition(":")[0] not in KNOWN_AHEAD
+        name: one for name, one in series.items() if one.varies_by_day and not is_known_ahead(name)
     }
     dates = [day.date for day in days if day.date]
     if not (varying and dates):
