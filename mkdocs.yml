@@ -67,6 +67,7 @@ nav:
   - Explanation:
       - How least-cost searches: explanation/least-cost-search.md
       - explanation/year.md
+      - explanation/forecasts.md
       - explanation/economics.md
       - explanation/ageing.md
       - explanation/performance.md

@@ -37,7 +37,8 @@ them in that order or by name. A class that derives from `Options` takes them by
 GROUPS = {
     "Running a scenario": "run Simulation Result",
     "Studies and plans": "Study Day Plan Battery Generator Inverter Measure Dispatch Limits Assets",
-    "Dispatchers": "Dispatcher DayAhead Options Forecast State Setpoints Schedule check_strategy",
+    "Dispatchers": "Dispatcher DayAhead Feedback Options Forecast State Reading Setpoints Schedule"
+    " check_strategy",
     "Planners": "Planner Evaluator Objective Candidate evolve Outcome Chart",
     "Solved days": "Solution DayRun Envelope Linearisation resample",
     "Linear programs": "optimise_schedule Hinge LinearProgram Expression BatteryBlock Value",

@@ -66,7 +66,8 @@ def whole_year(summary):
     return textwrap.fill(
         f"Replayed on all {year['days']} days, the plan cuts the hours outside limits from"
         f" {year['hours_without_plan']:,.0f} to {year['hours_outside_limits']:,.0f}, lowers the"
-        f" bill by {saved:,.0f} $ a year, and has an NPV of {money['npv']:,.0f} $.",
+        f" bill by {saved:,.0f} $ a year, and has an NPV of {money['npv']:,.0f} $. With a perfect"
+        f" forecast, that would be {money['with_foresight']['npv']:,.0f} $.",
         100,
     )
 
