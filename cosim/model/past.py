@@ -91,11 +91,10 @@ class Past:
         return dict(zip(self.names, members.swapaxes(0, 1), strict=True))
 
     def _guessed_extremes(self, row: int) -> Floats:
-        """A heavy day, on which each load peaks at its rating or above, and a light one."""
+        """A heavy day, on which each load may reach its rating at any hour, and a light one."""
         middle = self._middles[row]
-        peak = np.maximum(np.abs(middle).max(axis=1, keepdims=True), _TINY)
-        heavy = self._is_load * middle * np.maximum(1 + _GUESSED_ERROR, 1 / peak)
-        generated = middle / np.minimum(peak, 1) if row else 1.0
+        heavy = self._is_load * np.maximum((1 + _GUESSED_ERROR) * middle, 1)
+        generated = middle / np.clip(middle.max(axis=1, keepdims=True), _TINY, 1) if row else 1.0
         light = np.where(self._is_load, (1 - _GUESSED_ERROR) * middle, generated)
         return np.array([heavy, light])
 

@@ -36,7 +36,7 @@ class Mpc(cosim.Dispatcher):
             raise refuse("objective", "there is no price", fix)
 
     def start_day(self, forecast: cosim.Forecast) -> None:
-        self._peak_kw = -np.inf
+        self._peak_kw, self._lighter_kw = -np.inf, 0.0
         self._earlier_kw: list[float] = []
         self._trading = self.options.objective == "arbitrage"
         if "objective" not in self.options.model_fields_set:
@@ -44,12 +44,15 @@ class Mpc(cosim.Dispatcher):
         ahead = (
             trade(forecast, self.options) if self._trading else shave(forecast, self.options.margin)
         )
-        self._planned_kw = forecast.grid_kw - np.sum(ahead.kw, axis=0)
+        # Its peak is counted on only as far as the lightest day of the spread would reach it, less
+        # the most by which today has been lighter than forecast.
+        self._planned_kw = forecast.member_grid_kw.min(axis=0) - np.sum(ahead.kw, axis=0)
 
     def step(self, state: cosim.State) -> cosim.Setpoints:
         forecast, options, now = self.forecast, self.options, state.step
         hours_ahead = np.maximum(np.arange(forecast.steps) - now, 0) * forecast.step_hours
         error_kw = state.net_load_kw - forecast.grid_kw[now]
+        self._lighter_kw = max(self._lighter_kw, -error_kw)
         shift_kw = error_kw * np.exp(-hours_ahead / options.persistence_hours)
         updated = replace(
             forecast,
@@ -65,13 +68,14 @@ class Mpc(cosim.Dispatcher):
             self._earlier_kw.append(state.net_load_kw - kw.sum())
             return cosim.Setpoints(kw)
         kw = shave(updated, options.margin, now, self._peak_kw).kw[:, 0]
-        kw = _charging_up_to(max(self._planned_kw.max(), self._peak_kw) - state.net_load_kw, kw)
+        level_kw = max(self._planned_kw.max() - self._lighter_kw, self._peak_kw)
+        kw = _charging_up_to(level_kw - state.net_load_kw, kw)
         self._peak_kw = max(self._peak_kw, state.net_load_kw - kw.sum())
         return cosim.Setpoints(kw)
 
     def _billed_anyway_kw(self, now: int) -> float:
         """The import that sets no higher peak than has been seen, or was planned a day ahead."""
-        import_kw = self._planned_kw.copy()
+        import_kw = self._planned_kw - self._lighter_kw
         import_kw[:now] = np.maximum(import_kw[:now], self._earlier_kw)
         levels = [
             max(charge.above_kw, charge.peak_kw(import_kw)) / share

@@ -37,6 +37,7 @@ def test_the_scenario_plans_as_it_stands_and_mends_a_broken_limit(tmp_path):
         "limits": {"v_min_pu": 0.95, "v_max_pu": 1.05}
         | {"line_loading": "rating", "transformer_loading": "rating"},
         "economics": {"metering": "feeder", "years": 20, "discount_rate": 0.06},
+        "forecast": {"method": "past"},
         "plan": {"strategy": "least-cost", "technology": "lfp"},
     }
     year = planned(tmp_path)["year_check"]

@@ -33,6 +33,7 @@ def dispatched(folder, strategy, profiles, more="", kw=400, kwh=1200, efficiency
         "weighted-price",
         "self-consumption",
         "mpc",
+        "grid-target",
         "season-optimum",
         SeasonRule,
     ],

@@ -7,7 +7,7 @@ import pytest
 
 import cosim
 from cosim.search.evaluator import PlanEvaluator
-from cosim_strategies.least_cost.batteries import Batteries, for_every_day
+from cosim_strategies.least_cost.batteries import Batteries, _for_every_day
 from cosim_strategies.least_cost.designs import Change, Trial, price_of
 from cosim_strategies.least_cost.moves import KINDS, Kind, equipment
 from cosim_strategies.least_cost.search import DesignSearch, Found
@@ -383,7 +383,7 @@ def test_no_year_is_solved_for_less_than_a_home_battery(tmp_path, monkeypatch):
     # The year's peak is 0.5 kW over the rating, but a rough plan may be far too large.
     def sized(*given, rough=False, exact=Batteries.sized, **more):
         found = exact(*given, rough=rough, **more)
-        return found._replace(plan=for_every_day(found.plan, 20)) if rough else found
+        return found._replace(plan=_for_every_day(found.plan, 20)) if rough else found
 
     monkeypatch.setattr(Batteries, "sized", sized)
     more = "edit load.town kw=100.5"

@@ -71,7 +71,7 @@ class GridTarget(cosim.Feedback):
             self._note_import(self._before.grid_kw)
         else:
             known = self._gains, self.options.caution
-            self._look_ahead(list(needs_of(self.forecast, self._guard, reading, *known)))
+            self._look_ahead(needs_of(self.forecast, self._guard, reading, *known))
         self._step, self._before, self._answers = reading.step, reading, 0
         idle_kw = reading.grid_kw + sum(reading.battery_kw.tolist())
         ahead = energy.targets(self._outlook, reading.step, idle_kw, reading.soc, self._paid_kw)

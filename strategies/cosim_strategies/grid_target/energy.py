@@ -247,7 +247,12 @@ def reserve_kwh(store: Store, needed_kw: Floats) -> Floats:
 
 @compiled
 def trading_levels_kwh(
-    store: Store, prices: Floats, amounts_kw: Floats, last_kwh: float, last_price: float
+    store: Store,
+    prices: Floats,
+    amounts_kw: Floats,
+    window_kwh: Floats,
+    last_kwh: float,
+    last_price: float,
 ) -> Floats:
     """At each step, the energy up to which charging pays, and down to which discharging does.
 
@@ -255,16 +260,25 @@ def trading_levels_kwh(
     and so is the result. After the last step, each kWh up to `last_kwh` is worth `last_price`.
 
     The worth of stored energy is a falling staircase. Going back a step inserts that step's trades
-    into it, and cuts off at either end as much as they added.
+    into it, and cuts it to `window_kwh`, which has the least and the most after each step.
     """
     worth = np.zeros(4 * len(prices) + 2)
     width_kwh, found = np.zeros(len(worth)), np.zeros(prices.shape)
     worth[0], worth[1], count = last_price, -last_price, 2
     width_kwh[0], width_kwh[1] = last_kwh, store.kwh - last_kwh
-    per_kw = (store.stored_per_kw, store.drawn_per_kw)
+    per_kw, first_kwh = (store.stored_per_kw, store.drawn_per_kw), 0.0
     for step in range(len(prices) - 1, -1, -1):
+        least_kwh, most_kwh, edge_kwh, kept = window_kwh[0, step], window_kwh[1, step], first_kwh, 0
+        for stair in range(count):
+            inside_kwh = min(edge_kwh + width_kwh[stair], most_kwh) - max(edge_kwh, least_kwh)
+            edge_kwh += width_kwh[stair]
+            if inside_kwh > 0:
+                worth[kept], width_kwh[kept] = worth[stair], inside_kwh
+                kept += 1
+        count, first_kwh = kept, min(max(first_kwh, least_kwh), most_kwh)
         for way in range(2):
             for side in range(2):
+                found[step, way, side] = first_kwh
                 for stair in range(count):
                     if worth[stair] > prices[step, way, side] / per_kw[way]:
                         found[step, way, side] += width_kwh[stair]
@@ -276,12 +290,5 @@ def trading_levels_kwh(
                     place -= 1
                 worth[place], width_kwh[place] = price, amounts_kw[step, way, side] * per_kw[way]
                 count += 1
-        edge_kwh, kept = -amounts_kw[step, 0].sum() * store.stored_per_kw, 0
-        for stair in range(count):
-            inside_kwh = min(edge_kwh + width_kwh[stair], store.kwh) - max(edge_kwh, 0.0)
-            edge_kwh += width_kwh[stair]
-            if inside_kwh > 0:
-                worth[kept], width_kwh[kept] = worth[stair], inside_kwh
-                kept += 1
-        count = kept
+        first_kwh -= amounts_kw[step, CHARGING].sum() * store.stored_per_kw
     return found

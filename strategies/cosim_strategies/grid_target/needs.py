@@ -21,6 +21,8 @@ from cosim_strategies.grid_target.response import WORTH_MOVING, Guard
 if TYPE_CHECKING:
     from cosim.model.sensors import Gains
 
+SHIFT_HOURS = 4
+"""Times `caution`, how much earlier or later a need may come."""
 _SHARES_OF_POWER = np.linspace(-1, 1, 21)
 
 
@@ -33,13 +35,24 @@ class Need(NamedTuple):
 
 
 def needs_of(
+    forecast: cosim.Forecast, guard: Guard, midnight: cosim.Reading, gains: Gains, caution: float
+) -> list[Need]:
+    """`midnight` is read with the batteries idle."""
+    needs = list(_on_time(forecast, guard, midnight, gains, caution))
+    if not (shift := int(caution * SHIFT_HOURS / forecast.step_hours)):
+        return needs
+    near = np.add.outer(np.arange(forecast.steps), np.arange(-shift, shift + 1)) % forecast.steps
+    return [need._replace(amount=need.amount[near].max(axis=1)) for need in needs]
+
+
+def _on_time(
     forecast: cosim.Forecast,
     guard: Guard,
     midnight: cosim.Reading,
     gains: Gains,
     caution: float,
 ) -> Iterator[Need]:
-    """`midnight` is read with the batteries idle. The sensors then move with the profiles."""
+    """From midnight on, the sensors are taken to move with the profiles."""
 
     def spread(off: Floats) -> tuple[Floats, Floats]:
         wider = off * SPREAD_FACTOR * (1 + caution)

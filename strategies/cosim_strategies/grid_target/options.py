@@ -20,7 +20,8 @@ class TargetOptions(cosim.Options):
         ge=0,
         le=10,
         description="The energy and the room that it keeps for the limits allow for swings of load"
-        " and PV that are larger than the forecast's by this share.",
+        " and PV that are larger than the forecast's by this share, and that come up to"
+        " four times this many hours earlier or later.",
     )
     reactive_power: bool = Field(True, description="Use the converters' spare kVA for kvar.")
     supply_kvar: bool = Field(

@@ -24,7 +24,10 @@ from cosim_strategies.grid_target.response import Guard
 _CLEARLY_KW = 1e3
 """A flow that is surely an import, or an export."""
 _TIE = 1e-3
-"""Of the dearest price. Among equal prices it charges at low import, and discharges at high."""
+"""Of the dearest price. Among equal prices it charges at low import, and discharges at high.
+
+A trade must earn more than these ties span.
+"""
 _SOONER = 1e-4
 """Of the dearest price, for each day. Charge that is put off may be missed."""
 _MUST = 10.0
@@ -83,7 +86,7 @@ def outlook_of(
         most_kw[charge.during] = most_kw[charge.during].clip(max=max(charge.paid_kw, least_peak_kw))
     room_share = np.clip((most_kw - forecast.grid_kw) / together.kw, 0, 1)
     windows = windows_kwh(stores, guard.kva, needs, room_share, days)
-    trading_kwh = _trading_kwh(forecast, stores, guard, room_share, days, wear_cost_per_kwh)
+    trading_kwh = _trading_kwh(forecast, stores, guard, room_share, windows, wear_cost_per_kwh)
     billed = np.tile(billed, days)
     return Outlook(
         step_hours=hours,
@@ -104,12 +107,12 @@ def _trading_kwh(
     stores: list[Store],
     guard: Guard,
     room_share: Floats,
-    days: int,
+    windows: Floats,
     wear_cost_per_kwh: float,
 ) -> Floats:
-    prices = _prices(forecast)
+    prices, days = _prices(forecast), windows.shape[2] // forecast.steps
     scale = float(np.abs(prices).max()) or 1.0
-    prices[:, DISCHARGING] -= wear_cost_per_kwh * forecast.step_hours
+    prices[:, DISCHARGING] -= wear_cost_per_kwh * forecast.step_hours + 3 * _TIE * scale
     prices += (_TIE * scale * forecast.grid_kw / (np.abs(forecast.grid_kw).max() + 1))[
         :, None, None
     ]
@@ -122,14 +125,15 @@ def _trading_kwh(
     prices, shares = (np.tile(own, (days, 1, 1)) for own in (prices, shares))
     prices[:, CHARGING] += (_SOONER * scale * np.arange(len(prices)) / forecast.steps)[:, None]
     found = []
-    for store, battery, soc in zip(stores, forecast.batteries, forecast.soc_start, strict=True):
-        start_kwh = (soc - battery.soc_min) * battery.kwh
+    starts = zip(forecast.batteries, forecast.soc_start, strict=True)
+    starts_kwh = [(soc - battery.soc_min) * battery.kwh for battery, soc in starts]
+    for store, window, start_kwh in zip(stores, windows, starts_kwh, strict=True):
         # A day that stands for many like it must end as it began.
         last = float(np.clip(start_kwh, 0, store.kwh)), _MUST * scale / store.stored_per_kw
         if days > 1:
             cheapest = prices[:, CHARGING, IMPORTING].min() + _TIE * scale
             last = store.kwh, cheapest / store.stored_per_kw
-        found.append(trading_levels_kwh(store, prices, shares * store.kw, *last))
+        found.append(trading_levels_kwh(store, prices, shares * store.kw, window, *last))
     return np.array(found)
 
 

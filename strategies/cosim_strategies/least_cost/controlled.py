@@ -17,6 +17,8 @@ from cosim_strategies.least_cost.tuning import Tuning
 
 CONTROLLER = "grid-target"
 _CAUTIONS = (0.25, 0.8)
+_WAYS = ((-1, -1), (0, -1), (0, 1), (1, 1), (-1, 0))
+"""In which the power and the capacity may change: down, not at all, or up."""
 _AT_ITS_END = 1e-3
 """Of the capacity."""
 _DIGITS, _FORGIVEN = 3, 0.05
@@ -83,7 +85,10 @@ class Resizing:
             if unseen := [name for name in self._broken_places(last) if name not in watched]:
                 self._set(watch=watched + unseen)
             elif is_spent and cautions and scale.kwh >= self._tuning.coarse ** (2 - len(cautions)):
+                before = self._plan, dict(self._tried)
                 self._set(caution=cautions.pop(0))
+                if judge.violation(self._verdict(scale)) >= judge.violation(last):
+                    self._plan, self._tried = before
             elif self._plan.batteries:
                 larger = self._tuning.coarse
                 scale = scale.times(1 if is_spent else larger, larger)
@@ -93,21 +98,24 @@ class Resizing:
         return scale, judge.holds(last)
 
     def _improved(self, scale: _Scale) -> _Scale:
-        """A compass search, which goes on in a direction for as long as that gains."""
-        budget = len(self._tried) + self._tuning.controller_sizings
-        for step in (self._tuning.coarse, math.sqrt(self._tuning.coarse)):
-            for move in ((1 / step, 1 / step), (1, step), (1, 1 / step), (step, step)):
-                while len(self._tried) < budget and self._is_better(scale.times(*move), scale):
-                    scale = scale.times(*move)
+        """A compass search. It gives up a direction that loses money, or whose opposite gains."""
+        budget, ways = len(self._tried) + self._tuning.controller_sizings, list(_WAYS)
+        for step in (self._tuning.coarse**share for share in (1, 1 / 2, 1 / 4)):
+            for kw, kwh in _WAYS:
+                while (kw, kwh) in ways and len(self._tried) < budget:
+                    other = scale.times(step**kw, step**kwh)
+                    gains = self._gains(other, scale)
+                    ways = [way for way in ways if way != ((-kw, -kwh) if gains else (kw, kwh))]
+                    if not (gains and self._judge.holds(self._verdict(other))):
+                        break
+                    scale = other
         return scale
 
-    def _is_better(self, scale: _Scale, than: _Scale) -> bool:
-        capital, known = self._capital(scale), self._capital(than)
-        if capital == known or (self._held_back and capital > known):
-            return False
-        verdict = self._verdict(scale)
-        gains = self._held_back or verdict.npv > self._tried[than].npv
-        return gains and self._judge.holds(verdict)
+    def _gains(self, scale: _Scale, over: _Scale) -> bool:
+        capital, known = self._capital(scale), self._capital(over)
+        if self._held_back or capital == known:
+            return capital < known
+        return self._verdict(scale).npv > self._tried[over].npv
 
     def _set(self, **settings: Any) -> None:
         assert self._plan.dispatch

@@ -59,7 +59,7 @@ def _workbook(data: bytes, wanted: str | int | None, report: Report) -> Grid:
     try:
         if data.startswith(_ZIP):
             _check_unpacked_size(data, report)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data), load_merged_cells=False)
         if wanted is not None:
             return _sheet(book, _sheet_name(book.sheet_names, wanted, report), report)
         shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]

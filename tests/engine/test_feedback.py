@@ -1,0 +1,140 @@
+"""A controller that answers within each step, on both solvers."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import cosim
+import small_feeder
+from cosim.model.runs import Row
+from cosim.replay.day_order import solve_days
+from cosim.replay.replay import Replay
+from cosim.replay.solvers import Batch, OpenDss
+from cosim.scenario.load import load_scenario
+from cosim.simulation.loop import Detail, solve_day
+from cosim.simulation.registry import register
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
+from stiff_feeder import by_day, day_with, run
+from support import third_party
+
+
+class HoldImport(cosim.Feedback):
+    def respond(self, reading):
+        return cosim.Setpoints(reading.battery_kw + reading.grid_kw - 700)
+
+
+def test_the_import_is_held_with_its_losses(tmp_path):
+    tables = {"dispatch": {"strategy": register(HoldImport)}, "ohm": 5, "kw": 400, "kwh": 9000}
+    result = run(tmp_path, [day_with(1.0)] * 2, **tables)
+    assert by_day(result, "loss_kw").min() > 10
+    assert by_day(result) == pytest.approx(700, abs=0.002 * 400 * 1.2)
+    assert result.summary["cases"]["storage"]["weighted"]["clipped_kwh"] == pytest.approx(0)
+
+
+@pytest.mark.parametrize(
+    ("answer", "watched", "message"),
+    [
+        (cosim.Setpoints(source_pu=1.0), "b", "runs only batteries"),
+        ([1.0], "b", "not cosim.Setpoints"),
+        (cosim.Setpoints([np.nan]), "b", "NaN"),
+        (cosim.Setpoints(), "line.l2", "neither a rated element nor a bus"),
+    ],
+)
+def test_what_it_may_not_do_is_named(tmp_path, answer, watched, message):
+    class Wrong(cosim.Feedback):
+        def watches(self, forecast):
+            return [watched]
+
+        def respond(self, reading):
+            return answer
+
+    with pytest.raises(cosim.RunError, match=message):
+        run(tmp_path, [day_with(1.0)] * 2, dispatch={"strategy": register(Wrong)})
+
+
+def baseline_of(model, batteries, last="2016-06-03", solver=OpenDss, **tables):
+    scenario = {
+        "circuit": {"model": str(model)},
+        "time": {"step_minutes": 60},
+        "profiles": {"load": "builtin:residential", "pv": "builtin:pv", "price": "builtin:price"},
+        "select_days": {"method": "range", "start": "2016-06-01", "end": last},
+        "forecast": {"method": "past"},
+        "battery": batteries,
+        "limits": {"line_loading": "rating", "transformer_loading": "rating"},
+        "dispatch": {"strategy": "grid-target"},
+    } | tables
+    replay = Replay(load_scenario(scenario).study, Pool(0), Progress(), solver=solver)
+    return replay.milestones.foresee(replay.baseline)
+
+
+def regulated(**options):
+    batteries = [{"bus": "65", "kw": 500, "kwh": 1500}, {"bus": "114.1", "kw": 80, "kwh": 200}]
+    more = {"pv_fleet": {"penetration": 0.8}, "inverters": {"control": "volt-var"}}
+    return baseline_of(third_party("123Bus/IEEE123Master.dss"), batteries, **more, **options)
+
+
+def test_both_solvers_show_a_controller_the_same_readings(tmp_path):
+    seen = []
+
+    class Watches(cosim.Feedback):
+        def watches(self, forecast):
+            return ["transformer.t1", "lv", "line.trunk", "mid.2"]
+
+        def respond(self, reading):
+            seen.append(np.hstack([np.ravel(field) for field in reading]))
+            return cosim.Setpoints([-20.0], [float(reading.step)])
+
+    small_feeder.scenario(tmp_path)
+    battery = [{"bus": "lv", "kw": 50, "kwh": 5000}]
+    baseline = baseline_of(
+        tmp_path / "model.dss", battery, dispatch={"strategy": register(Watches)}
+    )
+    for solver in (OpenDss, Batch):
+        solver(baseline, baseline.study.plan).solve([(0, None)])
+    exact, fast = np.split(np.array(seen), 2)
+    assert len(exact) == 2 * 24
+    assert fast == pytest.approx(exact, rel=1e-3, abs=0.02)
+    # The line's first terminal is at the grid connection.
+    assert exact[:, -1] == pytest.approx(exact[:, 4] + 1j * exact[:, 5], rel=1e-4)
+
+
+def test_the_solvers_agree_in_closed_loop_beside_regulators_and_inverters():
+    baseline = regulated()
+    exact, fast = (
+        list(solve_days(solver(baseline, baseline.study.plan), Pool(0)))
+        for solver in (OpenDss, Batch)
+    )
+    assert sum(run.table[Row.TAP_OPERATIONS].sum() for run in exact) > 20
+    for one, other in zip(exact, fast, strict=True):
+        assert np.abs(one.batteries.kw).max() > 100
+        assert other.batteries.kw == pytest.approx(one.batteries.kw, abs=2)
+        assert other.taps == pytest.approx(one.taps)
+        assert other.v_max_pu == pytest.approx(one.v_max_pu, abs=2e-4)
+
+
+@pytest.mark.parametrize("solver", [OpenDss, Batch])
+def test_its_final_setpoints_give_the_same_day_without_it(solver):
+    """The tries within a step must leave no trace in the taps."""
+    baseline = regulated()
+    study = baseline.study
+    (closed,) = solver(baseline, study.plan).solve([(1, None)])
+    played = solve_day(study, study.days[1], study.plan, closed.batteries, Detail.FIGURES)
+    assert closed.taps == pytest.approx(played.taps)
+    assert closed.grid_kw == pytest.approx(played.grid_kw, abs=0.5)
+
+
+def test_a_day_that_goes_on_from_guessed_taps_keeps_the_charge_and_is_marked():
+    tariff = {"energy_per_kwh": 0.1, "demand_per_kw": 15}
+    baseline = regulated(last="2016-08-02", solver=Batch, tariff=tariff)
+    study = baseline.study
+    runs = list(solve_days(Batch(baseline, study.plan), Pool(0)))
+    restarted = [index for index, run in enumerate(runs) if run.restart]
+    assert restarted and {study.days[index].date.day for index in restarted} == {1}
+    for before, after in itertools.pairwise(runs):
+        assert after.batteries.soc_start == pytest.approx(before.batteries.soc[:, -1], abs=1e-6)
+    for index in (restarted[0], restarted[0] + 1):
+        start, own = runs[index].restart or runs[index - 1].ending, runs[index]
+        played = solve_day(study, study.days[index], study.plan, own.batteries, start=start)
+        assert played.taps == pytest.approx(own.taps)
