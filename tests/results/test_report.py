@@ -36,7 +36,7 @@ def browser():
 def assert_axes_have_units(page):
     titles = page.locator("g[class^='g-x'] text, g[class^='g-y'] text").all_text_contents()
     assert len(titles) > 8
-    assert {title for title in titles if "(" not in title} <= {"Day", "Bus", "Year"}
+    assert {title for title in titles if "(" not in title} <= {"Day", "Bus", "Month", "Year"}
 
 
 OVERLAPS = """() => {

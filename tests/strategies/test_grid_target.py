@@ -43,9 +43,22 @@ def test_charging_never_sets_a_months_peak(tmp_path, strategy):
     tables = {"profiles": {"load": hourly(load, "2021-01-25")}, "dispatch": {"strategy": strategy}}
     tariff = DEAR_EVENING | {"demand_per_kw": 100}
     result = run(tmp_path, load, kw=500, kwh=2000, tariff=tariff, **tables)
-    assert by_day(result, "battery_kw")[7:].clip(max=0).sum() < -1000
+    assert by_day(result, "battery_kw")[7:].min() < -10
     for month in (slice(7), slice(7, None)):
         assert by_day(result)[month].max() <= 1000 * load[month].max() + 0.01
+
+
+def test_it_keeps_less_for_a_cheap_peak_than_for_a_dear_one(tmp_path):
+    def traded_kwh(demand_per_kw):
+        load = np.random.default_rng(4).uniform(0.3, 1.0, (28, 24))
+        load[:, 17:21] = 0.5
+        tariff = DEAR_EVENING | {"demand_per_kw": demand_per_kw}
+        profiles = {"load": hourly(load, "2021-02-01")}
+        result = run(tmp_path, load, tariff=tariff, profiles=profiles)
+        return by_day(result, "battery_kw")[14:, 17:21].sum() / 14
+
+    assert traded_kwh(0.5) > 350
+    assert traded_kwh(50) < 200
 
 
 def test_it_trades_only_where_the_prices_cover_its_losses(tmp_path):

@@ -116,7 +116,7 @@ class GridTarget(cosim.Feedback):
     def _note_import(self, grid_kw: float) -> None:
         """A peak that the meter has recorded is paid for, so holding a lower one earns nothing."""
         self._imports_kw.append(grid_kw)
-        for number, (during, _, window) in enumerate(self._charges):
+        for number, (during, _, window, _) in enumerate(self._charges):
             if during[self._step] and not len(self._imports_kw) % window:
                 demand_kw = sum(self._imports_kw[-window:]) / window
                 self._paid_kw[number] = max(self._paid_kw[number], demand_kw)

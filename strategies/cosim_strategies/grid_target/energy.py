@@ -49,6 +49,8 @@ class Outlook(NamedTuple):
     """The import with the batteries idle, members × steps."""
     billed: Mask
     """The steps on which each demand charge is levied, the dearest first."""
+    spread_factor: float
+    """In place of `SPREAD_FACTOR`, for the target's reserve."""
     most_import_kw: float
     windows_kwh: Floats
     """The least and the most that the limits let each store after each step: batteries × 2 × steps.
@@ -76,9 +78,12 @@ def targets(
         lowest, highest, middle = np.inf, -np.inf, 0.0
         for kw in members_kw[:, at]:
             lowest, highest, middle = min(lowest, kw), max(highest, kw), middle + kw / count
-        # Tomorrow may be on another bill, so it must not make charging look safe.
+        # Neither an error that is only expected to last, nor tomorrow, which may be on another
+        # bill, may make charging look safe.
+        for kw in outlook.members_kw[:, step + at]:
+            lowest = min(lowest, kw)
         light_kw[at] = lowest if at < steps - step else -np.inf
-        heavy_kw[at] = middle + SPREAD_FACTOR * (highest - middle)
+        heavy_kw[at] = middle + outlook.spread_factor * (highest - middle)
         for own in outlook.windows_kwh:
             window_kwh[0, at] += own[0, step + at]
             window_kwh[1, at] += own[1, step + at]

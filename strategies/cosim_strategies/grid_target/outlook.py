@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from cosim_strategies.grid_target.energy import (
     DISCHARGING,
     EXPORTING,
     IMPORTING,
+    SPREAD_FACTOR,
     Outlook,
     Store,
     trading_levels_kwh,
@@ -30,6 +32,10 @@ A trade must earn more than these ties span.
 """
 _SOONER = 1e-4
 """Of the dearest price, for each day. Charge that is put off may be missed."""
+_PEAK_HOURS = 2.0
+"""About how long a peak lasts."""
+_FARTHEST_SIGMAS = 1.9
+"""How far the highest of 21 members lies from the middle, in standard deviations."""
 _MUST = 10.0
 """Times the dearest price."""
 
@@ -40,21 +46,20 @@ class Charge(NamedTuple):
     during: Mask
     paid_kw: float
     window_steps: int
+    price_per_kw: float
 
 
 def charges_of(forecast: cosim.Forecast) -> list[Charge]:
     """The dearest first. Tiers and ratchets on the same hours are one, from the lowest peak."""
     found: dict[bytes, Charge] = {}
-    prices: dict[bytes, float] = {}
     for charge in forecast.peak_charges:
         for share, during in charge.parts:
-            key, own = (
-                during.tobytes(),
-                Charge(during, charge.above_kw / share, charge.window_steps),
+            known = found.get(during.tobytes(), Charge(during, np.inf, charge.window_steps, 0.0))
+            found[during.tobytes()] = known._replace(
+                paid_kw=min(known.paid_kw, charge.above_kw / share),
+                price_per_kw=known.price_per_kw + share * charge.price_per_kw,
             )
-            found[key] = min(found.get(key, own), own, key=lambda one: one.paid_kw)
-            prices[key] = prices.get(key, 0.0) + share * charge.price_per_kw
-    return [found[key] for key in sorted(found, key=lambda key: -prices[key])]
+    return sorted(found.values(), key=lambda charge: -charge.price_per_kw)
 
 
 def outlook_of(
@@ -64,42 +69,60 @@ def outlook_of(
     needs: list[Need],
     wear_cost_per_kwh: float,
 ) -> Outlook:
-    hours, days = forecast.step_hours, 2 if forecast.study.carry_soc else 1
-    stores = [
-        Store(
-            b.kw,
-            (b.soc_max - b.soc_min) * b.kwh,
-            hours * b.charge_efficiency,
-            hours / b.discharge_efficiency,
-        )
-        for b in forecast.batteries
-    ]
-    table = np.array(stores, dtype=np.float64)
-    stores = [Store(*row) for row in table.tolist()]
+    """Tomorrow is taken to be like today."""
+    batteries, days = forecast.batteries, 2 if forecast.study.carry_soc else 1
+    stores = [_store(battery, forecast.step_hours) for battery in batteries]
+    table = np.array(stores)
     together = Store(*table[:, :2].sum(axis=0), *np.average(table[:, 2:], 0, table[:, 0]))
-    # Tomorrow is taken to be like today.
-    members_kw = np.tile(forecast.member_grid_kw, days)
-    billed = np.array([charge.during for charge in charges], dtype=bool).reshape(-1, forecast.steps)
-    most_kw = np.full(forecast.steps, guard.most_import_kw)
-    for charge in charges:
-        least_peak_kw = forecast.grid_kw[charge.during].max() - together.kw
-        most_kw[charge.during] = most_kw[charge.during].clip(max=max(charge.paid_kw, least_peak_kw))
-    room_share = np.clip((most_kw - forecast.grid_kw) / together.kw, 0, 1)
+    prices = _prices(forecast)
+    prices[:, DISCHARGING] -= wear_cost_per_kwh * forecast.step_hours
+    room_share = _room_share(forecast, guard, charges, together.kw)
     windows = windows_kwh(stores, guard.kva, needs, room_share, days)
-    trading_kwh = _trading_kwh(forecast, stores, guard, room_share, windows, wear_cost_per_kwh)
-    billed = np.tile(billed, days)
+    billed = np.array([charge.during for charge in charges], dtype=bool).reshape(-1, forecast.steps)
     return Outlook(
-        step_hours=hours,
+        step_hours=forecast.step_hours,
         stores=table,
-        empty_soc=np.array([b.soc_min for b in forecast.batteries], dtype=np.float64),
-        rated_kwh=np.array([b.kwh for b in forecast.batteries], dtype=np.float64),
+        empty_soc=np.array([battery.soc_min for battery in batteries], dtype=np.float64),
+        rated_kwh=np.array([battery.kwh for battery in batteries], dtype=np.float64),
         together=together,
-        members_kw=members_kw,
-        billed=billed,
+        members_kw=np.tile(forecast.member_grid_kw, days),
+        billed=np.tile(billed, days),
+        spread_factor=_spread_factor(together, charges, prices),
         most_import_kw=guard.most_import_kw,
         windows_kwh=windows,
-        trading_kwh=trading_kwh,
+        trading_kwh=_trading_kwh(forecast, stores, guard, room_share, windows, prices),
     )
+
+
+def _store(battery: cosim.Battery, step_hours: float) -> Store:
+    return Store(
+        float(battery.kw),
+        float(battery.soc_max - battery.soc_min) * battery.kwh,
+        step_hours * battery.charge_efficiency,
+        step_hours / battery.discharge_efficiency,
+    )
+
+
+def _room_share(
+    forecast: cosim.Forecast, guard: Guard, charges: list[Charge], all_kw: float
+) -> Floats:
+    """Of their power, what the batteries can expect to charge with at each step."""
+    most_kw = np.full(forecast.steps, guard.most_import_kw)
+    for during, paid_kw, *_ in charges:
+        least_peak_kw = max(paid_kw, forecast.grid_kw[during].max() - all_kw)
+        most_kw[during] = np.minimum(most_kw[during], least_peak_kw)
+    return np.clip((most_kw - forecast.grid_kw) / all_kw, 0, 1)
+
+
+def _spread_factor(store: Store, charges: list[Charge], prices: Floats) -> float:
+    """A kWh is worth keeping while its chance of saving a peak outweighs the day's best trade."""
+    gain_per_kwh = prices[:, DISCHARGING, IMPORTING].max() / store.drawn_per_kw
+    gain_per_kwh -= prices[:, CHARGING, IMPORTING].min() / store.stored_per_kw
+    peak_per_kw = sum(charge.price_per_kw for charge in charges)
+    if gain_per_kwh <= 0 or peak_per_kw <= 0:
+        return SPREAD_FACTOR
+    chance = min(gain_per_kwh * _PEAK_HOURS / peak_per_kw, 0.5)
+    return min(-NormalDist().inv_cdf(chance) / _FARTHEST_SIGMAS, SPREAD_FACTOR)
 
 
 def _trading_kwh(
@@ -108,11 +131,11 @@ def _trading_kwh(
     guard: Guard,
     room_share: Floats,
     windows: Floats,
-    wear_cost_per_kwh: float,
+    prices: Floats,
 ) -> Floats:
-    prices, days = _prices(forecast), windows.shape[2] // forecast.steps
+    prices, days = prices.copy(), windows.shape[2] // forecast.steps
     scale = float(np.abs(prices).max()) or 1.0
-    prices[:, DISCHARGING] -= wear_cost_per_kwh * forecast.step_hours + 3 * _TIE * scale
+    prices[:, DISCHARGING] -= 3 * _TIE * scale
     prices += (_TIE * scale * forecast.grid_kw / (np.abs(forecast.grid_kw).max() + 1))[
         :, None, None
     ]

@@ -59,7 +59,7 @@ def _workbook(data: bytes, wanted: str | int | None, report: Report) -> Grid:
     try:
         if data.startswith(_ZIP):
             _check_unpacked_size(data, report)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data), load_merged_cells=False)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         if wanted is not None:
             return _sheet(book, _sheet_name(book.sheet_names, wanted, report), report)
         shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
@@ -103,7 +103,7 @@ def _sheet_name(names: list[str], wanted: str | int, report: Report) -> str:
 
 
 def _sheet(book: Any, name: str, report: Report) -> Grid:
-    sheet = book.get_sheet_by_name(name)
+    sheet = book.get_sheet_by_name(name, load_merged_cells=False)
     if sheet.end is None:
         return Grid(Rows.of([]))
     report.check_size((sheet.end[0] + 1) * (sheet.end[1] + 1))
