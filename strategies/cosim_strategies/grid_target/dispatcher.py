@@ -11,10 +11,7 @@ from cosim_strategies.common import check_buses
 from cosim_strategies.grid_target import energy
 from cosim_strategies.grid_target.needs import Need, needs_of
 from cosim_strategies.grid_target.options import TargetOptions
-from cosim_strategies.grid_target.outlook import (
-    charges_of,
-    outlook_of,
-)
+from cosim_strategies.grid_target.outlook import charges_of, outlook_of
 from cosim_strategies.grid_target.protected import protected, rated_kva
 from cosim_strategies.grid_target.response import Guard, respond
 from cosim_strategies.grid_target.sheet import day_settings, fixed_settings

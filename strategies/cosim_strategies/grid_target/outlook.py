@@ -111,7 +111,7 @@ def _room_share(
     for during, paid_kw, *_ in charges:
         least_peak_kw = max(paid_kw, forecast.grid_kw[during].max() - all_kw)
         most_kw[during] = np.minimum(most_kw[during], least_peak_kw)
-    return np.clip((most_kw - forecast.grid_kw) / all_kw, 0, 1)
+    return np.asarray((most_kw - forecast.grid_kw) / all_kw).clip(0, 1)
 
 
 def _spread_factor(store: Store, charges: list[Charge], prices: Floats) -> float:
@@ -136,9 +136,8 @@ def _trading_kwh(
     prices, days = prices.copy(), windows.shape[2] // forecast.steps
     scale = float(np.abs(prices).max()) or 1.0
     prices[:, DISCHARGING] -= 3 * _TIE * scale
-    prices += (_TIE * scale * forecast.grid_kw / (np.abs(forecast.grid_kw).max() + 1))[
-        :, None, None
-    ]
+    import_share = forecast.grid_kw / (np.abs(forecast.grid_kw).max() + 1)
+    prices += _TIE * scale * import_share[:, None, None]
     flow_share = forecast.grid_kw / sum(store.kw for store in stores)
     shares = np.zeros(prices.shape)
     shares[:, CHARGING, EXPORTING] = np.clip(-flow_share, 0, 1)

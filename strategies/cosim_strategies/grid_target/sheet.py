@@ -58,9 +58,10 @@ def fixed_settings(
             " that is already billed"
         )
         found["Charging"] = "Only up to the billed peak, or to one that every member must reach"
+    spread = energy.SPREAD_FACTOR * (1 + options.caution)
     found["Reserve and room"] = (
-        f"For the limits, those of a day {energy.SPREAD_FACTOR * (1 + options.caution):.3g} times as"
-        " far from the forecast as its farthest member"
+        f"For the limits, those of a day {spread:.3g} times as far from the forecast as its"
+        " farthest member"
     )
     wear = f" and {options.wear_cost_per_kwh:g} a kWh of wear" if options.wear_cost_per_kwh else ""
     found["Trading"] = f"With the rest of the charge, where prices cover its losses{wear}"
