@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from cosim.engine.batch import Unsupported
+from cosim.engine.batch import LANES, Unsupported
 from cosim.engine.batch.assembly import Assembly
 from cosim.engine.batch.kernel import layout
 from cosim.engine.batch.kernel.lanes import rows
+from cosim.engine.batch.running import DAY_S, Lanes, Outputs
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.runs import BatteryRun, Row
 from cosim.model.sensors import Sensors
+
+_MOST_STEPS_AHEAD = 12
+_UNFINISHED_SHARE = 0.5
+"""The solver is interrupted once only this share of the lanes still iterate."""
+_OWN_PACE_FROM_NODES = 500
+"""On a smaller network, an interruption costs more than the wait for the slowest lane."""
+_READ = ("volts", "setting", "tap", "flags")
+_FATE = [layout.ALIVE, layout.FAILURE, layout.FAILED_AT]
+_CURTAILED_KW = int(Row.CURTAILED_KW)
 
 
 class Settles(Protocol):
@@ -37,77 +47,133 @@ class Steered(NamedTuple):
     va_per_kva: Floats
 
 
-class Outputs(NamedTuple):
-    """What `run_day` reads, and the arrays that it fills."""
-
-    shared: layout.Shared
-    table: Floats
-    voltages: Floats
-    ranges: Floats
-    loadings: Floats
-
-
-def run_closed_loop(
-    circuit: Assembly,
-    lanes: Mapping[int, Steered],
-    units: layout.Units,
-    work: layout.Work,
-    outputs: Outputs,
-    run: Callable[[Outputs, int, int], None],
-) -> None:
-    """`run` solves from one step up to another.
+class ClosedLoop:
+    """Each lane goes through the day at its own pace, since one that moves taps takes far longer.
 
     Each try of a step starts from the taps that the step began with. The day is then the one that
-    its final setpoints give when they are played without the controller.
+    its final setpoints give when they are played without the controller. A settled step is put
+    aside until every lane has got that far, and then they are all read together.
     """
-    sensors = [lane.controller.sensors for lane in lanes.values()]
-    points, elements = (np.unique(np.concatenate(own)) for own in zip(*sensors, strict=True))
-    meters, count = _meters(circuit, points, elements), len(elements)
-    places = {
-        number: (np.searchsorted(points, own.points), np.searchsorted(elements, own.elements))
-        for number, own in zip(lanes, sensors, strict=True)
-    }
-    controls = work.setting, work.tap, work.due_s, work.pending, work.opened_s
-    resting, alive = work.flags[layout.RESTING], work.flags[layout.ALIVE]
-    for step in range(circuit.model.steps):
-        at_start, resting[:] = [values.copy() for values in controls], 0
-        waiting = [number for number in lanes if alive[number]]
-        for number in waiting:
-            lanes[number].controller.begin(step)
-        while True:
-            for number in waiting:
-                controller, legs, battery, va_per_kva = lanes[number]
-                kva = controller.record.kw[:, step] + 1j * controller.record.kvar[:, step]
-                units.power[step, legs] = kva[battery] * va_per_kva
-            meters.table[step] = meters.loadings[step] = 0
-            run(meters, step, step + 1)
-            columns, v_pu, read = (
-                meters.table[step].T,
-                meters.voltages[step].T,
-                meters.loadings[step],
-            )
-            loading, flow_kva = read[:count].T, (read[count::2] + 1j * read[count + 1 :: 2]).T
-            waiting = [
-                n
-                for n in waiting
-                for at, on in [places[n]]
-                if alive[n]
-                and lanes[n].controller.answer(
-                    columns[n], v_pu[n][at], loading[n][on], flow_kva[n][on]
-                )
-            ]
-            resting[:] = 1
-            if not waiting:
-                break
-            resting[waiting] = 0
-            for values, saved in zip(controls, at_start, strict=True):
-                values[:, waiting] = saved[:, waiting]
-        run(outputs, step, step + 1)
+
+    def __init__(self, day: Lanes, steered: Mapping[int, Steered], outputs: Outputs) -> None:
+        self._day, self._steered, self._outputs = day, steered, outputs
+        work, self._steps = day.work, len(day.profiles)
+        sensors = [lane.controller.sensors for lane in steered.values()]
+        points, elements = (np.unique(np.concatenate(own)) for own in zip(*sensors, strict=True))
+        self._meters, self._rated = _meters(day.circuit, points, elements), len(elements)
+        self._places = {
+            lane: (np.searchsorted(points, own.points), np.searchsorted(elements, own.elements))
+            for lane, own in zip(steered, sensors, strict=True)
+        }
+        # To the solver each lane's present step is a day of one step, which ends at midnight.
+        self._now = day._replace(
+            profiles=rows(1, day.profiles.shape[1], dtype=day.profiles.dtype),
+            units=day.units._replace(power=day.units.power[:1].copy()),
+            inverters=day.inverters._replace(offers=rows(1, *day.inverters.offers.shape[1:3])),
+        )
+        self._offers = np.broadcast_to(
+            day.inverters.offers, (*day.inverters.offers.shape[:3], LANES)
+        )
+        self._legs = [np.flatnonzero(day.units.lane == lane) for lane in range(LANES)]
+        self._controls = work.setting, work.tap, work.due_s, work.pending, work.opened_s
+        self._at_start: dict[int, list[Floats]] = {}
+        self._aside = [day._replace(work=_to_be_read(work)) for _ in range(_MOST_STEPS_AHEAD)]
+        self._curtailed_kw = np.zeros((self._steps, LANES))
+
+    def run(self) -> None:
+        flags, read = self._day.work.flags, 0
+        flags[layout.BEGUN] = 1
+        steps = dict.fromkeys(np.flatnonzero(flags[layout.ALIVE]).tolist(), 0)
+        solving: set[int] = set()
+        while read < self._steps:
+            for lane, step in steps.items():
+                if lane not in solving and step < min(read + _MOST_STEPS_AHEAD, self._steps):
+                    self._begin(lane, step)
+                    solving.add(lane)
+            for lane in self._solve_some(solving):
+                if not flags[layout.ALIVE, lane]:
+                    if flags[layout.FAILURE, lane] < layout.TRIPPED:
+                        flags[layout.FAILED_AT, lane] = steps[lane]
+                    solving.remove(lane)
+                    steps[lane] = self._steps
+                elif not self._tries_again(lane, steps[lane]):
+                    self._put_aside(lane, steps[lane])
+                    solving.remove(lane)
+                    steps[lane] += 1
+            while read < min(*steps.values(), self._steps):
+                self._read(read)
+                read += 1
+
+    def _begin(self, lane: int, step: int) -> None:
+        day, now, legs = self._day, self._now, self._legs[lane]
+        now.profiles[0, :, lane] = day.profiles[step, :, lane]
+        now.inverters.offers[0, ..., lane] = self._offers[step, ..., lane]
+        now.units.power[0, legs] = day.units.power[step, legs]
+        # Times count back from the end of the lane's present step.
+        day.work.opened_s[:, lane] += (0 if step else DAY_S) - DAY_S / self._steps
+        day.work.flags[layout.BEGUN, lane] = 0
+        if lane in self._steered:
+            self._at_start[lane] = [values[:, lane].copy() for values in self._controls]
+            self._steered[lane].controller.begin(step)
+            self._steer(lane, step)
+
+    def _steer(self, lane: int, step: int) -> None:
+        controller, legs, battery, va_per_kva = self._steered[lane]
+        kva = controller.record.kw[:, step] + 1j * controller.record.kvar[:, step]
+        self._now.units.power[0, legs] = kva[battery] * va_per_kva
+
+    def _solve_some(self, solving: set[int]) -> list[int]:
+        """Returns the lanes that have settled or failed."""
+        flags, meters = self._day.work.flags, self._meters
+        meters.table[:] = meters.loadings[:] = 0
+        is_large = len(self._day.active) >= _OWN_PACE_FROM_NODES
+        self._now.solve(meters, 0, 1, int(len(solving) * _UNFINISHED_SHARE) if is_large else 0)
+        flags[layout.BEGUN] = 1
+        iterating = flags[layout.ITERATING].tolist()
+        return [lane for lane in solving if not iterating[lane]]
+
+    def _tries_again(self, lane: int, step: int) -> bool:
+        if lane not in self._steered:
+            return False
+        meters, (points, elements) = self._meters, self._places[lane]
+        read = meters.loadings[0, :, lane]
+        flow_kva = read[self._rated :].copy().view(complex)[elements]
+        column, v_pu = meters.table[0, :, lane], meters.voltages[0, :, lane][points]
+        if not self._steered[lane].controller.answer(column, v_pu, read[elements], flow_kva):
+            return False
+        for values, saved in zip(self._controls, self._at_start[lane], strict=True):
+            values[:, lane] = saved
+        self._day.work.flags[layout.BEGUN, lane] = 0
+        self._steer(lane, step)
+        return True
+
+    def _put_aside(self, lane: int, step: int) -> None:
+        work, aside = self._day.work, self._aside[step % _MOST_STEPS_AHEAD].work
+        for name in _READ + (() if work.exact_volts is work.volts else ("exact_volts",)):
+            getattr(aside, name)[..., lane] = getattr(work, name)[..., lane]
+        self._curtailed_kw[step, lane] = self._meters.table[0, _CURTAILED_KW, lane]
+
+    def _read(self, step: int) -> None:
+        aside, flags = self._aside[step % _MOST_STEPS_AHEAD], self._day.work.flags
+        aside.solve(self._outputs, step, step + 1)
+        self._outputs.table[step, _CURTAILED_KW] = self._curtailed_kw[step]
+        # Only a full reading finds that a fuse or a relay has opened.
+        for lane in np.flatnonzero(aside.work.flags[layout.FAILURE] >= layout.TRIPPED).tolist():
+            if flags[layout.ALIVE, lane] or flags[layout.FAILED_AT, lane] > step:
+                flags[_FATE, lane] = aside.work.flags[_FATE, lane]
+
+
+def _to_be_read(work: layout.Work) -> layout.Work:
+    """With blank arrays in place of those that a reading of a solved step needs."""
+    own = {name: getattr(work, name) for name in (*_READ, "exact_volts")}
+    blank = work._replace(**{name: rows(*a.shape[:-1], dtype=a.dtype) for name, a in own.items()})
+    blank.setting[:] = work.setting
+    return blank._replace(exact_volts=blank.volts) if work.exact_volts is work.volts else blank
 
 
 def _meters(circuit: Assembly, points: Ints, elements: Ints) -> Outputs:
     """Reads only the grid and the sensors. After the loadings come each element's kW and kvar."""
-    shared, steps, feeder = circuit.shared, circuit.model.steps, circuit.model.feeder
+    shared, feeder = circuit.shared, circuit.model.feeder
     read = shared.points[np.isin(shared.points["number"], points)]
     read["number"] = np.searchsorted(points, read["number"])
     kinds = shared.gauges["kind"]
@@ -125,8 +191,9 @@ def _meters(circuit: Assembly, points: Ints, elements: Ints) -> Outputs:
     gauges = np.concatenate([of_grid, rated, powers])
     return Outputs(
         shared._replace(gauges=gauges, points=read, watched=read[:0]),
-        rows(steps, len(Row)),
-        rows(steps, len(points)),
+        rows(1, len(Row)),
+        rows(1, 0),
+        rows(1, len(points)),
         rows(0, 3),
-        rows(steps, 3 * len(elements)),
+        rows(1, 3 * len(elements)),
     )

@@ -10,10 +10,10 @@ from numpy.typing import DTypeLike
 
 from cosim.engine.batch import LANES, packing
 from cosim.engine.batch.assembly import Assembly, SharedDay
-from cosim.engine.batch.closed_loop import Outputs, Settles, Steered, run_closed_loop
+from cosim.engine.batch.closed_loop import ClosedLoop, Settles, Steered
 from cosim.engine.batch.kernel import layout
-from cosim.engine.batch.kernel.day import run_day
 from cosim.engine.batch.kernel.lanes import INDEX, rows
+from cosim.engine.batch.running import DAY_S, NO_STATES, Lanes, Outputs
 from cosim.engine.injections import Injection
 from cosim.engine.network import DayStates
 from cosim.model.arrays import Floats
@@ -21,13 +21,11 @@ from cosim.model.failure import NO_FAILURE, Failure, tripped
 from cosim.model.loading import DayLoading
 from cosim.model.runs import Row
 
-_DAY_S = 86400
 _EDGE_PU = 2e-5
 """A regulator rests this near to the edge of its band. A search takes any more for an effect."""
 _TAPS_TO_EDGE, _MORE_ROUNDS = 8, 3
 _TIE_S = 1e-9
 """Of banks that are alike, one switches before the next."""
-_NO_STATES = np.zeros((0, 0))
 _REASONS = {
     layout.NOT_CONVERGED: Failure("the power flow did not converge"),
     layout.HUNTING: Failure("the controls keep hunting", "hunting"),
@@ -107,7 +105,7 @@ class BatchSolver:
         without: Sequence[Sequence[int]],
         ranged: bool,
         controllers: Sequence[Settles | None],
-        states: Floats = _NO_STATES,
+        states: Floats = NO_STATES,
     ) -> list[BatchTables]:
         circuit = self._circuit
         plain = [[unit for unit in added if not unit.control] for added in group]
@@ -129,20 +127,12 @@ class BatchSolver:
         loadings = rows(steps, rated if self._by_element else 0)
         ranges = rows(len(circuit.shared.points) if ranged else 0, 3)
         profiles = _in_lanes([day.multipliers for day in days], circuit.real)
-        active, passive = (np.flatnonzero(which).astype(INDEX) for which in (marked, ~marked))
-
-        def run(into: Outputs, first_step: int, end_step: int) -> None:
-            run_day(
-                circuit.factors, circuit.elements, into.shared, units, inverters, work, profiles,
-                active, passive, into.table, taps, into.voltages, into.ranges, into.loadings,
-                states, first_step, end_step,
-            )  # fmt: skip
-
-        outputs = Outputs(circuit.shared, table, voltages, ranges, loadings)
+        lanes = Lanes.of(circuit, units, inverters, work, profiles, marked)
+        outputs = Outputs(circuit.shared, table, taps, voltages, ranges, loadings, states)
         if steered := _steered(controllers, plain, units):
-            run_closed_loop(circuit, steered, units, work, outputs, run)
+            ClosedLoop(lanes, steered, outputs).run()
         else:
-            run(outputs, 0, steps)
+            lanes.solve(outputs, 0, steps)
         moves = np.diff(taps, axis=0, prepend=first_taps[None])
         table[:, Row.TAP_OPERATIONS] = np.rint(abs(moves) / circuit.tap_steps[:, None]).sum(axis=1)
         return [
@@ -152,7 +142,7 @@ class BatchSolver:
                 voltages[:, :, lane] if keep else None,
                 self._failure(int(work.flags[layout.FAILURE, lane])),
                 int(work.flags[layout.FAILED_AT, lane]),
-                (work.setting[:, lane], work.tap[:, lane], work.opened_s[:, lane] - _DAY_S),
+                (work.setting[:, lane], work.tap[:, lane], work.opened_s[:, lane] - DAY_S),
                 DayLoading.of(loadings[:, :, lane]) if self._by_element else None,
                 ranges[:, :, lane].T / [[1], [1], [steps]] if ranged else None,
             )
@@ -178,13 +168,9 @@ class BatchSolver:
         table, taps = rows(steps, len(Row)), rows(steps, len(circuit.compiled_taps))
         loadings = rows(steps, len(circuit.model.feeder.ratings.elements))
         ranges = rows(len(circuit.shared.points), 3)
-        marked = circuit.iterated
-        active, passive = (np.flatnonzero(which).astype(INDEX) for which in (marked, ~marked))
-        run_day(
-            circuit.factors, circuit.elements, _at_edge(circuit.shared, high), self._units([]),
-            inverters, work, profiles, active, passive, table, taps,
-            rows(0, len(ranges)), ranges, loadings, _NO_STATES, 0, steps,
-        )  # fmt: skip
+        shared, no_voltages = _at_edge(circuit.shared, high), rows(0, len(ranges))
+        lanes = Lanes.of(circuit, self._units([]), inverters, work, profiles, circuit.iterated)
+        lanes.solve(Outputs(shared, table, taps, no_voltages, ranges, loadings), 0, steps)
 
         def by_step(values: Floats) -> Floats:
             return np.moveaxis(values, -1, 1).reshape(order.size, values.shape[1])

@@ -25,7 +25,9 @@ from cosim.engine.batch.kernel.lanes import (
 from cosim.engine.batch.kernel.layout import (
     ACTING,
     ALIVE,
+    BEGUN,
     CHANGE,
+    CHANGE_BEFORE,
     CLEARANCE,
     DRAWN,
     FAILED_AT,
@@ -33,15 +35,17 @@ from cosim.engine.batch.kernel.layout import (
     GRID,
     HUNTING,
     ITERATING,
+    ITERATIONS,
     LINE,
     NOT_CONVERGED,
     PHASE,
     PHASE_TRIP,
     POWER,
-    RESTING,
+    ROUNDS,
     SOURCE,
     TOLERANCE,
     TRIPPED,
+    UNSETTLED,
     Elements,
     Factors,
     InverterTable,
@@ -89,10 +93,12 @@ def run_day(
     states: Floats,
     first_step: int,
     end_step: int,
+    unfinished: int,
 ) -> None:
     """Fill `table` (steps × rows × lanes) and `taps`, and the other four if they have room.
 
-    A lane that is `RESTING` is read as it stands.
+    A step ends when no more than `unfinished` lanes are still `ITERATING`. A lane that is marked
+    `BEGUN` goes on from where the last call left it, and if it had settled it is only read.
     `states` takes the first lane's `work.volts` and `work.setting`. A schedule is fitted to those,
     so they are solved as finely as OpenDSS would.
     `work.volts` starts at zero, where no load draws, so the first iteration is the no-load state.
@@ -104,12 +110,16 @@ def run_day(
         loosest = most(get(flags, TOLERANCE), shared.finest_pu)
         for level in range(len(shared.level_rows)):
             put(work.level, level, get(profiles[step], shared.level_rows[level]))
-        _settle(factors, elements, shared, units, inverters, work, profiles, active, step, loosest)
+        _settle(
+            factors, elements, shared, units, inverters, work, profiles, active, step, loosest,
+            unfinished,
+        )  # fmt: skip
         put(table[step], _CURTAILED_KW, curtailed_kw(inverters, step))
         flow.complete(factors, work.volts, passive)
         _read_flows(shared, elements, work, table[step], loadings[step], step)
         drawn_kw = sqrt(get(flags, DRAWN) * get(flags, DRAWN)) / 1000.0
-        put(flags, TOLERANCE, least(_LOSS_ERROR * get(table[step], _LOSS_KW) / drawn_kw, enough_pu))
+        needed = least(_LOSS_ERROR * get(table[step], _LOSS_KW) / drawn_kw, enough_pu)
+        put(flags, TOLERANCE, if_less(0.0, get(flags, ITERATING), get(flags, TOLERANCE), needed))
         _read_voltages(shared.points, shared.watched, work.volts, table[step])
         if len(voltages) or len(ranges):
             _keep_voltages(shared.points, work.volts, voltages, ranges, step)
@@ -139,14 +149,18 @@ def _settle(
     active: Indices,
     step: int,
     tolerance: Any,
+    unfinished: int,
 ) -> None:
     """Solve one step. A lane's controls act once it is sure of them, without waiting for others."""
     flags, now_s = work.flags, (step + 1) * 86400 / len(profiles)
-    iterating = unsettled = get(flags, ALIVE) * (1.0 - get(flags, RESTING))
-    iterations = rounds = before = splat(0.0)
+    alive, begun = get(flags, ALIVE), get(flags, BEGUN)
+    iterating = if_less(0.0, begun, get(flags, ITERATING), 1.0) * alive
+    unsettled = if_less(0.0, begun, get(flags, UNSETTLED), 1.0) * alive
+    iterations = if_less(0.0, begun, get(flags, ITERATIONS), 0.0)
+    rounds = if_less(0.0, begun, get(flags, ROUNDS), 0.0)
+    before = if_less(0.0, begun, get(flags, CHANGE_BEFORE), 0.0)
     most_iterations, most_rounds = shared.most_iterations, shared.most_rounds
-    while any_less(0.0, iterating):
-        put(flags, ITERATING, iterating)
+    while _count_iterating(flags, iterating) > unfinished:
         flow.inject(shared, units, work, profiles, step)
         inject_inverters(inverters, work, step)
         flow.solve(factors, shared, units, work, active)
@@ -170,6 +184,19 @@ def _settle(
         _give_up(flags, if_less(iterations, most_iterations, 0.0, iterating), NOT_CONVERGED, step)
         _give_up(flags, if_less(rounds, most_rounds, 0.0, iterating), HUNTING, step)
         iterating, unsettled = iterating * get(flags, ALIVE), unsettled * get(flags, ALIVE)
+    put(flags, UNSETTLED, unsettled)
+    put(flags, ITERATIONS, iterations)
+    put(flags, ROUNDS, rounds)
+    put(flags, CHANGE_BEFORE, before)
+
+
+@inlined
+def _count_iterating(flags: Floats, iterating: Any) -> float:
+    put(flags, ITERATING, iterating)
+    count = 0.0
+    for one in flags[ITERATING]:
+        count += one
+    return count
 
 
 @inner
