@@ -79,7 +79,7 @@ def follow_step(
     elif kw < 0:
         kw = -min(-kw, most_kw, (soc_max - soc) * kwh / charging / step_hours)
         soc = min(soc - kw * charging * step_hours / kwh, soc_max)
-    if kvar:
+    if kw * kw + kvar * kvar > kva * kva:
         kvar = math.copysign(min(abs(kvar), math.sqrt(max(kva**2 - kw**2, 0))), kvar)
     return kw, kvar, soc
 

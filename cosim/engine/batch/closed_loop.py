@@ -10,18 +10,19 @@ import numpy as np
 from cosim.engine.batch import LANES, Unsupported
 from cosim.engine.batch.assembly import Assembly
 from cosim.engine.batch.kernel import layout
-from cosim.engine.batch.kernel.lanes import rows
+from cosim.engine.batch.kernel.day import copy_lane
+from cosim.engine.batch.kernel.lanes import INDEX, rows
 from cosim.engine.batch.running import DAY_S, Lanes, Outputs
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.runs import BatteryRun, Row
 from cosim.model.sensors import Sensors
 
-_MOST_STEPS_AHEAD = 12
+_MOST_STEPS_AHEAD = 24
 _UNFINISHED_SHARE = 0.5
 """The solver is interrupted once only this share of the lanes still iterate."""
 _OWN_PACE_FROM_NODES = 500
 """On a smaller network, an interruption costs more than the wait for the slowest lane."""
-_READ = ("volts", "setting", "tap", "flags")
+_READ = ("volts", "exact_volts", "setting", "tap", "flags")
 _FATE = [layout.ALIVE, layout.FAILURE, layout.FAILED_AT]
 _CURTAILED_KW = int(Row.CURTAILED_KW)
 
@@ -78,6 +79,8 @@ class ClosedLoop:
         self._controls = work.setting, work.tap, work.due_s, work.pending, work.opened_s
         self._at_start: dict[int, list[Floats]] = {}
         self._aside = [day._replace(work=_to_be_read(work)) for _ in range(_MOST_STEPS_AHEAD)]
+        self._dense_rows = np.arange(len(day.circuit.factors.inverse), len(work.volts), dtype=INDEX)
+        self._solved_rows = np.concatenate([day.active, self._dense_rows])
         self._curtailed_kw = np.zeros((self._steps, LANES))
 
     def run(self) -> None:
@@ -149,8 +152,11 @@ class ClosedLoop:
 
     def _put_aside(self, lane: int, step: int) -> None:
         work, aside = self._day.work, self._aside[step % _MOST_STEPS_AHEAD].work
-        for name in _READ + (() if work.exact_volts is work.volts else ("exact_volts",)):
-            getattr(aside, name)[..., lane] = getattr(work, name)[..., lane]
+        copy_lane(work.volts, aside.volts, self._solved_rows, lane)
+        if work.exact_volts is not work.volts:
+            copy_lane(work.exact_volts, aside.exact_volts, self._dense_rows, lane)
+        aside.setting[:, lane], aside.tap[:, lane] = work.setting[:, lane], work.tap[:, lane]
+        aside.flags[:, lane] = work.flags[:, lane]
         self._curtailed_kw[step, lane] = self._meters.table[0, _CURTAILED_KW, lane]
 
     def _read(self, step: int) -> None:
@@ -165,7 +171,7 @@ class ClosedLoop:
 
 def _to_be_read(work: layout.Work) -> layout.Work:
     """With blank arrays in place of those that a reading of a solved step needs."""
-    own = {name: getattr(work, name) for name in (*_READ, "exact_volts")}
+    own = {name: getattr(work, name) for name in _READ}
     blank = work._replace(**{name: rows(*a.shape[:-1], dtype=a.dtype) for name, a in own.items()})
     blank.setting[:] = work.setting
     return blank._replace(exact_volts=blank.volts) if work.exact_volts is work.volts else blank

@@ -9,7 +9,7 @@ import numpy as np
 import cosim
 from cosim_strategies.common import check_buses
 from cosim_strategies.grid_target import energy
-from cosim_strategies.grid_target.needs import Need, needs_of
+from cosim_strategies.grid_target.needs import Needs, needs_of
 from cosim_strategies.grid_target.options import TargetOptions
 from cosim_strategies.grid_target.outlook import charges_of, outlook_of
 from cosim_strategies.grid_target.protected import protected, rated_kva
@@ -59,7 +59,8 @@ class GridTarget(cosim.Feedback):
         return self._asked
 
     def sheet(self) -> Mapping[str, str]:
-        self._look_ahead([])
+        none = np.zeros((1, len(self.forecast.batteries)))
+        self._look_ahead(Needs(np.zeros((1, self.forecast.steps)), none, none))
         fixed = fixed_settings(self.forecast, self.options, self._guard, self._watched)
         return fixed | day_settings(self._outlook, self.forecast)
 
@@ -74,7 +75,7 @@ class GridTarget(cosim.Feedback):
         ahead = energy.targets(self._outlook, reading.step, idle_kw, reading.soc, self._paid_kw)
         self._aims = ahead[0].item(0), ahead[1].item(0), ahead[2].item(0)
 
-    def _look_ahead(self, needs: list[Need]) -> None:
+    def _look_ahead(self, needs: Needs) -> None:
         wear = self.options.wear_cost_per_kwh
         self._outlook = outlook_of(self.forecast, self._guard, self._charges, needs, wear)
 

@@ -26,8 +26,8 @@ SHIFT_HOURS = 4
 _SHARES_OF_POWER = np.linspace(-1, 1, 21)
 
 
-class Need(NamedTuple):
-    """One side of a limit. The batteries' effect must come to `amount` at each step."""
+class Needs(NamedTuple):
+    """A row for each side of a limit. The batteries' effect must come to `amount` at each step."""
 
     amount: Floats
     per_kw: Floats
@@ -36,13 +36,12 @@ class Need(NamedTuple):
 
 def needs_of(
     forecast: cosim.Forecast, guard: Guard, midnight: cosim.Reading, gains: Gains, caution: float
-) -> list[Need]:
+) -> Needs:
     """`midnight` is read with the batteries idle."""
-    needs = list(_on_time(forecast, guard, midnight, gains, caution))
-    if not (shift := int(caution * SHIFT_HOURS / forecast.step_hours)):
-        return needs
+    parts = zip(*_on_time(forecast, guard, midnight, gains, caution), strict=True)
+    needs, shift = Needs(*map(np.vstack, parts)), int(caution * SHIFT_HOURS / forecast.step_hours)
     near = np.add.outer(np.arange(forecast.steps), np.arange(-shift, shift + 1)) % forecast.steps
-    return [need._replace(amount=need.amount[near].max(axis=1)) for need in needs]
+    return needs._replace(amount=needs.amount[:, near.T].max(axis=1))
 
 
 def _on_time(
@@ -51,7 +50,7 @@ def _on_time(
     midnight: cosim.Reading,
     gains: Gains,
     caution: float,
-) -> Iterator[Need]:
+) -> Iterator[Needs]:
     """From midnight on, the sensors are taken to move with the profiles."""
 
     def spread(off: Floats) -> tuple[Floats, Floats]:
@@ -60,11 +59,11 @@ def _on_time(
 
     ones, none = np.ones(len(guard.kva)), np.zeros(len(guard.kva))
     less_kw, more_kw = spread(forecast.member_grid_kw - forecast.grid_kw)
-    yield Need(forecast.grid_kw + more_kw - guard.most_import_kw + guard.slack_kw, ones, none)
+    yield Needs(forecast.grid_kw + more_kw - guard.most_import_kw + guard.slack_kw, ones, none)
     if not guard.may_export:
-        yield Need(guard.slack_kw - forecast.grid_kw - less_kw, -ones, none)
+        yield Needs(guard.slack_kw - forecast.grid_kw - less_kw, -ones, none)
     for phase_kw, shares in zip(forecast.phase_kw, guard.phase_shares, strict=False):
-        yield Need(guard.slack_kw - phase_kw - less_kw / len(guard.phase_shares), -shares, none)
+        yield Needs(guard.slack_kw - phase_kw - less_kw / len(guard.phase_shares), -shares, none)
 
     shape = len(gains.profiles), *forecast.member_grid_kw.shape
     middles = np.reshape([forecast.profiles[name] for name in gains.profiles], shape[::2])
@@ -76,9 +75,9 @@ def _on_time(
     middle_pu = midnight.v_pu[:, None] + gains.pu_per_profile @ swings
     middle_pu = middle_pu.clip(forecast.idle.v_min_pu, forecast.idle.v_max_pu)
     low_pu, high_pu = middle_pu + spread(np.tensordot(gains.pu_per_profile, offs, 1))
-    for n, (per_kw, per_kvar) in enumerate(zip(guard.pu_per_kw, guard.pu_per_kvar, strict=True)):
-        yield Need(guard.low_pu[n] - low_pu[n], per_kw, per_kvar * guard.kvar_allowed)
-        yield Need(high_pu[n] - guard.high_pu[n], -per_kw, per_kvar * guard.kvar_allowed)
+    per_kvar = guard.pu_per_kvar * guard.kvar_allowed
+    yield Needs(guard.low_pu[:, None] - low_pu, guard.pu_per_kw, per_kvar)
+    yield Needs(high_pu - guard.high_pu[:, None], -guard.pu_per_kw, per_kvar)
 
     middle_kva = midnight.flow_kva[:, None] + gains.kva_per_profile @ swings
     low_kw, high_kw = middle_kva.real + spread(np.tensordot(gains.kva_per_profile.real, offs, 1))
@@ -86,13 +85,12 @@ def _on_time(
     taken_kva = np.maximum(midnight.loading * guard.rated_kva - np.abs(midnight.flow_kva), 0)
     most_kva = (guard.allowed * guard.rated_kva - taken_kva - guard.slack_kw)[:, None]
     most_kw = np.sqrt(np.maximum(most_kva**2 - middle_kva.imag**2, 0))
-    for n, per_kw in enumerate(guard.flow_per_kw):
-        yield Need(high_kw[n] - most_kw[n], -per_kw, none)
-        yield Need(-low_kw[n] - most_kw[n], per_kw, none)
+    yield Needs(high_kw - most_kw, -guard.flow_per_kw, np.zeros_like(guard.flow_per_kw))
+    yield Needs(-low_kw - most_kw, guard.flow_per_kw, np.zeros_like(guard.flow_per_kw))
 
 
 def windows_kwh(
-    stores: Sequence[Store], kva: Floats, needs: Sequence[Need], room_share: Floats, days: int
+    stores: Sequence[Store], kva: Floats, needs: Needs, room_share: Floats, days: int
 ) -> Floats:
     """`Outlook.windows_kwh`. `room_share` is how hard the batteries may charge at each step.
 
@@ -102,15 +100,14 @@ def windows_kwh(
     spare_kvar = np.sqrt(np.maximum(kva**2 - np.outer(_SHARES_OF_POWER, kw) ** 2, 0))
     shares = np.full((2, len(stores), len(room_share)), -1.0)
     shares[DISCHARGING] = -room_share
-    for amount, per_kw, per_kvar in needs:
-        strength = np.abs(per_kw)
-        if amount.max() < -strength @ kw:
-            continue
-        effects = _SHARES_OF_POWER * (strength @ kw) + spare_kvar @ np.abs(per_kvar)
-        share = np.interp(amount, np.maximum.accumulate(effects), _SHARES_OF_POWER)
-        for way, sign in ((CHARGING, -1), (DISCHARGING, 1)):
-            helps = sign * per_kw > WORTH_MOVING * strength.max()
-            shares[way, helps] = np.maximum(shares[way, helps], share)
+    strength = np.abs(needs.per_kw)
+    effects = np.outer(strength @ kw, _SHARES_OF_POWER) + np.abs(needs.per_kvar) @ spare_kvar.T
+    curves = zip(needs.amount, np.maximum.accumulate(effects, axis=1), strict=True)
+    asked = np.array([np.interp(amount, effect, _SHARES_OF_POWER) for amount, effect in curves])
+    for way, sign in ((CHARGING, -1), (DISCHARGING, 1)):
+        helps = sign * needs.per_kw > WORTH_MOVING * strength.max(axis=1, keepdims=True)
+        for own, rows in zip(shares[way], helps.T, strict=True):
+            own[:] = np.maximum(own, asked[rows].max(axis=0, initial=-1))
     windows = np.zeros((len(stores), 2, days * len(room_share)))
     for store, window, needed in zip(
         stores, windows, np.tile(shares, days).swapaxes(0, 1), strict=True

@@ -20,7 +20,7 @@ from cosim_strategies.grid_target.energy import (
     Store,
     trading_levels_kwh,
 )
-from cosim_strategies.grid_target.needs import Need, windows_kwh
+from cosim_strategies.grid_target.needs import Needs, windows_kwh
 from cosim_strategies.grid_target.response import Guard
 
 _CLEARLY_KW = 1e3
@@ -66,7 +66,7 @@ def outlook_of(
     forecast: cosim.Forecast,
     guard: Guard,
     charges: list[Charge],
-    needs: list[Need],
+    needs: Needs,
     wear_cost_per_kwh: float,
 ) -> Outlook:
     """Tomorrow is taken to be like today."""

@@ -129,6 +129,12 @@ def run_day(
             _keep_states(work, states[step])
 
 
+@compiled
+def copy_lane(volts: Floats, into: Floats, rows: Indices, lane: int) -> None:
+    for row in rows:
+        into[row, 0, lane], into[row, 1, lane] = volts[row, 0, lane], volts[row, 1, lane]
+
+
 @inner
 def _keep_states(work: Work, states: Floats) -> None:
     for row in range(len(work.volts)):
