@@ -11,7 +11,7 @@ from cosim.engine.batch import LANES, Unsupported
 from cosim.engine.batch.assembly import Assembly
 from cosim.engine.batch.kernel import layout
 from cosim.engine.batch.kernel.day import copy_lane
-from cosim.engine.batch.kernel.lanes import INDEX, rows
+from cosim.engine.batch.kernel.lanes import INDEX, Indices, rows
 from cosim.engine.batch.running import DAY_S, Lanes, Outputs
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.runs import BatteryRun, Row
@@ -22,7 +22,6 @@ _UNFINISHED_SHARE = 0.5
 """The solver is interrupted once only this share of the lanes still iterate."""
 _OWN_PACE_FROM_NODES = 500
 """On a smaller network, an interruption costs more than the wait for the slowest lane."""
-_READ = ("volts", "exact_volts", "setting", "tap", "flags")
 _FATE = [layout.ALIVE, layout.FAILURE, layout.FAILED_AT]
 _CURTAILED_KW = int(Row.CURTAILED_KW)
 
@@ -71,6 +70,7 @@ class ClosedLoop:
             profiles=rows(1, day.profiles.shape[1], dtype=day.profiles.dtype),
             units=day.units._replace(power=day.units.power[:1].copy()),
             inverters=day.inverters._replace(offers=rows(1, *day.inverters.offers.shape[1:3])),
+            passive=_needed_to_read(day, self._meters.shared),
         )
         self._offers = np.broadcast_to(
             day.inverters.offers, (*day.inverters.offers.shape[:3], LANES)
@@ -169,12 +169,26 @@ class ClosedLoop:
                 flags[_FATE, lane] = aside.work.flags[_FATE, lane]
 
 
+def _needed_to_read(day: Lanes, shared: layout.Shared) -> Indices:
+    """Those of the passive nodes on which the readings depend."""
+    circuit, elements = day.circuit, day.circuit.elements
+    gauged = elements.table[shared.gauges["element"]]
+    nodes = [elements.node[own["first"] :][: own["count"]] for own in gauged]
+    nodes += [shared.points["node"], shared.points["other"]]
+    needed = circuit.reach(np.zeros_like(circuit.iterated), np.concatenate(nodes))
+    return day.passive[needed[day.passive]]
+
+
 def _to_be_read(work: layout.Work) -> layout.Work:
-    """With blank arrays in place of those that a reading of a solved step needs."""
-    own = {name: getattr(work, name) for name in _READ}
-    blank = work._replace(**{name: rows(*a.shape[:-1], dtype=a.dtype) for name, a in own.items()})
-    blank.setting[:] = work.setting
-    return blank._replace(exact_volts=blank.volts) if work.exact_volts is work.volts else blank
+    """With its own copy of what a reading of a solved step needs."""
+
+    def blank(values: Floats) -> Floats:
+        return rows(*values.shape[:-1], dtype=values.dtype)
+
+    volts = blank(work.volts)
+    exact_volts = volts if work.exact_volts is work.volts else blank(work.exact_volts)
+    controls = {"setting": blank(work.setting), "tap": blank(work.tap), "flags": blank(work.flags)}
+    return work._replace(volts=volts, exact_volts=exact_volts, **controls)
 
 
 def _meters(circuit: Assembly, points: Ints, elements: Ints) -> Outputs:
