@@ -1,12 +1,14 @@
 """A controller that answers within each step, on both solvers."""
 
 import itertools
+import re
 
 import numpy as np
 import pytest
 
 import cosim
 import small_feeder
+from cosim.engine.batch import closed_loop
 from cosim.model.runs import Row
 from cosim.replay.day_order import solve_days
 from cosim.replay.replay import Replay
@@ -138,3 +140,48 @@ def test_a_day_that_goes_on_from_guessed_taps_keeps_the_charge_and_is_marked():
         start, own = runs[index].restart or runs[index - 1].ending, runs[index]
         played = solve_day(study, study.days[index], study.plan, own.batteries, start=start)
         assert played.taps == pytest.approx(own.taps)
+
+
+def test_lanes_at_their_own_pace_solve_the_same_days(monkeypatch):
+    baseline = regulated(last="2016-06-09", solver=Batch)
+    asked = [(day, None) for day in range(9)]
+    in_step = Batch(baseline, baseline.study.plan).solve(asked)
+    monkeypatch.setattr(closed_loop, "_OWN_PACE_FROM_NODES", 0)
+    monkeypatch.setattr(closed_loop, "_MOST_STEPS_AHEAD", 3)
+    for one, other in zip(in_step, Batch(baseline, baseline.study.plan).solve(asked), strict=True):
+        assert one.table[Row.TAP_OPERATIONS].sum() > 5
+        assert np.array_equal(one.table, other.table) and np.array_equal(one.taps, other.taps)
+
+
+@pytest.mark.parametrize(("kw", "reason"), [(-2500.0, "fuse"), (-1e6, "converge|collapsed")])
+def test_a_lane_that_fails_stops_no_other(tmp_path, monkeypatch, kw, reason):
+    class Overdraws(cosim.Feedback):
+        def respond(self, reading):
+            is_due = self.forecast.date.day == 2 and reading.step >= 7
+            return cosim.Setpoints([kw if is_due else 0.0])
+
+    monkeypatch.setattr(closed_loop, "_OWN_PACE_FROM_NODES", 0)
+    fuse = "new fuse.f monitoredobj=line.trunk ratedcurrent=50\n" if reason == "fuse" else ""
+    small_feeder.scenario(tmp_path, model=small_feeder.MODEL + fuse)
+    battery = [{"bus": "mid", "kw": 1e6, "kwh": 1e8, "soc_initial": 0.5}]
+    dispatch = {"strategy": register(Overdraws)}
+    baseline = baseline_of(tmp_path / "model.dss", battery, dispatch=dispatch)
+    runs = Batch(baseline, baseline.study.plan).solve([(day, None) for day in range(3)])
+    assert re.search(reason, str(runs[1].failure)) and runs[1].failure.step == 7
+    for solved, idle in zip(runs[::2], baseline.without[::2], strict=True):
+        assert not solved.failure and solved.grid_kw == pytest.approx(idle.grid_kw, rel=1e-4)
+
+
+def test_a_capacitors_dead_time_runs_on_the_same_clock_in_closed_loop(tmp_path):
+    class Idle(cosim.Feedback):
+        def respond(self, reading):
+            return cosim.Setpoints()
+
+    bank = "new capacitor.c bus1=mid kv=11 kvar=60\nnew capcontrol.c element=line.trunk capacitor=c"
+    bank += " type=current ctratio=1 onsetting=35 offsetting=30\n"
+    small_feeder.scenario(tmp_path, model=small_feeder.MODEL + bank)
+    battery, dispatch = [{"bus": "mid", "kw": 10, "kwh": 20}], {"strategy": register(Idle)}
+    baseline = baseline_of(tmp_path / "model.dss", battery, dispatch=dispatch)
+    plans = baseline.study.plan, cosim.Plan()
+    closed, played = (Batch(baseline, plan).solve([(1, None)])[0].lane_ending[2] for plan in plans)
+    assert -86_400 < played[0] <= 0 and closed == played
