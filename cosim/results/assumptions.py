@@ -32,6 +32,7 @@ def assumptions(storage: Solution, screened: Solution | None) -> list[Assumption
     """Those that bear on this plan, the weightiest first. `screened` is its year, if it was."""
     found = {
         "foresight": _foresight(storage),
+        "readings": _readings(storage),
         "no-worse": _no_worse(storage),
         "night-vars": _night_vars(storage),
         "unrated": _unrated(storage),
@@ -64,6 +65,13 @@ def _foresight(storage: Solution) -> Lines:
     )
     if is_perfect and uses_forecast(study, storage.whole_plan):
         yield 'The forecast is perfect, so this is an upper bound. Set forecast.method = "past".'
+
+
+def _readings(storage: Solution) -> Lines:
+    dispatch = storage.whole_plan.dispatch
+    if dispatch and dispatch.strategy == "grid-target" and (watch := dispatch.options.get("watch")):
+        places = counted(len(watch), "more place")
+        yield f"The controller reads meters at {places}, which aren't priced. See dispatch.watch."
 
 
 def _unused_profiles(storage: Solution) -> set[str]:

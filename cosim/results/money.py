@@ -174,7 +174,7 @@ def _trades_blind_to_wear(storage: Solution) -> bool:
     if dispatch.strategy == "mpc":
         default = "arbitrage" if storage.study.tariff else "peak-shave"
         return bool(dispatch.options.get("objective", default) == "arbitrage")
-    return dispatch.strategy == "arbitrage"
+    return dispatch.strategy in ("arbitrage", "grid-target")
 
 
 def _wear_warnings(storage: Solution, money: Economics) -> list[str]:

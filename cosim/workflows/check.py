@@ -38,6 +38,8 @@ _BATCH_GAIN = 30
 _DISPATCH_SECONDS = 0.004
 _LP_STEP_SECONDS, _LP_POINT_SECONDS = 1.5e-3, 1e-5
 """What a step of a day takes under a dispatcher that linearises, and each voltage point of it."""
+_CONTROLLED_FACTOR = 2
+"""Sizing batteries under a controller takes about as long again as their year with foresight."""
 
 
 class Checked(NamedTuple):
@@ -75,6 +77,7 @@ def check_file(file: Path, settings: Mapping[str, Any], workers: int | None) -> 
             for name, one in named_profiles(study).items()
         ),
         ("Days", days),
+        *([("Forecast", _forecast(study))] if study.forecasting else []),
         ("Run time", _estimate(scenario, day_seconds, cores, unmodelled)),
     ]
     over = [describe_overload(overload, planned=False) for overload in overloads(case)]
@@ -154,6 +157,13 @@ def _inverters(study: Study) -> str:
     return ", ".join(f"{kind} on {counted(count, 'unit')}" for kind, count in kinds.items())
 
 
+def _forecast(study: Study) -> str:
+    if not (study.past and study.past.first_date):
+        return "perfect, so what a battery earns is an upper bound"
+    first = study.past.first_date
+    return f"made from earlier days, which begin on {first.day} {first:%b}"
+
+
 def _estimate(scenario: Scenario, day_seconds: float, cores: int, unmodelled: str = "") -> str:
     study, days = scenario.study, len(scenario.study.days)
     screened_seconds = day_seconds / (1 if unmodelled else _BATCH_GAIN)
@@ -171,6 +181,7 @@ def _estimate(scenario: Scenario, day_seconds: float, cores: int, unmodelled: st
     elif size:
         estimate += f" for the work of {size:,} candidates on {counted(cores, 'worker')}"
     if scenario.planner and lp_seconds:
+        lp_seconds *= _CONTROLLED_FACTOR if study.past else 1
         estimate += f", and {_duration(lp_seconds)} more for each plan with batteries"
     if unmodelled:
         estimate += f". It is all in OpenDSS, since the batch solver doesn't model {unmodelled}"

@@ -143,6 +143,8 @@ def test_it_holds_a_far_voltage_only_once_it_watches_it():
             },
             workers=0,
         )
+        kinds = [line["kind"] for line in result.summary["assumptions"]]
+        assert ("readings" in kinds) == ("watch" in options)
         return result.summary["cases"]["storage"]["weighted"]["v_min_pu"]
 
     assert lowest_pu() < 0.945
