@@ -32,8 +32,8 @@ def check_strategy(
 ) -> Result:
     """Run a dispatcher or planner twice, and raise AssertionError if it misbehaves.
 
-    A dispatcher is then run on days whose later hours turn out otherwise, while their forecast
-    stays the same. No earlier setpoint may change.
+    A dispatcher is then run on the first and the last day, with later hours that turn out
+    otherwise while their forecast stays the same. No earlier setpoint may change.
 
     Parameters
     ----------

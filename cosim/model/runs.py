@@ -133,6 +133,9 @@ class BatteryRun:
     """Each battery's state of charge as the day began. [0 to 1]"""
     generator_orders: GeneratorOrders | None = None
     """What the same schedule asked of PV and wind."""
+    # The fields from here on are for cosim alone, and no part of the public API.
+    unsettled: list[int] = field(default_factory=list)
+    """The steps in which a feedback controller never came to rest."""
 
     @classmethod
     def idle(cls, count: int, steps: int) -> BatteryRun:

@@ -47,6 +47,8 @@ class Gains(NamedTuple):
     """Elements × profiles."""
     kvar_shares: Floats
     """The share of the loads' kvar that each battery would supply for the least loss."""
+    resistance: Floats
+    """Batteries × batteries. Their powers `kw` alone would lose `kw @ resistance @ kw`, in kW."""
     regulated_pu: Floats
     """For each point, the set point and half the band of the regulator that feeds it, or NaN."""
 

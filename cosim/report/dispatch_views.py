@@ -74,4 +74,6 @@ def _sheet(summary: Summary) -> Table | None:
     rows = [[row["setting"], row["day"] or "all", row["value"]] for row in settings]
     title = f"Commissioning sheet for {summary['plan']['dispatcher']}"
     note = "These readings must reach the controller within seconds. Their cost is not counted."
+    if 0 < len({row["day"] for row in settings} - {""}) < len(summary["days"]):
+        note += " A setting that changes from day to day is shown for only some of the days."
     return Table(title, ["Setting", "Day", "Value"], rows, [False] * 3, note)

@@ -18,6 +18,7 @@ from cosim.model.series import DAYS_PER_YEAR
 from cosim.model.technology import TECHNOLOGIES
 from cosim.results.inputs import named_profiles
 from cosim.results.summary_types import Assumption
+from cosim.scenario.days import covered_dates
 from cosim.simulation.assets import assets_of
 from cosim.simulation.dispatch import uses_forecast
 from cosim.simulation.generation import all_generators, available_kw
@@ -64,7 +65,9 @@ def _foresight(storage: Solution) -> Lines:
         if name not in unused
     )
     if is_perfect and uses_forecast(study, storage.whole_plan):
-        yield 'The forecast is perfect, so this is an upper bound. Set forecast.method = "past".'
+        is_asked = study.forecasting and study.forecasting.method == "past"
+        fix = "Give profiles and days with dates." if is_asked else 'Set forecast.method = "past".'
+        yield f"The forecast is perfect, so this is an upper bound. {fix}"
 
 
 def _readings(storage: Solution) -> Lines:
@@ -194,7 +197,11 @@ def _peaks(storage: Solution) -> Lines:
     study = storage.study
     is_billed = study.tariff and study.tariff.demand
     is_dated = any(day.date for day in study.days)
-    if is_billed and is_dated and not study.hold_all_year and len(study.days) < DAYS_PER_YEAR:
+    if not (is_billed and is_dated) or len(study.days) >= DAYS_PER_YEAR:
+        return
+    if len(covered_dates(study.series)) < DAYS_PER_YEAR:
+        yield "Less than a year stands for every month's peak. Give a whole year under [profiles]."
+    elif not study.hold_all_year:
         yield "The days studied stand for every month's peak. Set time.hold_all_year = true."
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 from cachetools import LRUCache
 
 from cosim.engine.changes.inventory import equipment_of
@@ -28,10 +29,11 @@ _SETTLED_SHARE = 2e-3
 """Of a battery's kVA. An answer this near to what it already does changes nothing."""
 _GRID_KW, _GRID_KVAR = int(Row.GRID_KW), int(Row.GRID_KVAR)
 _PHASES = slice(Row.PHASE_A_KW, Row.PHASE_C_KW + 1)
+_NO_SENSORS = Sensors(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64))
 _known_gains: LRUCache[object, Gains] = LRUCache(32)
 
 
-def gains_for(study: Study, plan: Plan, unbroken: bool, sensors: Sensors) -> Gains:
+def gains_for(study: Study, plan: Plan, unbroken: bool, sensors: Sensors = _NO_SENSORS) -> Gains:
     """With `unbroken`, this process's engine is in the middle of a run, and must be left alone."""
     sites, units = tuple(b.bus for b in plan.batteries), all_generators(study, plan)
     sizes = tuple((unit.bus, unit.kw, unit.profile) for unit in units)
@@ -69,6 +71,7 @@ class Settling:
         """Show the dispatcher a solved step. Returns whether the batteries then changed."""
         steering, step, record = self._steering, self._step, self.record
         if self._readings == MOST_READINGS:
+            record.unsettled.append(step)
             return False
         self._readings += 1
         soc = (record.soc[:, step - 1] if step else record.soc_start).copy()

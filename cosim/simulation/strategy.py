@@ -113,7 +113,8 @@ class Forecast:
     # The fields from here on are for cosim alone, and no part of the public API.
     peak_charges: tuple[PeakCharge, ...] = ()
     """The tariff's demand charges on today's import, above the peaks that other days set."""
-    gains: Callable[[Sensors], Gains] | None = None
+    gains: Callable[..., Gains] | None = None
+    """It takes `Sensors`, if there are any."""
     idle: DayRun | None = None
     """The forecast day, solved without the plan's units."""
 

@@ -21,9 +21,8 @@ from cosim.simulation.loop import Detail, solve_day
 from cosim.workers.pool import Pool
 from cosim.workers.progress import Progress
 
-_CHANGES = ((8, 1.2), (17, 0.3))
+_CHANGES = ((1, 0.8), (8, 1.2), (17, 0.3))
 """From which hour load and generation change, and by what factor."""
-_MOST_DAYS = 2
 _SAME = 1e-3
 """In kW and kvar, and in pu for a tap. It allows for the power flow's noise."""
 
@@ -37,7 +36,8 @@ def look_ahead(scenario: Scenario) -> str:
     baseline, plan = Cases(study, Pool(0), Progress()).milestones.ready(study.plan)
     if not is_dispatched(study, plan):
         return ""
-    for index, day in enumerate(study.days[:_MOST_DAYS]):
+    for index in sorted({0, len(study.days) - 1}):
+        day = study.days[index]
         asked = dict(_setpoints(baseline.solve(index, plan, Detail.FIGURES)))
         for hour, factor in _CHANGES:
             first = hour * study.steps // 24

@@ -21,6 +21,7 @@ from cosim.report.notebook import Result
 from cosim.report.run_page import write_report
 from cosim.results import writer
 from cosim.results.assumptions import assumptions
+from cosim.results.controller import controller_warnings
 from cosim.results.folder import check_target, new_folder, writing
 from cosim.results.forecast import describe_forecast
 from cosim.results.inputs import INPUTS, inputs
@@ -235,11 +236,14 @@ def _add_dispatch(
     valued, solver = (year.storage, year) if year else (storage, cases)
     study = valued.study
     ideal = foresight_plan(study, plan) if study.forecasting or compared else None
-    add_foresight(summary, valued, ideal, solver.with_foresight, bool(year))
+    add_foresight(summary, valued, ideal, solver.with_foresight)
     if study.past:
         summary["forecast"] = describe_forecast(study, study.past, plan)
-    if sheet := settings_sheet(cases, plan, pool):
+    sheet, watched = settings_sheet(cases, plan, pool)
+    if sheet:
         summary["controller"] = cast(list[Setting], sheet)
+    if watched is not None:
+        summary["warnings"] += controller_warnings(valued, watched)
 
 
 def _versions(pool: Pool) -> dict[str, str]:

@@ -14,6 +14,7 @@ from cosim.model.arrays import Floats
 from cosim.model.economics import Economics
 from cosim.model.past import ForecastTable
 from cosim.model.plan import Dispatch, Plan
+from cosim.model.series import DAYS_PER_YEAR
 from cosim.model.study import Study
 from cosim.results.summary_types import DayKind, Summary
 from cosim.scenario.days import weather_by_date
@@ -42,7 +43,6 @@ def add_foresight(
     storage: Solution,
     ideal: Plan | None,
     solve: Callable[[Plan], Solution],
-    is_year: bool,
 ) -> None:
     """`storage` is the case that the money is from. `solve` runs a plan with foresight there."""
     study, money, foreseen = storage.study, summary["economics"], None
@@ -51,6 +51,7 @@ def add_foresight(
             foreseen = _solved(ideal, storage, solve)
         except RunError as error:
             summary["warnings"].append(f"The plan has no value with a perfect forecast: {error}")
+    is_year = len(study.days) in (DAYS_PER_YEAR, DAYS_PER_YEAR + 1)
     days = len(study.days) if is_year else (study.economics or Economics()).days_per_year
     summary["by_weather"] = _by_weather(storage, foreseen, days)
     if foreseen and money and ideal and ideal.dispatch:

@@ -35,6 +35,10 @@ def check_technologies(study: cosim.Study, names: Iterable[str], key: str = "tec
             raise refuse(key, f'there is no technology "{name}"', f"Choose from {known}.")
 
 
+def is_forecast_from_past(study: cosim.Study) -> bool:
+    return bool(study.scenario.get("forecast", {}).get("method") == "past")
+
+
 def check_buses(study: cosim.Study, by_key: Mapping[str, str]) -> None:
     problems: list[cosim.Problem] = []
     for key, bus in by_key.items():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Literal
 
@@ -12,6 +13,9 @@ import cosim
 from cosim_strategies.arbitrage import TradeOptions, trade
 from cosim_strategies.common import Floats, refuse
 from cosim_strategies.peak_shave import shave
+
+_LOSS_MARGIN = 1.5
+"""The resistances are those at full voltage, and the idle losses are only a forecast."""
 
 
 class Mpc(cosim.Dispatcher):
@@ -38,6 +42,8 @@ class Mpc(cosim.Dispatcher):
     def start_day(self, forecast: cosim.Forecast) -> None:
         self._peak_kw, self._lighter_kw = -np.inf, 0.0
         self._earlier_kw: list[float] = []
+        count = len(forecast.batteries)
+        self._resistance = forecast.gains().resistance if forecast.gains else np.zeros((count,) * 2)
         self._trading = self.options.objective == "arbitrage"
         if "objective" not in self.options.model_fields_set:
             self._trading = forecast.study.tariff is not None
@@ -64,12 +70,12 @@ class Mpc(cosim.Dispatcher):
             if now:  # Losses that charging added must not license a higher peak at each step.
                 self._earlier_kw[-1] = min(self._earlier_kw[-1], state.grid_kw)
             kw = trade(updated, options, now, self._earlier_kw).kw[:, 0]
-            kw = _charging_up_to(self._billed_anyway_kw(now) - state.net_load_kw, kw)
+            kw = self._charging_up_to(self._billed_anyway_kw(now) - state.net_load_kw, kw)
             self._earlier_kw.append(state.net_load_kw - kw.sum())
             return cosim.Setpoints(kw)
         kw = shave(updated, options.margin, now, self._peak_kw).kw[:, 0]
         level_kw = max(self._planned_kw.max() - self._lighter_kw, self._peak_kw)
-        kw = _charging_up_to(level_kw - state.net_load_kw, kw)
+        kw = self._charging_up_to(level_kw - state.net_load_kw, kw)
         self._peak_kw = max(self._peak_kw, state.net_load_kw - kw.sum())
         return cosim.Setpoints(kw)
 
@@ -85,9 +91,14 @@ class Mpc(cosim.Dispatcher):
         ]
         return min(levels, default=np.inf)
 
-
-def _charging_up_to(room_kw: float, kw: Floats) -> Floats:
-    """An error that is only extrapolated must not pay for its peak with a real one."""
-    charging_kw = np.minimum(kw, 0)
-    too_much_kw = -kw.sum() - max(room_kw, 0)
-    return kw if too_much_kw <= 0 else kw + too_much_kw * charging_kw / charging_kw.sum()
+    def _charging_up_to(self, room_kw: float, kw: Floats) -> Floats:
+        """An error that is only extrapolated must not pay for its peak with a real one."""
+        charging_kw, idle_kw = np.minimum(kw, 0), self.forecast.loss_kw
+        own_loss_kw = max(float(charging_kw @ self._resistance @ charging_kw), 0)
+        # The most that charging can add to the losses, which it does if it shares all their path.
+        idle_loss_kw = 0.0 if idle_kw is None else max(float(idle_kw.max()), 0)
+        added_kw = _LOSS_MARGIN * (own_loss_kw + 2 * math.sqrt(own_loss_kw * idle_loss_kw))
+        too_much_kw = added_kw - kw.sum() - max(room_kw, 0)
+        if too_much_kw <= 0 or not charging_kw.any():
+            return kw
+        return np.asarray(kw - charging_kw * min(too_much_kw / (added_kw - charging_kw.sum()), 1))

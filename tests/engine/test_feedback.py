@@ -35,6 +35,22 @@ def test_the_import_is_held_with_its_losses(tmp_path):
     assert result.summary["cases"]["storage"]["weighted"]["clipped_kwh"] == pytest.approx(0)
 
 
+def test_a_controller_that_hunts_is_reported(tmp_path):
+    class Hunts(cosim.Feedback):
+        def respond(self, reading):
+            return cosim.Setpoints([200.0 if reading.grid_kw > 900 else 0.0])
+
+    def warnings(kind):
+        options = {
+            "dispatch": {"strategy": register(kind)},
+            "settings": {"battery.0.soc_initial": 0.5},
+        }
+        return " ".join(run(tmp_path, [day_with(1.0)] * 2, kwh=9000, **options).summary["warnings"])
+
+    assert "in 4 of 48 steps" in warnings(Hunts)
+    assert "hunt" not in warnings(HoldImport)
+
+
 @pytest.mark.parametrize(
     ("answer", "watched", "message"),
     [

@@ -49,6 +49,20 @@ def test_a_sweep_gives_each_dispatchers_share_by_kind_of_weather(tmp_path):
     assert last == ["saving_per_year", "share_of_foresight", "hours_outside_limits"]
 
 
+def test_a_short_file_stands_for_a_year_in_hours_as_in_money(tmp_path):
+    """Each of its days is outside the limit for two hours, whether or not it is "the year"."""
+    found = scenario(tmp_path, [day_with(1.0)] * 3, limits={"import_kw": 700})
+    for held in (False, True):
+        summary = cosim.run(found, settings={"time.hold_all_year": held}, workers=0).summary
+        assert summary["by_weather"][0]["hours_outside_limits"] == pytest.approx(2 * 365)
+
+
+class PeeksAtDawn(cosim.Dispatcher):
+    def step(self, state):
+        today = next(day for day in self.forecast.study.days if day.name == self.forecast.day)
+        return cosim.Setpoints([float(today.profiles["load"][5]), 0.0])
+
+
 class PeeksAtTheDay(cosim.Dispatcher):
     def step(self, state):
         today = next(day for day in self.forecast.study.days if day.name == self.forecast.day)
@@ -68,7 +82,7 @@ class PeeksForTheSource(cosim.Dispatcher):
         return cosim.Setpoints(source_pu=1 + today.profiles["load"][20] / 20)
 
 
-@pytest.mark.parametrize("kind", [PeeksAtTheDay, PeeksAtTomorrow, PeeksForTheSource])
+@pytest.mark.parametrize("kind", [PeeksAtDawn, PeeksAtTheDay, PeeksAtTomorrow, PeeksForTheSource])
 def test_check_strategy_catches_a_dispatcher_that_sees_ahead(kind):
     with pytest.raises(AssertionError, match="sees ahead"):
         cosim.check_strategy(kind)

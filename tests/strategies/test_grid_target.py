@@ -35,17 +35,20 @@ def test_it_does_not_charge_into_a_peak_that_comes_early(tmp_path):
     assert by_day(result).max() <= 1000.01
 
 
+@pytest.mark.parametrize("ohm", [1e-4, 5])
 @pytest.mark.parametrize("strategy", ["grid-target", "mpc"])
-def test_charging_never_sets_a_months_peak(tmp_path, strategy):
+def test_charging_never_sets_a_months_peak(tmp_path, strategy, ohm):
     """A large battery, cheap nights and a nearly flat load all tempt it."""
     load = np.random.default_rng(3).uniform(0.6, 1.0, (28, 24))
     load[:7] *= 1.3  # The forecast then expects more than the later days bring.
     tables = {"profiles": {"load": hourly(load, "2021-01-25")}, "dispatch": {"strategy": strategy}}
     tariff = DEAR_EVENING | {"demand_per_kw": 100}
-    result = run(tmp_path, load, kw=500, kwh=2000, tariff=tariff, **tables)
+    result = run(tmp_path, load, kw=500, kwh=2000, ohm=ohm, tariff=tariff, **tables)
     assert by_day(result, "battery_kw")[7:].min() < -10
     for month in (slice(7), slice(7, None)):
-        assert by_day(result)[month].max() <= 1000 * load[month].max() + 0.01
+        import_kw, is_charging = by_day(result)[month], by_day(result, "battery_kw")[month] < -1
+        assert import_kw.max() <= by_day(result, case="renewables")[month].max() + 0.01
+        assert import_kw[is_charging].max() <= import_kw[~is_charging].max() + SLACK_KW
 
 
 def test_it_keeps_less_for_a_cheap_peak_than_for_a_dear_one(tmp_path):
@@ -111,6 +114,24 @@ def test_it_keeps_the_energy_for_an_overload_although_a_trade_would_pay(tmp_path
     assert "Loading of line.l1" in {row["setting"] for row in result.summary["controller"]}
 
 
+def test_a_converter_at_its_limit_splits_its_kva_as_the_flow_does(tmp_path):
+    """The load is 1,250 kVA. With 200 kW alone, 1,097 kVA would be left, and in line 1,050."""
+    amps = 1060 / 12.47 / math.sqrt(3)
+    options = {"amps": amps, "kvar": 750, "kwh": 2000, "limits": {"line_loading": 1.0}}
+    result = one_day(tmp_path, day_with(1.0), **options)
+    assert 1050 / 1060 <= by_day(result, "line_loading").max() <= 1
+
+
+def test_it_protects_the_element_that_a_limit_below_the_ratings_makes_tightest(tmp_path):
+    """At their ratings the spur has less room. At half of them, only the trunk is overloaded."""
+    spur = "new line.spur bus1=b bus2=c r1=1e-4 x1=1e-4 r0=1e-4 x0=1e-4 c1=0 c0=0 normamps=20"
+    settings = {"circuit.commands": [spur, "calcvoltagebases"], "battery.0.bus": "c"}
+    options = {"amps": 1800 / 12.47 / math.sqrt(3), "limits": {"line_loading": 0.5}}
+    result = one_day(tmp_path, day_with(1.0), settings=settings, **options)
+    assert by_day(result, "line_loading", "renewables").max() > 0.55
+    assert result.summary["feasible"]
+
+
 def far_end_pu(kw, kvar, ohm):
     """Of a balanced load behind R = X, from the quadratic in V²."""
     r = ohm / 12.47**2 / 1000
@@ -139,12 +160,15 @@ def test_it_holds_a_far_voltage_only_once_it_watches_it():
                 "profiles": {"load": day_with(0.7, base=0.3).tolist()},
                 "battery": [{"bus": "8", "kw": 900, "kwh": 2000}],
                 "tariff": {"energy_per_kwh": 0.1},
+                "limits": {"v_min_pu": 0.95},
                 "dispatch": {"strategy": "grid-target", "supply_kvar": False, **options},
             },
             workers=0,
         )
         kinds = [line["kind"] for line in result.summary["assumptions"]]
         assert ("readings" in kinds) == ("watch" in options)
+        is_told = any("no reading: 18" in text for text in result.summary["warnings"])
+        assert is_told == (not options)
         return result.summary["cases"]["storage"]["weighted"]["v_min_pu"]
 
     assert lowest_pu() < 0.945
@@ -154,6 +178,8 @@ def test_it_holds_a_far_voltage_only_once_it_watches_it():
 def test_a_place_that_does_not_exist_is_refused_by_name(tmp_path):
     with pytest.raises(cosim.InputError, match=r"dispatch.watch\[0\].*nowhere"):
         one_day(tmp_path, day_with(1.0), settings={"dispatch.watch": ["nowhere"]})
+    with pytest.raises(cosim.InputError, match=r"Did you mean line\.l1"):
+        one_day(tmp_path, day_with(1.0), settings={"dispatch.watch": ["l1"]})
 
 
 def test_it_keeps_three_quarters_of_the_perfect_saving_within_limits():

@@ -118,7 +118,7 @@ def gains_of(
         if isinstance(unit.profile, str):
             following[unit.profile] += ports(unit.bus, unit.kw)
     at_sites = stacked([unloaded.voltage(*_nodes(ports(bus))) for bus in sites])
-    shares = _kvar_shares(network, unloaded, at_sites, by_site(at_sites).real)
+    resistance = by_site(at_sites).real
     at_once = by_site(voltages)
     lasts = np.abs(by_site(regulated)) >= _LASTING_SHARE * np.abs(at_once)
     return Gains(
@@ -127,7 +127,8 @@ def gains_of(
         tuple(following),
         by_profile(regulated).real,
         by_profile(flows).conj(),
-        shares,
+        _kvar_shares(network, unloaded, at_sites, resistance),
+        resistance,
         held_pu,
     )
 

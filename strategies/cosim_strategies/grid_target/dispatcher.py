@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 
 import numpy as np
 
 import cosim
-from cosim_strategies.common import check_buses
+from cosim_strategies.common import check_buses, refuse
 from cosim_strategies.grid_target import energy
 from cosim_strategies.grid_target.needs import Needs, needs_of
 from cosim_strategies.grid_target.options import TargetOptions
@@ -16,6 +17,8 @@ from cosim_strategies.grid_target.protected import protected, rated_kva
 from cosim_strategies.grid_target.response import Guard, respond
 from cosim_strategies.grid_target.sheet import day_settings, fixed_settings
 
+_ALIKE = 0.4
+"""Low enough for "l1" to be near "line.l1"."""
 _SLACK_SHARE = 4e-3
 """Of the batteries' kVA. It is twice what the loop may leave unsettled."""
 
@@ -28,9 +31,18 @@ class GridTarget(cosim.Feedback):
     options: TargetOptions
 
     def check(self, study: cosim.Study) -> None:
-        rated, names = study.feeder.ratings.index, enumerate(self.options.watch)
-        if not study.plan.measures:  # They may add buses and ratings.
-            check_buses(study, {f"watch[{n}]": x for n, x in names if x.lower() not in rated})
+        if study.plan.measures:  # They may add buses and ratings.
+            return
+        rated, buses = study.feeder.ratings.index, {}
+        for number, name in enumerate(self.options.watch):
+            if name.lower().partition(".")[0] in study.feeder.buses:
+                buses[f"watch[{number}]"] = name
+            elif name.lower() not in rated:
+                places = [*rated, *study.feeder.buses]
+                near = " or ".join(get_close_matches(name.lower(), places, cutoff=_ALIKE))
+                fix = f"Did you mean {near}?" if near else "Name one of the model's."
+                raise refuse(f"watch[{number}]", f'there is no bus or rated element "{name}"', fix)
+        check_buses(study, buses)
 
     def watches(self, forecast: cosim.Forecast) -> Sequence[str]:
         own = [battery.bus for battery in forecast.batteries]

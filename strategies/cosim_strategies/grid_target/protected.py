@@ -26,18 +26,19 @@ def rated_kva(study: cosim.Study, number: int) -> float:
 def protected(forecast: cosim.Forecast) -> list[str]:
     """On each battery's way to the grid, those with the least room beside the load or the PV."""
     study, sites = forecast.study, tuple(battery.bus for battery in forecast.batteries)
-    is_limited = np.isfinite(forecast.limits.allowed_loading(study.feeder.ratings, forecast.day))
-    key, known = (sites, is_limited.tobytes()), _known.setdefault(study, {})
+    # Without a day, no element is allowed more because it is overloaded already.
+    allowed = forecast.limits.allowed_loading(study.feeder.ratings, "")
+    key, known = (sites, allowed.tobytes()), _known.setdefault(study, {})
     if key not in known:
-        known[key] = _tightest(forecast, np.flatnonzero(is_limited).tolist())
+        known[key] = _tightest(forecast, allowed)
     return known[key]
 
 
-def _tightest(forecast: cosim.Forecast, limited: list[int]) -> list[str]:
+def _tightest(forecast: cosim.Forecast, allowed: Floats) -> list[str]:
     feeder, found = forecast.study.feeder, list[str]()
     elements, flows_kva = feeder.ratings.elements, _flows_kva(forecast)
     feeding: dict[str, list[int]] = {}
-    for number in limited:
+    for number in np.flatnonzero(np.isfinite(allowed)).tolist():
         ends = [feeder.buses[name] for name in elements[number].buses if name in feeder.buses]
         for bus in (bus for bus in ends if bus.parent in elements[number].buses):
             feeding.setdefault(bus.name, []).append(number)
@@ -45,7 +46,8 @@ def _tightest(forecast: cosim.Forecast, limited: list[int]) -> list[str]:
         name, rooms_kva, numbers = feeder.bus(battery.bus).name, [], []
         while name in feeder.buses:
             if own := sorted(set(feeding.get(name, ()))):  # A bank of single phases is several.
-                rooms_kva.append(sum(rated_kva(forecast.study, n) for n in own) - flows_kva[name])
+                most_kva = sum(allowed[n] * rated_kva(forecast.study, n) for n in own)
+                rooms_kva.append(most_kva - flows_kva[name])
                 numbers.append(own)
             name = feeder.buses[name].parent
         for place in np.argmin(rooms_kva, axis=0) if numbers else ():

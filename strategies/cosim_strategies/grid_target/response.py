@@ -182,6 +182,15 @@ def _hold_loading(bank: _Bank, guard: Guard, number: int, loading: float, flow: 
         _give_up_trades(bank, -side * slope, none, need_kw)
         if may_support:
             _hold(bank, -side * slope, none, need_kw)
+    # A converter at its limit does the most when its kW and kvar are in line with the flow.
+    flow_now = flow + _effect(bank, slope, none) + 1j * _effect(bank, none, slope)
+    way = flow_now / (abs(flow_now) + _TINY)
+    helps = np.abs(slope) > WORTH_MOVING * np.abs(slope).max()
+    best_kw = np.where(helps, _within_reach(bank, -np.sign(slope) * way.real * bank.kva), bank.kw)
+    per_kw, per_kvar = -way.real * slope, -way.imag * slope * bank.kvar_allowed
+    best_kvar = np.where(helps, np.sign(per_kvar) * abs(way.imag) * bank.kva, bank.kvar)
+    need = flow.real * way.real + flow.imag * way.imag - most_kva
+    _move(bank, per_kw, per_kvar, need, best_kw, best_kvar)
 
 
 @inner
@@ -194,11 +203,14 @@ def _hold(bank: _Bank, per_kw: Floats, per_kvar: Floats, need: float) -> None:
     helps = strength > WORTH_MOVING * strength.max()
     _move(bank, per_kw, per_kvar, need, bank.kw, _with_spare(bank, bank.kw, per_kvar, helps))
     _give_up_trades(bank, per_kw, per_kvar, need)
-    best_kw = np.minimum(
-        np.maximum(bank.kva * per_kw / (strength + _TINY), bank.least_kw), bank.most_kw
-    )
+    best_kw = _within_reach(bank, bank.kva * per_kw / (strength + _TINY))
     best_kw = np.where(helps & (per_kw != 0), best_kw, bank.kw)
     _move(bank, per_kw, per_kvar, need, best_kw, _with_spare(bank, best_kw, per_kvar, helps))
+
+
+@inner
+def _within_reach(bank: _Bank, kw: Floats) -> Floats:
+    return np.minimum(np.maximum(kw, bank.least_kw), bank.most_kw)
 
 
 @inner

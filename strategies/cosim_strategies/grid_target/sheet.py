@@ -24,7 +24,7 @@ def fixed_settings(
     found = {
         "Meter at the grid connection": "kW and kvar"
         + (", by phase" if len(guard.phase_shares) else ""),
-        "Voltage readings": f"Each phase at bus {buses}",
+        "Voltage readings": f"At {buses}, on each phase where none is named",
         "Voltage band": f"{low_pu:.3f} to {high_pu:.3f} pu, held with {means}",
     }
     if (guard.low_pu < low_pu).any() or (guard.high_pu > high_pu).any():
@@ -74,7 +74,7 @@ def day_settings(outlook: energy.Outlook, forecast: cosim.Forecast) -> dict[str,
     _, target_kw, reserve_kwh = energy.targets(
         outlook, 0, float(forecast.grid_kw[0]), forecast.soc_start, none_paid
     )
-    if target_kw.min() == math.inf:
+    if not len(none_paid) or target_kw.min() == math.inf:
         return {}
     text = f"{target_kw.min():,.0f} kW, with up to {reserve_kwh.max():,.0f} kWh in reserve"
     return {"Target at midnight, before any peak is billed": text}

@@ -14,8 +14,14 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 import cosim
-from cosim_strategies.common import economics_of, horizon_factor, money_figures, new_names
-from cosim_strategies.least_cost.controlled import Resizing, is_forecast_from_past, under_controller
+from cosim_strategies.common import (
+    economics_of,
+    horizon_factor,
+    is_forecast_from_past,
+    money_figures,
+    new_names,
+)
+from cosim_strategies.least_cost.controlled import Resizing, under_controller
 from cosim_strategies.least_cost.designs import (
     Design,
     Trial,

@@ -24,10 +24,6 @@ _AT_ITS_END = 1e-3
 _DIGITS, _FORGIVEN = 3, 0.05
 
 
-def is_forecast_from_past(study: cosim.Study) -> bool:
-    return bool(study.scenario.get("forecast", {}).get("method") == "past")
-
-
 def under_controller(study: cosim.Study, plan: cosim.Plan, reactive_power: bool) -> cosim.Plan:
     """With the scenario's own settings of the controller, if it names that one."""
     own = study.plan.dispatch

@@ -38,8 +38,8 @@ ONLY_THESE_DAYS = (
     " limits on every day of the profiles, set time.hold_all_year = true."
 )
 HELD_BACK = (
-    "On the days studied, a battery would pay by trading alone. Only as much battery as the limits"
-    " need was considered. To buy more for profit, set plan.merchant = true."
+    "With foresight and no wear, a battery at the grid connection would pay by trading alone. Only"
+    " as much battery as the limits need was considered. To try more, set plan.merchant = true."
 )
 NONE_TRIED = (
     "No design could be tried, because the model's own controls don't come to rest at the edges of"

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 import cosim
-from cosim_strategies.common import Mask
+from cosim_strategies.common import Mask, is_forecast_from_past
 from cosim_strategies.least_cost import explain
 from cosim_strategies.least_cost.batteries import Batteries, Mixed, MixSearch, Sized
-from cosim_strategies.least_cost.controlled import is_forecast_from_past
 from cosim_strategies.least_cost.designs import Design, plan_of
 from cosim_strategies.least_cost.judge import Judge, Verdict
 from cosim_strategies.least_cost.moves import KINDS, ON_PV, SETTINGS

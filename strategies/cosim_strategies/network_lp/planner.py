@@ -61,6 +61,11 @@ class NetworkLp(cosim.Planner):
                 "The limits hold without a new battery, so none is planned. To see whether one"
                 ' would pay, set objective = "npv".'
             ]
+        if not best.feasible and common.is_forecast_from_past(study):
+            notes = [
+                "network-lp sizes and schedules on the forecast, which misses the real peaks. To"
+                ' size for a forecast from the past, set plan.strategy = "least-cost".'
+            ]
         if solved is None or notes:
             return cosim.Outcome(best.plan, notes=notes)
         table, notes = explain(study, *solved[1:])
