@@ -49,6 +49,8 @@ class Gains(NamedTuple):
     """The share of the loads' kvar that each battery would supply for the least loss."""
     resistance: Floats
     """Batteries × batteries. Their powers `kw` alone would lose `kw @ resistance @ kw`, in kW."""
+    rise_per_profile: Floats
+    """Batteries × profiles: the part of `pu_per_profile` that is due to kW in resistance."""
     regulated_pu: Floats
     """For each point, the set point and half the band of the regulator that feeds it, or NaN."""
 

@@ -94,6 +94,15 @@ def test_its_trades_earn_what_an_lp_does(seed):
     assert cost == pytest.approx(linprog(np.r_[price, -price], *within, bounds=(0, 100)).fun)
 
 
+def test_it_spreads_a_trade_so_that_the_feeder_loses_least(tmp_path):
+    """Two hours at full power would fill it, but the loss goes with the square of the flow."""
+    tariff = {"energy_per_kwh": 0.1, "periods": [{"hours": [6, 24], "energy_per_kwh": 0.3}]}
+    options = {"kw": 300, "kwh": 600, "ohm": 6, "tariff": tariff, "limits": {"v_min_pu": 0.8}}
+    battery_kw = by_day(one_day(tmp_path, day_with(0.5), **options), "battery_kw")[0]
+    assert battery_kw[:6] == pytest.approx(-100, abs=SLACK_KW)
+    assert battery_kw.max() <= 100 + SLACK_KW
+
+
 def test_it_keeps_room_for_the_noon_surplus(tmp_path):
     """The 450 kWh that may not flow back need all but 50 kWh of the battery."""
     profiles = {"load": hourly([day_with(0.5)] * 20), "pv": hourly([NOON] * 20)}

@@ -96,8 +96,11 @@ def gains_of(
     def stacked(rows: Sequence[Complexes]) -> Complexes:
         return np.array(rows, dtype=complex).reshape(-1, size)
 
-    def by_profile(rows: Complexes) -> Complexes:
-        found = [unloaded.answer(rows, own) for own in following.values()]
+    def by_profile(rows: Complexes, kw_alone: bool = False) -> Complexes:
+        found = [
+            unloaded.answer(rows, [p._replace(kva=p.kva.real) for p in own] if kw_alone else own)
+            for own in following.values()
+        ]
         return np.array(found, dtype=complex).reshape(len(following), len(rows)).T
 
     def by_site(rows: Complexes) -> Complexes:
@@ -129,6 +132,7 @@ def gains_of(
         by_profile(flows).conj(),
         _kvar_shares(network, unloaded, at_sites, resistance),
         resistance,
+        by_profile(at_sites, kw_alone=True).real,
         held_pu,
     )
 

@@ -88,8 +88,8 @@ class GridTarget(cosim.Feedback):
         self._aims = ahead[0].item(0), ahead[1].item(0), ahead[2].item(0)
 
     def _look_ahead(self, needs: Needs) -> None:
-        wear = self.options.wear_cost_per_kwh
-        self._outlook = outlook_of(self.forecast, self._guard, self._charges, needs, wear)
+        known = self._gains, self._guard, self._charges
+        self._outlook = outlook_of(self.forecast, *known, needs, self.options.wear_cost_per_kwh)
 
     def _guard_of(self, forecast: cosim.Forecast) -> Guard:
         options, limits, study = self.options, forecast.limits, forecast.study

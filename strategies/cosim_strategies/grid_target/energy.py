@@ -15,6 +15,8 @@ from cosim_strategies.grid_target.compiling import compiled, inner
 _HALVINGS = 16
 _SHORT_KW = 1e-6
 CHARGING, DISCHARGING = IMPORTING, EXPORTING = range(2)
+PARTS = 3
+"""A battery's power is offered in so many equal parts, since each loses more on the feeder."""
 TARGET_QUANTILE = 0.4
 """Of the levels that the forecast's members could be held to."""
 SPREAD_FACTOR = 1.5
@@ -160,12 +162,16 @@ def powers_kw(
         kw, kwh, stored_per_kw, drawn_per_kw = outlook.stores[n]
         least_kwh, most_kwh = outlook.windows_kwh[n, 0, step], outlook.windows_kwh[n, 1, step]
         levels, own_kw = outlook.trading_kwh[n, step], idle_kw * kw / together.kw
-        absorbed_kwh = now_kwh + max(-own_kw, 0.0) * stored_per_kw
-        goal_kwh = max(levels[CHARGING, IMPORTING], min(levels[CHARGING, EXPORTING], absorbed_kwh))
-        if goal_kwh <= now_kwh:
-            supplied_kwh = now_kwh - max(own_kw, 0.0) * drawn_per_kw
-            goal_kwh = max(levels[DISCHARGING, IMPORTING], supplied_kwh)
-            goal_kwh = min(goal_kwh, levels[DISCHARGING, EXPORTING], now_kwh)
+        up_kwh = down_kwh = now_kwh
+        for offer in range(2 * PARTS):
+            side, most_kw = offer // PARTS, kw * (offer % PARTS + 1) / PARTS
+            in_kw = min(most_kw, -own_kw) if side == EXPORTING else most_kw
+            out_kw = min(most_kw, own_kw) if side == IMPORTING else most_kw
+            up_kwh = max(up_kwh, min(levels[CHARGING, offer], now_kwh + in_kw * stored_per_kw))
+            down_kwh = min(
+                down_kwh, max(levels[DISCHARGING, offer], now_kwh - out_kw * drawn_per_kw)
+            )
+        goal_kwh = up_kwh if up_kwh > now_kwh else down_kwh
         goal_kwh = max(goal_kwh, least_kwh, all_reserve_kwh * kwh / together.kwh)
         change_kwh = now_kwh - min(goal_kwh, most_kwh)
         reach_kw[CHARGING, n] = min(kw, max(kwh - now_kwh, 0.0) / stored_per_kw)
@@ -261,13 +267,14 @@ def trading_levels_kwh(
 ) -> Floats:
     """At each step, the energy up to which charging pays, and down to which discharging does.
 
-    `prices` per kW and `amounts_kw` are steps × (charging, discharging) × (importing, exporting),
-    and so is the result. After the last step, each kWh up to `last_kwh` is worth `last_price`.
+    `prices` per kW and `amounts_kw` are steps × (charging, discharging) × offers, and so is the
+    result. The offers are the `PARTS` while the feeder imports, and then while it exports.
+    After the last step, each kWh up to `last_kwh` is worth `last_price`.
 
     The worth of stored energy is a falling staircase. Going back a step inserts that step's trades
     into it, and cuts it to `window_kwh`, which has the least and the most after each step.
     """
-    worth = np.zeros(4 * len(prices) + 2)
+    worth = np.zeros(prices.size + 2)
     width_kwh, found = np.zeros(len(worth)), np.zeros(prices.shape)
     worth[0], worth[1], count = last_price, -last_price, 2
     width_kwh[0], width_kwh[1] = last_kwh, store.kwh - last_kwh
@@ -282,18 +289,19 @@ def trading_levels_kwh(
                 kept += 1
         count, first_kwh = kept, min(max(first_kwh, least_kwh), most_kwh)
         for way in range(2):
-            for side in range(2):
-                found[step, way, side] = first_kwh
-                for stair in range(count):
-                    if worth[stair] > prices[step, way, side] / per_kw[way]:
-                        found[step, way, side] += width_kwh[stair]
+            for offer, price in enumerate(prices[step, way]):
+                stair, level_kwh, price = 0, first_kwh, price / per_kw[way]
+                while stair < count and worth[stair] > price:
+                    stair, level_kwh = stair + 1, level_kwh + width_kwh[stair]
+                found[step, way, offer] = level_kwh
         for way in range(2):
-            for side in range(2):
-                place, price = count, prices[step, way, side] / per_kw[way]
-                while place and worth[place - 1] < price:
-                    worth[place], width_kwh[place] = worth[place - 1], width_kwh[place - 1]
-                    place -= 1
-                worth[place], width_kwh[place] = price, amounts_kw[step, way, side] * per_kw[way]
-                count += 1
+            for offer, amount_kw in enumerate(amounts_kw[step, way]):
+                if amount_kw > 0:
+                    place, price = count, prices[step, way, offer] / per_kw[way]
+                    while place and worth[place - 1] < price:
+                        worth[place], width_kwh[place] = worth[place - 1], width_kwh[place - 1]
+                        place -= 1
+                    worth[place], width_kwh[place] = price, amount_kw * per_kw[way]
+                    count += 1
         first_kwh -= amounts_kw[step, CHARGING].sum() * store.stored_per_kw
     return found

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from cosim_strategies.grid_target.energy import (
     DISCHARGING,
     EXPORTING,
     IMPORTING,
+    PARTS,
     SPREAD_FACTOR,
     Outlook,
     Store,
@@ -22,6 +23,9 @@ from cosim_strategies.grid_target.energy import (
 )
 from cosim_strategies.grid_target.needs import Needs, windows_kwh
 from cosim_strategies.grid_target.response import Guard
+
+if TYPE_CHECKING:
+    from cosim.model.sensors import Gains
 
 _CLEARLY_KW = 1e3
 """A flow that is surely an import, or an export."""
@@ -64,6 +68,7 @@ def charges_of(forecast: cosim.Forecast) -> list[Charge]:
 
 def outlook_of(
     forecast: cosim.Forecast,
+    gains: Gains,
     guard: Guard,
     charges: list[Charge],
     needs: Needs,
@@ -74,10 +79,12 @@ def outlook_of(
     stores = [_store(battery, forecast.step_hours) for battery in batteries]
     table = np.array(stores)
     together = Store(*table[:, :2].sum(axis=0), *np.average(table[:, 2:], 0, table[:, 0]))
-    prices = _prices(forecast)
+    prices, loss_prices = _prices(forecast)
     prices[:, DISCHARGING] -= wear_cost_per_kwh * forecast.step_hours
     room_share = _room_share(forecast, guard, charges, together.kw)
     windows = windows_kwh(stores, guard.kva, needs, room_share, days)
+    loss_costs = _marginal_losses(forecast, gains, table[:, 0]) * loss_prices[:, None, :, None]
+    shares = _offered_shares(forecast.grid_kw / together.kw, room_share, guard.may_export)
     billed = np.array([charge.during for charge in charges], dtype=bool).reshape(-1, forecast.steps)
     return Outlook(
         step_hours=forecast.step_hours,
@@ -90,7 +97,7 @@ def outlook_of(
         spread_factor=_spread_factor(together, charges, prices),
         most_import_kw=guard.most_import_kw,
         windows_kwh=windows,
-        trading_kwh=_trading_kwh(forecast, stores, guard, room_share, windows, prices),
+        trading_kwh=_trading_kwh(forecast, stores, windows, prices, loss_costs, shares),
     )
 
 
@@ -125,47 +132,71 @@ def _spread_factor(store: Store, charges: list[Charge], prices: Floats) -> float
     return min(-NormalDist().inv_cdf(chance) / _FARTHEST_SIGMAS, SPREAD_FACTOR)
 
 
+def _offered_shares(flow_share: Floats, room_share: Floats, may_export: bool) -> Floats:
+    """Of the batteries' power, steps × ways × sides × `PARTS`. The import is `flow_share` of it."""
+    surplus, load = np.maximum(-flow_share, 0), np.maximum(flow_share, 0)
+    ranges = np.zeros((len(flow_share), 2, 2, 2))
+    ranges[:, CHARGING, EXPORTING, 1] = ranges[:, CHARGING, IMPORTING, 0] = surplus
+    ranges[:, CHARGING, IMPORTING, 1] = np.maximum(room_share, surplus)
+    ranges[:, DISCHARGING, IMPORTING, 1] = load
+    if may_export:
+        ranges[:, DISCHARGING, EXPORTING, 0], ranges[:, DISCHARGING, EXPORTING, 1] = load, 1 + load
+    return np.diff(np.clip(np.linspace(0, 1, PARTS + 1), ranges[..., :1], ranges[..., 1:]))
+
+
+def _marginal_losses(forecast: cosim.Forecast, gains: Gains, kw: Floats) -> Floats:
+    """What a kW more of discharge adds to the losses, if all the batteries move alike.
+
+    It is batteries × steps × ways × one × `PARTS`.
+    """
+    profiles = np.reshape([forecast.profiles[n] for n in gains.profiles], (-1, forecast.steps))
+    shares = np.outer([-1, 1], np.arange(0.5, PARTS) / PARTS)[:, None]
+    own = np.multiply.outer(gains.resistance @ kw, shares)[:, None]
+    return np.asarray(2 * (own + (gains.rise_per_profile @ profiles)[..., None, None, None]))
+
+
 def _trading_kwh(
     forecast: cosim.Forecast,
     stores: list[Store],
-    guard: Guard,
-    room_share: Floats,
     windows: Floats,
     prices: Floats,
+    loss_costs: Floats,
+    shares: Floats,
 ) -> Floats:
     prices, days = prices.copy(), windows.shape[2] // forecast.steps
     scale = float(np.abs(prices).max()) or 1.0
     prices[:, DISCHARGING] -= 3 * _TIE * scale
     import_share = forecast.grid_kw / (np.abs(forecast.grid_kw).max() + 1)
     prices += _TIE * scale * import_share[:, None, None]
-    flow_share = forecast.grid_kw / sum(store.kw for store in stores)
-    shares = np.zeros(prices.shape)
-    shares[:, CHARGING, EXPORTING] = np.clip(-flow_share, 0, 1)
-    shares[:, CHARGING, IMPORTING] = np.maximum(room_share - shares[:, CHARGING, EXPORTING], 0)
-    shares[:, DISCHARGING, IMPORTING] = np.clip(flow_share, 0, 1)
-    shares[:, DISCHARGING, EXPORTING] = (1 - shares[:, DISCHARGING, IMPORTING]) * guard.may_export
-    prices, shares = (np.tile(own, (days, 1, 1)) for own in (prices, shares))
-    prices[:, CHARGING] += (_SOONER * scale * np.arange(len(prices)) / forecast.steps)[:, None]
-    found = []
+
+    def by_offer(values: Floats) -> Floats:
+        return np.tile(values.reshape(forecast.steps, 2, -1), (days, 1, 1))
+
+    found, shares = [], by_offer(shares)
+    later = _SOONER * scale * np.arange(len(shares))[:, None] / forecast.steps
     starts = zip(forecast.batteries, forecast.soc_start, strict=True)
     starts_kwh = [(soc - battery.soc_min) * battery.kwh for battery, soc in starts]
-    for store, window, start_kwh in zip(stores, windows, starts_kwh, strict=True):
+    for store, window, start_kwh, lost in zip(stores, windows, starts_kwh, loss_costs, strict=True):
+        own = by_offer(prices[..., None] - lost)
+        own[:, CHARGING] += later
         # A day that stands for many like it must end as it began.
-        last = float(np.clip(start_kwh, 0, store.kwh)), _MUST * scale / store.stored_per_kw
+        last = min(max(float(start_kwh), 0.0), store.kwh), _MUST * scale / store.stored_per_kw
         if days > 1:
-            cheapest = prices[:, CHARGING, IMPORTING].min() + _TIE * scale
+            cheapest = own[:, CHARGING, IMPORTING * PARTS].min() + _TIE * scale
             last = store.kwh, cheapest / store.stored_per_kw
-        found.append(trading_levels_kwh(store, prices, shares * store.kw, window, *last))
+        found.append(trading_levels_kwh(store, own, shares * store.kw, window, *last))
     return np.array(found)
 
 
-def _prices(forecast: cosim.Forecast) -> Floats:
-    """What a kW through each step costs or earns, laid out as `trading_levels_kwh` takes it."""
+def _prices(forecast: cosim.Forecast) -> tuple[Floats, Floats]:
+    """What a kW through each step costs or earns, by way and side; and a kW of loss, by side."""
     prices, ones = np.zeros((forecast.steps, 2, 2)), np.ones(forecast.steps)
+    loss_prices = np.zeros((forecast.steps, 2))
     for side, kw in ((IMPORTING, _CLEARLY_KW), (EXPORTING, -_CLEARLY_KW)):
         flows: dict[str, Any] = {"grid_kw": kw * ones, "phase_kw": np.outer([kw / 3] * 3, ones)}
         value = replace(forecast, peak_charges=(), ceiling_kw=np.inf * ones, **flows).value()
         idle = value.flows()
         prices[:, CHARGING, side] = value.slope(idle, battery_kw=-1)
         prices[:, DISCHARGING, side] = -value.slope(idle, battery_kw=1)
-    return prices
+        loss_prices[:, side] = np.maximum(value.slope(idle, loss_kw=1), 0)
+    return prices, loss_prices
