@@ -64,9 +64,7 @@ def fixed_settings(
         " farthest member"
     )
     wear = f" and {options.wear_cost_per_kwh:g} a kWh of wear" if options.wear_cost_per_kwh else ""
-    found["Trading"] = (
-        f"With the rest of the charge, where prices cover the losses that it adds{wear}"
-    )
+    found["Trading"] = f"With the rest of the charge, where prices cover the losses{wear}"
     return found
 
 
