@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cosim.engine.batch import LANES, Unsupported
 from cosim.engine.session import LOCK
+from cosim.model.arrays import Floats
 from cosim.model.envelope import Envelope, envelope_of, most_loading
 from cosim.model.limits import Limits
+from cosim.model.loading import Ratings
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun
 from cosim.model.series import resample
@@ -52,13 +55,22 @@ class Probe:
         if any(run.failure for run in runs):
             return None
         ratings = built.feeder.ratings
-        limits = self._limits.for_ratings(given.feeder.ratings, ratings)
-        most = np.array([most_loading(limits, ratings, str(n)) for n in self._numbers])
+        is_as_given = ratings.elements == given.feeder.ratings.elements
+        most = self._as_given if is_as_given else self._most_loading(ratings)
         low, high = (
             _at_steps(envelope_of(given.feeder, built.feeder, [run], [most[own]]), own, self._count)
             for run, own in zip(runs, (order, order[::-1]), strict=True)
         )
         return low, high
+
+    @cached_property
+    def _as_given(self) -> Floats:
+        return self._most_loading(self._study.feeder.ratings)
+
+    def _most_loading(self, ratings: Ratings) -> Floats:
+        limits = self._limits.for_ratings(self._study.feeder.ratings, ratings)
+        by_step = [most_loading(limits, ratings, str(number)) for number in range(self._count)]
+        return np.array(by_step)[self._numbers]
 
     def _runs(self, built: Study, plan: Plan) -> tuple[DayRun, DayRun]:
         """The second has the steps in reverse.

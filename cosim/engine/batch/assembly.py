@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from functools import lru_cache
+from threading import Lock
 from typing import Any, NamedTuple
 
 import numpy as np
+from cachetools import LRUCache, cached
 from numpy.typing import DTypeLike
 
 from cosim.engine.batch import packing
@@ -15,9 +16,9 @@ from cosim.engine.batch.kernel import layout
 from cosim.engine.batch.kernel.layout import Factors
 from cosim.engine.batch.packing import InverterDay
 from cosim.engine.batch.reading import (
-    NETWORKS_KEPT,
     live_nodes,
     read_circuit,
+    size_in_cache,
     uncontrolled,
 )
 from cosim.engine.convergence import TOLERANCE_PU
@@ -170,7 +171,7 @@ class Assembly:
         return marked
 
 
-@lru_cache(NETWORKS_KEPT)
+@cached(LRUCache(1, lambda found: size_in_cache(len(found[1]))), lock=Lock())
 def _factorised(
     network: Network, injected: frozenset[int], last: tuple[int, ...]
 ) -> tuple[Factors, Ints]:

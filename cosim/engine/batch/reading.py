@@ -35,7 +35,8 @@ _MODELLED = frozenset(
 )
 _CLASS_NAMES = {"storagecontroller": "StorageController"}
 _MAX_DENSE_NODES = 400
-NETWORKS_KEPT = 4
+_NODES_KEPT, _LEAST_NETWORKS_KEPT, _MOST_NETWORKS_KEPT = 40_000, 4, 200
+"""A search comes back to its networks, and those of a small feeder take little memory."""
 
 Sensor = tuple[int, int, float]
 """Two rows of the admittance matrix, and the volts between them that count as 1 pu."""
@@ -114,7 +115,15 @@ def read_circuit(model: Model) -> Reading:
     return read
 
 
-@cached(LRUCache(NETWORKS_KEPT), key=lambda model: model.fingerprint, lock=LOCK)
+def size_in_cache(nodes: int) -> float:
+    """The share of a cache of networks that one of them takes."""
+    return min(max(nodes / _NODES_KEPT, 1 / _MOST_NETWORKS_KEPT), 1 / _LEAST_NETWORKS_KEPT)
+
+
+_readings: LRUCache[str, Reading] = LRUCache(1, lambda one: size_in_cache(len(one.network.base_v)))
+
+
+@cached(_readings, key=lambda model: model.fingerprint, lock=LOCK)
 def _read(model: Model) -> Reading:
     with open_circuit(model) as circuit:
         network = read_network(circuit)
