@@ -174,7 +174,9 @@ def _trades_blind_to_wear(storage: Solution) -> bool:
     if dispatch.strategy == "mpc":
         default = "arbitrage" if storage.study.tariff else "peak-shave"
         return bool(dispatch.options.get("objective", default) == "arbitrage")
-    return dispatch.strategy in ("arbitrage", "grid-target")
+    if dispatch.strategy == "grid-target":  # least-cost has tried a cost of wear itself.
+        return "plan" not in storage.study.scenario
+    return dispatch.strategy == "arbitrage"
 
 
 def _wear_warnings(storage: Solution, money: Economics) -> list[str]:

@@ -42,8 +42,10 @@ class Mpc(cosim.Dispatcher):
     def start_day(self, forecast: cosim.Forecast) -> None:
         self._peak_kw, self._lighter_kw = -np.inf, 0.0
         self._earlier_kw: list[float] = []
-        count = len(forecast.batteries)
-        self._resistance = forecast.gains().resistance if forecast.gains else np.zeros((count,) * 2)
+        # Where no peak is billed, it keeps to the LP's level, which leaves out the added losses.
+        self._resistance = np.zeros((len(forecast.batteries),) * 2)
+        if forecast.peak_charges and forecast.gains:
+            self._resistance = forecast.gains().resistance
         self._trading = self.options.objective == "arbitrage"
         if "objective" not in self.options.model_fields_set:
             self._trading = forecast.study.tariff is not None

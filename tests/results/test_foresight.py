@@ -1,5 +1,7 @@
 """Setting a dispatcher against a perfect forecast, and planning without one."""
 
+import tomllib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -108,6 +110,18 @@ def test_least_cost_buys_no_battery_that_pays_only_with_foresight(tmp_path):
     summary = cosim.run(found, workers=0).summary
     assert foreseen["plan"]["batteries"] and foreseen["economics"]["npv"] > 0
     assert not summary["plan"]["batteries"] and summary["economics"]["npv"] == 0
+
+
+def test_least_cost_gives_up_trades_that_earn_less_than_they_wear(tmp_path):
+    """Each day's trade earns 0.02 a kWh, and a kWh wears out 200 / 2,000 of cells."""
+    cells = LOSSLESS | {"cost_per_kwh": 200, "cycle_life": [[1.0, 2000]], "calendar_years": 20}
+    tariff = {"energy_per_kwh": 0.1, "periods": [{"hours": [8, 12], "energy_per_kwh": 0.12}]}
+    load = [day_with(1.0 if day % 7 == 1 else 0.6) for day in range(21)]
+    tables = {"limits": {"import_kw": 900}, "technologies": {"li-ion": cells}, "tariff": tariff}
+    result = cosim.run(planned(tmp_path, load, **tables), workers=0)
+    stored = tomllib.loads((result.folder / "plan.toml").read_text(encoding="utf-8"))
+    assert stored["dispatch"]["wear_cost_per_kwh"] == pytest.approx(0.1)
+    assert result.summary["feasible"]
 
 
 def test_least_cost_holds_a_limit_under_the_controller_and_its_plan_repeats(tmp_path):

@@ -16,11 +16,14 @@ from cosim_strategies.least_cost.options import LeastCostOptions
 from cosim_strategies.least_cost.tuning import Tuning
 
 CONTROLLER = "grid-target"
+_WEAR = "wear_cost_per_kwh"
 _CAUTIONS = (0.25, 0.8)
 _WAYS = ((-1, -1), (0, -1), (0, 1), (1, 1), (-1, 0))
 """In which the power and the capacity may change: down, not at all, or up."""
 _AT_ITS_END = 1e-3
 """Of the capacity."""
+_SAME_SIZE = 5e-3
+"""Of the capital. Rounding alone makes sizes differ by so much."""
 _DIGITS, _FORGIVEN = 3, 0.05
 
 
@@ -63,7 +66,8 @@ class Resizing:
         self._plan, self._tried = plan, dict[_Scale, Verdict]()
         scale, is_mended = self._holding(to_beat)
         if is_mended and plan.batteries:
-            scale = self._improved(scale)
+            tries = self._tuning.controller_sizings - self._weigh_wear(scale)
+            scale = self._improved(scale, max(tries, 1))
         return self._tried[scale]
 
     def _holding(self, to_beat: Verdict) -> tuple[_Scale, bool]:
@@ -93,9 +97,21 @@ class Resizing:
             last = self._verdict(scale)
         return scale, judge.holds(last)
 
-    def _improved(self, scale: _Scale) -> _Scale:
+    def _weigh_wear(self, scale: _Scale) -> bool:
+        """Try a cost of wear where cycling shortens the cells' life. Returns whether it tried."""
+        assert self._plan.dispatch
+        kind, known = self._judge.study.technologies[self._options.technology], self._tried[scale]
+        if _WEAR in self._plan.dispatch.options or known.life_years >= kind.calendar_years:
+            return False
+        before = self._plan, dict(self._tried)
+        self._set(**{_WEAR: float(f"{kind.cost_per_kwh / cosim.cycle_life(1.0, kind):.2g}")})
+        if not self._judge.holds(found := self._verdict(scale)) or found.npv <= known.npv:
+            self._plan, self._tried = before
+        return True
+
+    def _improved(self, scale: _Scale, tries: int) -> _Scale:
         """A compass search. It gives up a direction that loses money, or whose opposite gains."""
-        budget, ways = len(self._tried) + self._tuning.controller_sizings, list(_WAYS)
+        budget, ways = len(self._tried) + tries, list(_WAYS)
         for step in (self._tuning.coarse**share for share in (1, 1 / 2, 1 / 4)):
             for kw, kwh in _WAYS:
                 while (kw, kwh) in ways and len(self._tried) < budget:
@@ -109,8 +125,10 @@ class Resizing:
 
     def _gains(self, scale: _Scale, over: _Scale) -> bool:
         capital, known = self._capital(scale), self._capital(over)
-        if self._held_back or capital == known:
-            return capital < known
+        if math.isclose(capital, known, rel_tol=_SAME_SIZE):
+            return False
+        if self._held_back:  # Less than the LP's least would not hold even with foresight.
+            return capital < known and min(scale) >= 1
         return self._verdict(scale).npv > self._tried[over].npv
 
     def _set(self, **settings: Any) -> None:

@@ -64,6 +64,8 @@ class Verdict:
     """By year, with nothing waived. It is empty if a day has no solution."""
     solutions: tuple[cosim.Solution, ...]
     """Those that break a limit."""
+    life_years: float = math.inf
+    """Of the cells that wear out first."""
 
 
 class _Reading(NamedTuple):
@@ -336,7 +338,9 @@ class Judge:
                     own[REPEATABLE] = 1.0
                 excess[one.study.year] = np.maximum(excess.get(one.study.year, own), own)
         broken = any((own > 0).any() for own in excess.values())
-        return Verdict(plan, solutions[0].economics.npv, excess, tuple(solutions) if broken else ())
+        money = solutions[0].economics
+        life_years = min((cost.life_years for cost in money.batteries), default=math.inf)
+        return Verdict(plan, money.npv, excess, tuple(solutions) if broken else (), life_years)
 
 
 def output_per_kw(study: cosim.Study, profile: str | tuple[float, ...]) -> Floats:
