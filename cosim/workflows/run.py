@@ -199,7 +199,8 @@ def write_run(
         summary["not_checked"] = remark
     if storage.whole_plan.batteries:
         headline = year if study.hold_all_year else None
-        _add_dispatch(summary, cases, storage, study.plan.plus(added), headline, compared, pool)
+        plan = study.plan.plus(added)
+        _add_dispatch(summary, cases, storage, plan, headline, compared, pool, progress)
     screened = year.storage if year and year.about["engine"] == "batch" else None
     summary["assumptions"] = assumptions(storage, screened)
     if pool.replaced:
@@ -231,11 +232,14 @@ def _add_dispatch(
     year: ReplayedYear | None,
     compared: bool,
     pool: Pool,
+    progress: Progress,
 ) -> None:
     """How the batteries are run, on the days that the money is from."""
     valued, solver = (year.storage, year) if year else (storage, cases)
     study = valued.study
     ideal = foresight_plan(study, plan) if study.forecasting or compared else None
+    if ideal and study.forecasting:
+        progress.say('Trying perfect foresight. forecast.foresight_dispatcher = "none" skips it.')
     add_foresight(summary, valued, ideal, solver.with_foresight)
     if study.past:
         summary["forecast"] = describe_forecast(study, study.past, plan)

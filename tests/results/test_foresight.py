@@ -59,6 +59,14 @@ def test_a_short_file_stands_for_a_year_in_hours_as_in_money(tmp_path):
         assert summary["by_weather"][0]["hours_outside_limits"] == pytest.approx(2 * 365)
 
 
+def test_a_bill_from_one_dated_day_asks_for_a_year_of_data(tmp_path):
+    found = scenario(tmp_path, [day_with(1.0)], tariff={"energy_per_kwh": 0.1, "demand_per_kw": 15})
+    found |= {"profiles": {"load": day_with(1.0).tolist()}, "days": [{"date": "2021-03-01"}]}
+    summary = cosim.run(found, settings={"select_days": None}, workers=0).summary
+    lines = {line["kind"]: line["text"] for line in summary["assumptions"]}
+    assert "Give a whole year" in lines["peaks"]
+
+
 class PeeksAtDawn(cosim.Dispatcher):
     def step(self, state):
         today = next(day for day in self.forecast.study.days if day.name == self.forecast.day)
