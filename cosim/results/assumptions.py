@@ -18,7 +18,6 @@ from cosim.model.series import DAYS_PER_YEAR
 from cosim.model.technology import TECHNOLOGIES
 from cosim.results.inputs import named_profiles
 from cosim.results.summary_types import Assumption
-from cosim.scenario.days import other_dates
 from cosim.simulation.assets import assets_of
 from cosim.simulation.dispatch import uses_forecast
 from cosim.simulation.generation import all_generators, available_kw
@@ -199,7 +198,8 @@ def _peaks(storage: Solution) -> Lines:
     is_dated = any(day.date for day in study.days)
     if not (is_billed and is_dated) or len(study.days) >= DAYS_PER_YEAR:
         return
-    if len(study.days) + len(other_dates(study.series, study.days)) < DAYS_PER_YEAR:
+    lengths = (len(one.values) for one in study.series.values() if one.varies_by_day)
+    if min(lengths, default=1) < DAYS_PER_YEAR:
         yield "Less than a year stands for every month's peak. Give a whole year under [profiles]."
     elif not study.hold_all_year:
         yield "The days studied stand for every month's peak. Set time.hold_all_year = true."

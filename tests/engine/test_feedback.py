@@ -144,8 +144,15 @@ def test_its_final_setpoints_give_the_same_day_without_it(solver):
 
 
 def test_a_day_that_goes_on_from_guessed_taps_keeps_the_charge_and_is_marked():
-    tariff = {"energy_per_kwh": 0.1, "demand_per_kw": 15}
-    baseline = regulated(last="2016-08-02", solver=Batch, tariff=tariff)
+    """Each day ends on its first charge, and the kvar leaves other taps than an idle day does."""
+
+    class Cycles(cosim.Feedback):
+        def respond(self, reading):
+            return cosim.Setpoints([-50.0 if reading.step < 3 else 50.0, 0.0], [400.0, 0.0])
+
+    tables = {"tariff": {"energy_per_kwh": 0.1, "demand_per_kw": 15}}
+    tables["dispatch"] = {"strategy": register(Cycles)}
+    baseline = regulated(last="2016-08-02", solver=Batch, **tables)
     study = baseline.study
     runs = list(solve_days(Batch(baseline, study.plan), Pool(0)))
     restarted = [index for index, run in enumerate(runs) if run.restart]

@@ -177,7 +177,7 @@ def test_a_purchase_waits_although_a_later_one_would_need_it_from_the_start():
         return Trial(design, price_of(design), None, float(broken))
 
     catalogue = SimpleNamespace(kinds=(), tree=None, top_cap=1.0)
-    tuning = Tuning(moves=1, rounds=1, replays=1, sizings=1, iterations=1, lead=0, most_trials=1)
+    tuning = Tuning(*[1] * 8)._replace(lead=0)
     table = Timetable(SimpleNamespace(trial=trial), catalogue, tuning, (bank, transformer), 20)
     assert table.year_of == {transformer: 8, bank: 14}
 
@@ -332,7 +332,7 @@ def test_settings_get_their_own_search_if_they_may_hold_for_as_little(
     judge = SimpleNamespace(nothing=None, violation=lambda verdict: 0)
     judge.tried = {(cap,): Trial((cap,), cost, None, violation, may_hold)}
     catalogue = SimpleNamespace(kinds=["curtailment", "capacitor"])
-    search = DesignSearch(judge, catalogue, Tuning(*[1] * 7))
+    search = DesignSearch(judge, catalogue, Tuning(*[1] * 8))
     assert search.settings_may_win(Found((bank,), SimpleNamespace(npv=-1000))) == searched
 
 
