@@ -15,6 +15,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest test goes first, so that no worker waits for it at the end."""
+    items.sort(key=lambda item: item.path.name != "test_quickstart.py")
+
+
 @pytest.fixture(autouse=True, scope="session")
 def nothing_leaves_the_machine(tmp_path_factory):
     """No test downloads a feeder, or finds one in the developer's cache."""

@@ -57,6 +57,8 @@ def test_every_shipped_scenario_gives_a_report_that_opens_offline(browser, file)
     data = tomllib.loads(file.read_text(encoding="utf-8"))
     short = SHORT.get(data.get("plan", {}).get("strategy"), {})
     settings = {"time.step_minutes": 60} | {f"plan.{key}": value for key, value in short.items()}
+    if "forecast" in data:
+        settings["forecast.foresight_dispatcher"] = "arbitrage"
     if "8500" in file.stem:
         third_party("8500-Node/Master.dss")
         settings["days"] = data["days"][:1]
