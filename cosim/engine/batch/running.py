@@ -5,13 +5,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cosim.engine.batch.assembly import Assembly
 from cosim.engine.batch.kernel import layout
 from cosim.engine.batch.kernel.day import run_day
 from cosim.engine.batch.kernel.lanes import INDEX, Indices
-from cosim.model.arrays import Floats
+from cosim.model.arrays import Bools, Floats
 
 DAY_S = 86400
 NO_STATES = np.zeros((0, 0))
@@ -46,7 +45,7 @@ class Lanes(NamedTuple):
         inverters: layout.InverterTable,
         work: layout.Work,
         profiles: Floats,
-        iterated: NDArray[np.bool_],
+        iterated: Bools,
     ) -> Lanes:
         active, passive = (np.flatnonzero(which).astype(INDEX) for which in (iterated, ~iterated))
         return cls(circuit, units, inverters, work, profiles, active, passive)

@@ -66,7 +66,9 @@ class Resizing:
         self._plan, self._tried = plan, dict[_Scale, Verdict]()
         scale, is_mended = self._holding(to_beat)
         if is_mended and plan.batteries:
-            tries = self._tuning.controller_sizings - self._weigh_wear(scale)
+            tries = self._tuning.controller_sizings
+            if self._weigh_wear(scale):
+                tries -= 1
             scale = self._improved(scale, max(tries, 1))
         return self._tried[scale]
 

@@ -10,9 +10,10 @@ import numpy as np
 import cosim
 from cosim_strategies.common import Mask, is_forecast_from_past
 from cosim_strategies.least_cost import explain
-from cosim_strategies.least_cost.batteries import Batteries, Mixed, MixSearch, Sized
+from cosim_strategies.least_cost.batteries import Batteries, Sized
 from cosim_strategies.least_cost.designs import Design, plan_of
 from cosim_strategies.least_cost.judge import Judge, Verdict
+from cosim_strategies.least_cost.mixes import Mixed, MixSearch
 from cosim_strategies.least_cost.moves import KINDS, ON_PV, SETTINGS
 from cosim_strategies.least_cost.moves.catalogue import Catalogue
 from cosim_strategies.least_cost.options import LeastCostOptions
