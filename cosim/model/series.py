@@ -5,6 +5,7 @@ from __future__ import annotations
 import calendar
 import datetime as dt
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -119,3 +120,24 @@ class Series:
                     if self._is_whole(row):
                         return row
         return -1
+
+
+def on_common_days(series: Sequence[Series]) -> tuple[Series, Iterator[Floats]]:
+    """Series of one calendar, each with a row for every day that any has, at the finest step.
+
+    Returns a series of NaN with those days, and the values of each. A day that one lacks is NaN.
+    """
+    starts = [one.start.toordinal() if one.start else 0 for one in series]
+    first, steps = min(starts), math.lcm(*(one.values.shape[1] for one in series))
+    days = max(start + len(one.values) for start, one in zip(starts, series, strict=True)) - first
+    blank = np.full((days, steps), np.nan)
+
+    def widened(one: Series, start: int) -> Floats:
+        if one.values.shape == blank.shape:
+            return one.values
+        values = blank.copy()
+        values[start - first : start - first + len(one.values)] = resample(one.values, steps)
+        return values
+
+    frame = Series(blank, dt.date.fromordinal(first) if first else None, series[0].any_year)
+    return frame, map(widened, series, starts)

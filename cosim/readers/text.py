@@ -41,16 +41,17 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return decode(read_bytes(path), file=str(path), encoding=encoding)
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, most_bytes: int = 0) -> bytes:
     """The content of a file, or an InputError that says why it can't be had."""
+    most_bytes = most_bytes or MAX_FILE_BYTES
     try:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
             message, fix = "this is a folder, not a file", "Name a file inside it."
         elif not stat.S_ISREG(status.st_mode):
             message, fix = "this is not an ordinary file", "Save the data to a file and name that."
-        elif status.st_size > MAX_FILE_BYTES:
-            size, limit = status.st_size / 2**20, MAX_FILE_BYTES / 2**20
+        elif status.st_size > most_bytes:
+            size, limit = status.st_size / 2**20, most_bytes / 2**20
             message = f"the file has {size:,.0f} MB, over the limit of {limit:,.0f} MB"
             fix = "Split it, or save only the part that is needed."
         else:

@@ -2,13 +2,66 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import zoneinfo
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from cosim.errors import suggest
 from cosim.readers.table.units import parse_unit
+
+
+class Stretch(BaseModel):
+    """Readings to leave out, on the feeder's clock. A bare date stands for that day."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    start: dt.datetime | dt.date = Field(description="The first day, or the time it begins.")
+    end: dt.datetime | dt.date | None = Field(
+        None,
+        description="The last day, or the time it ends. By default it is one day, or one reading.",
+    )
+    meter: str | int | None = Field(
+        None, description="Under `[meters]`, the meter that it is of. By default it is of all."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _of_a_date(cls, written: Any) -> Any:
+        written = written if isinstance(written, dict | Stretch) else {"start": written}
+        if not isinstance(written, dict):
+            return written
+        return written | {k: _moment(written[k]) for k in ("start", "end") if k in written}
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if any(getattr(moment, "tzinfo", None) for moment in (self.start, self.end)):
+            raise ValueError("give the times on the feeder's clock, without an offset from UTC")
+        if self.span[1] <= self.span[0]:
+            raise ValueError("the stretch must end after it starts")
+        return self
+
+    @property
+    def is_whole_days(self) -> bool:
+        return not any(isinstance(moment, dt.datetime) for moment in (self.start, self.end))
+
+    @property
+    def span(self) -> tuple[dt.datetime, dt.datetime]:
+        """Its first moment, and the first one after it."""
+        start, end = self.start, self.end or self.start
+        if not isinstance(start, dt.datetime):
+            start = dt.datetime.combine(start, dt.time())
+        if not isinstance(end, dt.datetime):
+            return start, dt.datetime.combine(end, dt.time.max)
+        return start, end if self.end else start + dt.timedelta(seconds=1)
+
+
+def _moment(written: Any) -> Any:
+    """A date in quotes stays a date."""
+    if not isinstance(written, str):
+        return written
+    return (dt.datetime if ":" in written else dt.date).fromisoformat(written)
 
 
 class TableOptions(BaseModel):
@@ -26,6 +79,12 @@ class TableOptions(BaseModel):
         description="The rows to read from a file that holds several series, by the value in one "
         'or more columns: `{ node = "N1", component = "total" }`. A list takes the rows of '
         "each of its values.",
+    )
+    block: int | None = Field(
+        None,
+        ge=1,
+        description="Which to read of several tables for the same times that stand one below the "
+        "other, counted from 1.",
     )
     time_column: str | int | None = Field(
         None,
@@ -85,9 +144,16 @@ class TableOptions(BaseModel):
         "By default a gap is an error. The first two also turn uneven times into time-weighted "
         "means.",
     )
-    duplicates: Literal["mean", "first", "last"] | None = Field(
+    duplicates: Literal["mean", "first", "last", "sum"] | None = Field(
         None,
-        description="What to keep of rows with the same time. By default they are an error.",
+        description="What to keep of rows with the same time. By default they are an error. "
+        '"sum" adds up the meters of a long file.',
+    )
+    leave_out: tuple[Stretch, ...] = Field(
+        (),
+        description="Bad readings, such as `[2024-03-05, { start = 2024-07-01T10:00:00, end = "
+        "2024-07-01T14:00:00 }]`. The days that they fall on are not used, unless they are given "
+        "with times and `fill` bridges them.",
     )
     step_minutes: float | None = Field(
         None,
@@ -97,7 +163,15 @@ class TableOptions(BaseModel):
         "year if it has a year's length (8760, 8784, 35040 ...).",
     )
 
-    @field_validator("column", "time_column", "sheet", mode="before")
+    @field_validator(
+        "column",
+        "time_column",
+        "sheet",
+        "id_column",
+        "kvar_column",
+        mode="before",
+        check_fields=False,
+    )
     @classmethod
     def _name_or_number(cls, value: Any) -> Any:
         if value is None or isinstance(value, str) or (type(value) is int and value >= 1):
@@ -121,3 +195,17 @@ class TableOptions(BaseModel):
                 hint = suggest(name, sorted(zoneinfo.available_timezones()), most=3)
                 raise ValueError(f'"{name}" is not a time zone. {hint}') from None
         return name
+
+
+class MeterOptions(TableOptions):
+    """How to read a file of many meters."""
+
+    id_column: str | int | None = Field(
+        None,
+        description="In a long file, the column that names the meters. By default it is the one "
+        "that holds the names of the loads, or the meters of `mapping`.",
+    )
+    kvar_column: str | int | None = Field(
+        None,
+        description="In a long file, the column of kvar. By default it is found by its unit.",
+    )

@@ -7,39 +7,24 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosim.model.series import Series, Source
-from cosim.readers.table.cells.dates import DAY, HOUR
+from cosim.model.series import Series, on_common_days
+from cosim.readers.table.cells.dates import DAY
 from cosim.readers.table.cells.grid import release_memory
 from cosim.readers.table.files.formats import open_grid
 from cosim.readers.table.layout import reshape
 from cosim.readers.table.layout.data_table import DataTable, find_column, find_table
 from cosim.readers.table.options import TableOptions
 from cosim.readers.table.report import Report, enough_memory
-from cosim.readers.table.series.points import Points, to_series
-from cosim.readers.table.series.timeline import place_list, place_stamped
-from cosim.readers.table.series.values import Values, only_column, take_column, take_days
+from cosim.readers.table.series.readings import Reading, to_reading, to_readings
+from cosim.readers.table.series.split import split_rows
+from cosim.readers.table.series.values import Values, take_series
 from cosim.readers.table.times.row_times import find_row_times, in_file_zone
 from cosim.readers.table.times.stamps import Stamps
-from cosim.readers.table.units import Unit, parse_unit
-
-
-class Reading(NamedTuple):
-    """A series with the values as they were written, and what is known of their unit."""
-
-    series: Series
-    warnings: list[str]
-    """What was assumed, mended or left out."""
-    unit: Unit | None = None
-    """The unit that the file states."""
-    size_kw: float | None = None
-    """The size of the plant that the file states."""
-    interval_hours: float | None = None
-    """The time over which a value that is an energy was measured, if not the series' step."""
+from cosim.readers.text import read_bytes
 
 
 def read_table(path: Path, options: TableOptions) -> Reading:
@@ -48,7 +33,9 @@ def read_table(path: Path, options: TableOptions) -> Reading:
     with enough_memory(report.file):
         taken = _take_values(path, options, report)
         release_memory()
-        return _to_reading(taken, path.name, options, report)
+        if len(taken) == 1:
+            return to_reading(taken[0], path.name, options, report)
+        return _added(to_readings(taken, path.name, options, report), report)
 
 
 def read_profile(path: Path, options: TableOptions) -> tuple[Series, list[str]]:
@@ -76,7 +63,7 @@ def read_stamped(
     days, seconds = np.divmod(times.astype(np.int64), DAY)
     stamps = in_file_zone(Stamps(days, seconds, (), offsets=offsets), options, report)
     taken = Values(stamps, numbers, np.arange(1, len(numbers) + 1))
-    return _to_reading(taken, name, options, report)
+    return to_reading(taken, name, options, report)
 
 
 def read_listed(name: str, values: ArrayLike, options: TableOptions) -> Reading:
@@ -84,52 +71,42 @@ def read_listed(name: str, values: ArrayLike, options: TableOptions) -> Reading:
     report, numbers = Report(name), np.asarray(values, dtype=np.float64)
     if np.isinf(numbers).any():
         raise report.error("a value is infinite", "Correct it.")
-    return _to_reading(Values(None, numbers, np.arange(1, len(numbers) + 1)), name, options, report)
+    return to_reading(Values(None, numbers, np.arange(1, len(numbers) + 1)), name, options, report)
 
 
-def open_table(path: Path, options: TableOptions, report: Report) -> DataTable:
-    """The table in a file, with the rows that `where` picks."""
-    table = find_table(open_grid(path, options, report), report)
+def picked_rows(table: DataTable, options: TableOptions, report: Report) -> DataTable:
+    """The table with the rows that `block` and `where` pick."""
     release_memory()
-    return reshape.pick_rows(table, options.where, report)
+    return reshape.pick_rows(
+        reshape.pick_block(table, options.block, report), options.where, report
+    )
 
 
-def _take_values(path: Path, options: TableOptions, report: Report) -> Values:
-    """The table's cells are let go on return, before the series is made."""
-    table = open_table(path, options, report)
+def _take_values(path: Path, options: TableOptions, report: Report) -> list[Values]:
+    """One series, or several to add up. The table's cells are let go on return."""
+    table = find_table(open_grid([read_bytes(path)], options, report), report)
+    table = picked_rows(table, options, report)
     chosen = [] if options.column is None else [find_column(table, options.column, report)]
     times = find_row_times(table, chosen, options, report)
-    if times.day_seconds:
-        return take_days(table, times, options, report)
-    index = only_column(table, times, chosen, options, report)
-    return take_column(table, times, index, options, report)
+    if not (times.series_keys and options.duplicates == "sum"):
+        return [take_series(table, times, chosen, options, report)]
+    # Each is read by itself, so that a gap in one isn't hidden by the others.
+    parts = split_rows(table, times.series_keys, chosen, options, report)
+    return [
+        take_series(rows, own, chosen, options, report)._replace(meter=name)
+        for name, rows, own in parts
+    ]
 
 
-def _to_reading(taken: Values, name: str, options: TableOptions, report: Report) -> Reading:
-    if taken.stamps is None:
-        points = place_list(taken.counter, taken.values, taken.rows, options, report)
-    else:
-        unit = parse_unit(options.unit) if options.unit else taken.unit
-        energies = unit is not None and unit.per_interval
-        points = place_stamped(
-            taken.stamps, taken.values, taken.rows, options, report, energies=energies
-        )
-    if options.cumulative and options.fill:  # A register's rate holds until its next reading.
-        options = options.model_copy(update={"fill": "previous"})
-    series = replace(
-        to_series(points, options, report),
-        any_year=points.any_year,
-        source=Source(name, taken.column, clock=_describe_clock(taken.stamps, points, options)),
-    )
-    hours = points.interval / HOUR if points.interval else None
-    return Reading(series, report.warnings, taken.unit, taken.size_kw, hours)
-
-
-def _describe_clock(stamps: Stamps | None, points: Points, options: TableOptions) -> str:
-    if stamps is None:
-        return "no times"
-    clock = "times as written"
-    if stamps.offsets is not None and stamps.dated:
-        zone = stamps.zone or ("local times" if stamps.offsets.any() else "UTC")
-        clock = f"{zone} converted to {options.timezone}" if options.timezone else zone
-    return clock + (", stamped at the end" if points.lead == points.step else "")
+def _added(readings: list[Reading | None], report: Report) -> Reading:
+    whole = [reading for reading in readings if reading]
+    kinds = {(one.unit and one.unit[1:], one.interval_hours) for one in whole}
+    if len(whole) < len(readings) or len(kinds) > 1:
+        message = "the series can't be added up: they differ in unit or step, or one is empty"
+        raise report.error(message, "Pick those that are alike with where.")
+    frame, values = on_common_days([reading.series for reading in whole])
+    if np.isnan(total := np.sum(list(values), axis=0)).any(axis=1).all():
+        raise report.error("the series have no day in common", "Pick fewer of them with where.")
+    column = f"{whole[0].series.source.column}, the sum of {len(whole):,} series"
+    series = replace(frame, values=total, source=whole[0].series.source._replace(column=column))
+    return whole[0]._replace(series=series, warnings=report.warnings)

@@ -19,8 +19,17 @@ class Report:
 
     file: str
     warnings: list[str] = field(default_factory=list)
+    larger: int = 1
+    """How many times the usual limit of cells the file may have."""
+    meter: str = ""
+    """The one of the file's series that the messages are about."""
+
+    def about(self, meter: str) -> Report:
+        """For one of the file's series, with a list of warnings of its own."""
+        return Report(self.file, [], self.larger, meter)
 
     def problem(self, message: str, fix: str, row: int | None = None) -> Problem:
+        message = f'meter "{self.meter}": {message}' if self.meter else message
         return Problem(message, fix, self.file, "" if row is None else f"row {row}")
 
     def error(self, message: str, fix: str, row: int | None = None) -> InputError:
@@ -40,9 +49,9 @@ class Report:
         return [*problems, self.problem(last + more, fix, last_row)]
 
     def check_size(self, cells: int) -> None:
-        if cells > MAX_CELLS:
+        if cells > (limit := self.larger * MAX_CELLS):
             raise self.error(
-                f"the table has {cells:,} cells, over the limit of {MAX_CELLS:,}",
+                f"the table has {cells:,} cells, over the limit of {limit:,}",
                 "Save only the rows and columns that are needed.",
             )
 

@@ -23,12 +23,19 @@ _UNIT = re.compile(
     rf"|(?P<mass>{'|'.join(_KILOGRAMS)}) ?(?:co[2₂] ?(?:eq?)?)?|{_ANY_MONEY}){_PER}"
     r"|(?P<share>p\.u\.?|pu|[km]?wh? ?(?:/|per) ?[km]?wp?)|(?P<percent>%)"
     r"|(?P<light>k?wh?/m[^\s)\]]{0,2})"
-    r"|(?<!per )(?<!\d )(?<!\d)(?P<prefix>[kmg]?)w(?P<hours>hr?)?(?:ac|dc|el)?)(?![^\W\d]| ?/)",
+    r"|(?<!per )(?<!\d)(?P<prefix>[kmg]?)(?:w|(?P<reactive>vars?)|(?P<apparent>va))"
+    r"(?P<hours>hr?)?(?:ac|dc|el)?|(?P<current>k?a|amps?|amperes?|current$))(?![^\W\d]| ?/)",
     re.IGNORECASE,
 )
+# In "PV 5 MW" the number is the plant's size. In "Feeder 12 MW" it is the feeder's name.
+_SIZE = re.compile(
+    r"(?i)(?:^|[.,\[(]|\b(?:pv|solar|wind|roof|plant|turbine|array|system|farm|of|at) )\d+ $"
+)
+_NOT_ACTIVE = ("reactive", "apparent", "current")
 _SPELLINGS = {
     r"_|(?-i:(?<=[a-z])(?<![km])(?=[A-Z]))": " ",  # price_eur, PriceEur; not the kW of PowerkW
     r"\b(eur|usd|gbp|aud|ct|cents?) ([km]wh)\b": r"\1/\2",
+    r"\b([km]?)va r(h?)\b": r"\1VAr\2",  # kVaR
     r"kilo ?watt[- ]?hours?|kwh/hh": "kWh",
     r"mega ?watt[- ]?hours?": "MWh",
     r"([km]w)h/h\b": r"\1",
@@ -37,14 +44,18 @@ _SPELLINGS = {
 
 class Unit(NamedTuple):
     text: str
-    kind: Literal["price", "emissions", "power", "energy", "share", "irradiance"]
+    kind: Literal[
+        "price", "emissions", "power", "energy", "share", "irradiance", "reactive", "apparent",
+        "current",
+    ]  # fmt: skip
     factor: float
-    """To a price per kWh, kg per kWh, kW, kWh, a multiplier or kW per square metre."""
+    """To a price per kWh, kg per kWh, kW, kWh, a multiplier, kW/m², kvar, kVA or A."""
 
     @property
     def per_interval(self) -> bool:
         """Whether a value is an amount over its interval, as one in kWh or Wh/m² is."""
-        return self.kind == "energy" or (self.kind == "irradiance" and "h" in self.text.lower())
+        has_hours = self.kind in ("irradiance", "reactive", "apparent") and "h" in self.text.lower()
+        return self.kind == "energy" or has_hours
 
 
 def parse_unit(text: str) -> Unit | None:
@@ -57,13 +68,22 @@ def find_unit(name: str) -> Unit | None:
     """The unit in a header such as "Price [EUR/MWh]", "Energy in kWh" or "power_kw"."""
     for written, meant in _SPELLINGS.items():
         name = re.sub(written, meant, name, flags=re.IGNORECASE)
-    for found in reversed(list(_UNIT.finditer(name))):
-        # A lone W may be a compass point or a phase, unless it is marked as a unit.
-        marked = re.search(r"(?i)(?:[\[(]|\bin |power )$", name[: found.start()])
-        if found[0].lower() != "w" or marked:
-            return _unit(found)
+    units = [_unit(found) for found in _UNIT.finditer(name) if _is_meant(found)]
+    if units:
+        return next((unit for unit in units[::-1] if unit.kind not in _NOT_ACTIVE), units[-1])
     bare = re.search(r"(?i)(?:price|cost|preis)\W*(?:per|pro|/) ?MWh", name)
     return Unit("per MWh", "price", 1e-3) if bare else None
+
+
+def _is_meant(found: re.Match[str]) -> bool:
+    """Whether what looks like a unit in a header is that of the column."""
+    before, after = found.string[: found.start()], found.string[found.end() :]
+    # A lone W may be a compass point, and an A a phase, unless it is marked as a unit.
+    if found[0].lower() in ("w", "a", "ka", "va", "var", "vars"):
+        return bool(re.search(r"(?i)(?:[\[(]|\bin |power )$", before))
+    if found["prefix"] is None or not re.search(r"\d $", before):
+        return True
+    return bool(found["hours"]) or not (_SIZE.search(before) or re.search(r"\w", after))
 
 
 def _unit(found: re.Match[str]) -> Unit:
@@ -81,4 +101,9 @@ def _unit(found: re.Match[str]) -> Unit:
         return Unit(text, "share", 0.01)
     if found["light"]:
         return Unit(text, "irradiance", 1.0 if text[0] in "kK" else 1e-3)
-    return Unit(text, "energy" if found["hours"] else "power", _PREFIXES[found["prefix"].lower()])
+    if found["current"]:
+        return Unit(text, "current", 1e3 if text.lower() == "ka" else 1.0)
+    factor = _PREFIXES[found["prefix"].lower()]
+    if found["reactive"] or found["apparent"]:
+        return Unit(text, "reactive" if found["reactive"] else "apparent", factor)
+    return Unit(text, "energy" if found["hours"] else "power", factor)

@@ -50,11 +50,14 @@ def _unpack(text: str) -> Cell:
     return float(text[1:]) if text.startswith(STORED) else text
 
 
-@dataclass(frozen=True)
 class Column:
     """Cells in a line. What must be done in Python is done once for each distinct cell."""
 
-    text: Any
+    is_stored = False
+    """Whether all its cells are stored numbers, or empty."""
+
+    def __init__(self, text: Any) -> None:
+        self.text = text
 
     def __len__(self) -> int:
         return len(self.text)
@@ -143,8 +146,6 @@ class Rows:
     starts: Ints
     lengths: Ints
     numbers: Ints
-    stride: int = 1
-    """How far a row's cells lie apart in `cells`."""
 
     @classmethod
     def of(cls, rows: Iterable[tuple[int, Sequence[Cell]]]) -> Rows:
@@ -175,21 +176,12 @@ class Rows:
             size += len(cells[-1])
         return cls(pa.concat_arrays([*cells, pa.array([""])]), *np.hstack(parts))
 
-    @classmethod
-    def of_columns(cls, columns: Sequence[Any], count: int) -> Rows:
-        """From Arrow arrays of text, each `count` long."""
-        import pyarrow as pa
-
-        cells, places = pa.concat_arrays([*columns, pa.array([""])]), np.arange(count)
-        return cls(cells, places, np.full(count, len(columns)), places + 1, count)
-
     def __len__(self) -> int:
         return len(self.starts)
 
     def __getitem__(self, at: int) -> list[Cell]:
         start, length = int(self.starts[at]), int(self.lengths[at])
-        cells = self.cells[start : start + length * self.stride : self.stride]
-        return [_unpack(text) for text in cells.to_pylist()]
+        return [_unpack(text) for text in self.cells[start : start + length].to_pylist()]
 
     def take(self, which: Ints | Bools | slice) -> Rows:
         return replace(
@@ -205,7 +197,7 @@ class Rows:
     def block(self, indices: Sequence[int]) -> Column:
         """The cells of some columns, row after row."""
         wanted = np.array(indices, dtype=np.int32)
-        places = self.starts[:, None] + wanted * self.stride
+        places = self.starts[:, None] + wanted
         places[wanted >= self.lengths[:, None]] = len(self.cells) - 1
         return Column(self.cells.take(places.ravel()))
 

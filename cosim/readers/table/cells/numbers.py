@@ -70,6 +70,8 @@ def settle_mark(
     cells: Column, rows: Ints, neighbours: Iterable[Cell], delimiter: str | None, report: Report
 ) -> str:
     """The decimal mark of a column, from its own cells or else from the columns beside it."""
+    if cells.is_stored:
+        return "."
     marked = np.flatnonzero(cells.matches(f"^(?:[^{STORED}].*)?[.,]"))
     if mark := shown_mark(cells[at] for at in marked[:200]):
         return mark
@@ -100,6 +102,8 @@ def parse_column(
 ) -> Floats:
     """The values of a column, with NaN where one is missing."""
     values = cells.plain_numbers(mark)
+    if cells.is_stored:
+        return values
     others = np.flatnonzero(np.isnan(values))
     distinct, codes = cells.take(others).distinct()
     parsed = [to_number(cell, mark) for cell in distinct]
@@ -137,6 +141,8 @@ def unit_in(cell: Cell) -> str:
 
 def without_no_data_codes(values: Floats) -> Floats:
     """Turn a logger's -9999 into a missing value, where it stands far below all the others."""
+    if not np.fmin.reduce(values, initial=0) <= max(_NO_DATA_CODES):
+        return values
     coded = np.isin(values, _NO_DATA_CODES)
     if coded.any() and not (values[~coded] < values[coded].max() / 10).any():
         return np.where(coded, np.nan, values)

@@ -9,34 +9,47 @@ import math
 import re
 import zipfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from cosim.errors import suggest
-from cosim.readers.table.cells.grid import STORED, Cell, Grid, Rows, as_text, pack, sampled
+from cosim.readers.table.cells.grid import Cell, Grid, Rows, as_text, sampled
 from cosim.readers.table.cells.numbers import is_number
+from cosim.readers.table.cells.stored import StoredRows
 from cosim.readers.table.files.delimited import split_text
 from cosim.readers.table.options import TableOptions
 from cosim.readers.table.report import Report
-from cosim.readers.text import decode, read_bytes
+from cosim.readers.text import decode
 
 MAX_UNPACKED_BYTES = 2**30
 # The workbook library allocates a sheet's whole rectangle, and aborts the process if it can't.
 _MAX_SHEET_AREA = 200_000_000
 _SHEET_CORNER = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
 _XML_HEAD = 4096
+_OPENING_LINES = re.compile(rb"(?:[^\n]*\n){3,120}")
 _ZIP, _OLE, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 _NEM12_OFFSET = "+10:00"
 _NEM12_MINUTES = ("1", "5", "10", "15", "30", "60")
 _AS_SENT = "Use the file as the retailer or network sent it."
 
 
-def open_grid(path: Path, options: TableOptions, report: Report) -> Grid:
-    return _unfold_nem12(_read_cells(path, options, report), report)
+def open_grid(content: list[bytes], options: TableOptions, report: Report) -> Grid:
+    """The file's bytes are taken out of `content`, so that a long file is not held twice."""
+    return _unfold_nem12(_read_cells(content.pop(), options, report), report)
 
 
-def _read_cells(path: Path, options: TableOptions, report: Report) -> Grid:
-    data = read_bytes(path)
+def opening_lines(data: bytes, options: TableOptions, report: Report) -> Grid | None:
+    """The first lines of a file of text in UTF-8, or None for any other file."""
+    lines = _OPENING_LINES.match(data)
+    if options.encoding or options.sheet is not None or not lines or b"\0" in lines[0]:
+        return None
+    try:
+        text = lines[0].decode("utf-8-sig").replace("\r\n", "\n")
+    except UnicodeDecodeError:
+        return None
+    return None if text.startswith("100,NEM") else split_text(text, options, report)
+
+
+def _read_cells(data: bytes, options: TableOptions, report: Report) -> Grid:
     if data.startswith((_ZIP, _OLE)):
         return _workbook(data, options.sheet, report)
     if options.sheet is not None:
@@ -44,7 +57,7 @@ def _read_cells(path: Path, options: TableOptions, report: Report) -> Grid:
     if data.startswith(_PARQUET):
         return _parquet(data, report)
     text = decode(data, file=report.file, encoding=options.encoding)
-    del data  # A long file is not held twice.
+    del data
     if "naesb.org/espi" in text[:_XML_HEAD]:
         fix = "Download the same data as CSV, which is usually offered beside it."
         raise report.error("this is Green Button XML, which cosim doesn't read", fix)
@@ -129,24 +142,26 @@ def _parquet(data: bytes, report: Report) -> Grid:
     except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
         message = f"the file can't be opened as Parquet ({error})"
         raise report.error(message, "Export it again.") from None
-    return Grid(Rows.of_columns(columns, table.num_rows), header=list(table.column_names))
+    return Grid(StoredRows.of_columns(columns), header=list(table.column_names))
 
 
 def _as_cells(column: Any) -> Any:
-    """A Parquet column as the text of its cells."""
+    """A Parquet column as numbers or as text."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
         values = column.cast(pa.float64(), safe=False)
-        text = values.cast(pa.string())
-        stored = pc.binary_join_element_wise(STORED, text, "")
-        return pc.if_else(pc.is_finite(values), stored, text).fill_null("")
+        if pc.any(pc.is_inf(values)).as_py():  # The cell is named when it is read.
+            return values.cast(pa.string()).fill_null("")
+        return pc.if_else(pc.is_nan(values), None, values)
+    if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+        return pc.utf8_trim_whitespace(column).cast(pa.string()).fill_null("")
     if pa.types.is_timestamp(column.type):
         column = column.cast(pa.timestamp("us", column.type.tz), safe=False)
         if column.type.tz is None:
             return column.cast(pa.string()).fill_null("")
-    return pa.array((pack(_cell(value.as_py())) for value in column), pa.string())
+    return pa.array((as_text(_cell(value.as_py())) for value in column), pa.string())
 
 
 def _cell(value: object) -> Cell:

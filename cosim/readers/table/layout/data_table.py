@@ -8,6 +8,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from cosim.model.arrays import Ints
 from cosim.readers.table.cells.dates import stamp_kind
 from cosim.readers.table.cells.grid import Cell, Column, Grid, Rows, as_text, quote, sampled
 from cosim.readers.table.cells.numbers import is_missing, is_number
+from cosim.readers.table.layout.blocks import without_interruptions
 from cosim.readers.table.report import Report
 
 STAMP_KINDS = ("datetime", "date", "time")
@@ -42,6 +44,8 @@ class DataTable:
     """The cells of a row of units below the names, or "" for each column."""
     notes: list[str]
     """The lines above and below the table."""
+    headers_at: Ints
+    """The numbers of the rows at which the header stands again."""
 
     @property
     def numbers(self) -> Ints:
@@ -86,7 +90,8 @@ def find_table(grid: Grid, report: Report) -> DataTable:
     below = [rows[at] for at in range(end, min(end + _MOST_NOTES, len(rows)))]
     header, units = (grid.header, []) if grid.header else _header(above, kinds)
     titles = above[: len(above) - bool(header) - bool(units)]
-    rows = _without_interruptions(rows.take(slice(start, end)), above[-2:])
+    is_data = partial(_is_data, kinds)
+    rows, headers_at = without_interruptions(rows.take(slice(start, end)), above[-2:], is_data)
     if titles and "number" in (own := _column_kinds(rows, width)):
         kinds = own  # Without the numbers and dates in the titles.
     table = DataTable(
@@ -96,6 +101,7 @@ def find_table(grid: Grid, report: Report) -> DataTable:
         grid.delimiter,
         [*map(as_text, units), *[""] * (width - len(units))],
         [" ".join(map(as_text, row)).strip() for row in titles + below] + _facts(titles),
+        headers_at,
     )
     if grid.delimiter:
         _refuse_spilled_cells(table, len(header), report)
@@ -184,18 +190,19 @@ def _column_kinds(rows: Rows, width: int) -> list[str]:
     return kinds
 
 
+def _is_data(kinds: list[str], row: list[Cell]) -> bool:
+    if isinstance(row[0], str) and _TOTAL.match(row[0]):
+        return False
+    stamps = [index for index, kind in enumerate(kinds) if kind in STAMP_KINDS]
+    cells = [row[at] if at < len(row) else "" for at in stamps[:2] or [kinds.index("number")]]
+    if stamps:
+        return any(map(stamp_kind, cells)) and "text" not in map(_kind, cells[:1])
+    return cells[0] != "" and _kind(cells[0]) in ("number", "empty")
+
+
 def _data_span(rows: Rows, kinds: list[str]) -> tuple[int, int]:
     """From the first row of data to past the last, without the titles above and totals below."""
-    stamps = [index for index, kind in enumerate(kinds) if kind in STAMP_KINDS]
-    lead = stamps[:2] or [kinds.index("number")]
-
-    def is_data(row: list[Cell]) -> bool:
-        if isinstance(row[0], str) and _TOTAL.match(row[0]):
-            return False
-        cells = [row[index] if index < len(row) else "" for index in lead]
-        if stamps:
-            return any(map(stamp_kind, cells)) and "text" not in map(_kind, cells[:1])
-        return cells[0] != "" and _kind(cells[0]) in ("number", "empty")
+    is_data = partial(_is_data, kinds)
 
     def is_whole(row: list[Cell]) -> bool:
         found = [_kind(cell) for cell, kind in zip(row, kinds, strict=False) if kind == "number"]
@@ -231,20 +238,6 @@ def _facts(titles: list[list[Cell]]) -> list[str]:
         if len(names) - names.count("") > 2
         for name, value in zip(names, values, strict=False)
     ]
-
-
-def _without_interruptions(rows: Rows, headers: list[list[Cell]]) -> Rows:
-    """Leave out comments, and the title and header where they stand again for a further part."""
-    first = rows.column(0)
-    dropped = first.matches("^# ")
-    for header in headers:
-        title = as_text(header[0])
-        if not any(header[1:]) and len(title.split()) > 2:  # "Data for 21 June", with any numbers
-            dropped |= first.matches("^" + re.sub(r"\d+|\W", lambda _: r"[\PL]*", title) + "$")
-        filled = next(at for at, cell in enumerate(header) if cell != "")
-        for at in (rows.column(filled) if filled else first).places_of(header[filled]):
-            dropped[at] |= rows[at] == header
-    return rows.take(~dropped) if dropped.any() else rows
 
 
 def _refuse_spilled_cells(table: DataTable, header_width: int, report: Report) -> None:

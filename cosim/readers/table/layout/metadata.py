@@ -6,7 +6,7 @@ import re
 
 from cosim.readers.table.cells.dates import HOUR
 from cosim.readers.table.cells.grid import as_text, sampled
-from cosim.readers.table.cells.numbers import unit_in
+from cosim.readers.table.cells.numbers import is_missing, unit_in
 from cosim.readers.table.layout.data_table import DataTable, header_words, plain_name
 from cosim.readers.table.report import Report
 from cosim.readers.table.units import Unit, find_unit, parse_unit
@@ -27,27 +27,42 @@ _ZONE_IN_HOURS = re.compile(r"^time ?zone:? ([-+]?\d\d?)$")
 _PVGIS_STAMP = re.compile(r"\d{8}:\d{4}")
 
 
+def unit_columns(table: DataTable) -> list[int]:
+    """The columns in which each row states its unit."""
+    names = {at: header_words(table.names[at]) for at in table.of_kind("text")}
+    return [at for at, name in names.items() if re.fullmatch(_UNIT_NAME, name)]
+
+
+def is_mean_of_past_interval(table: DataTable, index: int) -> bool:
+    """Open-Meteo stamps radiation at the end of its interval, and all else at its instant."""
+    name = header_words(table.names[index])
+    is_sunlight = re.search("radiation|irradiance", name) and "instant" not in name
+    return bool(is_sunlight) and any(note.startswith("utc_offset_seconds:") for note in table.notes)
+
+
 def stated_unit(table: DataTable, index: int, report: Report) -> Unit | None:
     """The unit of a column, from the nearest place that gives one."""
     name = table.names[index]
-    in_cells = unit_in(next(filter(None, sampled(table.rows.take(slice(50)).column(index))), ""))
+    first = table.rows.take(slice(50)).column(index)
+    in_cells = "" if first.is_stored else unit_in(next(filter(None, sampled(first)), ""))
     if in_cells == "%":  # Such cells are read as fractions.
         return None
     if unit := parse_unit(in_cells) or parse_unit(table.units[index]) or find_unit(name):
         return unit
+    # Of several columns of units, a column's own is the next one to its right.
+    beside = [] if "cost" in header_words(name) else unit_columns(table)
+    for at in sorted(beside, key=lambda at: (at < index, abs(at - index)))[:1]:
+        cells = (
+            as_text(c).rstrip(".") for c in table.column(at).distinct()[0] if not is_missing(c)
+        )
+        units = {plain_name(text): text for text in cells}
+        if len(units) > 1:
+            message = f"the rows have different units ({', '.join(units.values())})"
+            example = f'{{ {table.label(at)} = "{next(iter(units.values()))}" }}'
+            raise report.error(message, f"Pick the rows of one unit, as in where = {example}.")
+        return next(map(parse_unit, units.values()), None)
     for at in table.of_kind("text"):
-        if re.fullmatch(_UNIT_NAME, header_words(table.names[at])) and "cost" not in header_words(
-            name
-        ):
-            cells = (as_text(cell).rstrip(".") for cell in table.column(at).distinct()[0])
-            units = {plain_name(text): text for text in cells if text}
-            if len(units) > 1:
-                message = f"the rows have different units ({', '.join(units.values())})"
-                raise report.error(message, "Pick the rows of one unit with where.")
-            return next(map(parse_unit, units.values()), None)
-        if "type" in header_words(
-            table.names[at]
-        ):  # Such as "Active Import Interval (kWh)" in each row
+        if "type" in header_words(table.names[at]):  # Such as "Active Import (kWh)" in each row
             kinds = table.column(at).distinct()[0]
             if len(kinds) == 1 and (unit := find_unit(as_text(kinds[0]))):
                 return unit

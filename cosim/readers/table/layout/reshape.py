@@ -13,7 +13,14 @@ from cosim.model.arrays import Ints
 from cosim.readers.table.cells.dates import DAY, SLOTS_A_DAY, parse_time, split_stamp
 from cosim.readers.table.cells.grid import as_text
 from cosim.readers.table.cells.numbers import to_number
-from cosim.readers.table.layout.data_table import DataTable, find_column, header_words, plain_name
+from cosim.readers.table.layout.blocks import block_numbers
+from cosim.readers.table.layout.data_table import (
+    STAMP_KINDS,
+    DataTable,
+    find_column,
+    header_words,
+    plain_name,
+)
 from cosim.readers.table.report import Report
 
 Where = Mapping[str, str | int | float | list[str | int | float]]
@@ -56,9 +63,40 @@ def pick_rows(table: DataTable, where: Where, report: Report) -> DataTable:
     return table
 
 
+def _blocks(table: DataTable) -> Ints:
+    if not (len(table.headers_at) and (stamps := table.of_kind(*STAMP_KINDS))):
+        return np.ones(1, dtype=np.int64)
+    return block_numbers(table.rows, table.headers_at, stamps)
+
+
+def pick_block(table: DataTable, block: int | None, report: Report) -> DataTable:
+    """The rows of one of several tables for the same times."""
+    if block is None:
+        return table
+    blocks = _blocks(table)
+    if block > blocks.max():
+        fix = f"The last is {blocks.max()}." if blocks.max() > 1 else "Remove block."
+        raise report.error(f"there is no block {block}", fix)
+    return replace(table, rows=table.rows.take(blocks == block)) if blocks.max() > 1 else table
+
+
+def several_blocks(table: DataTable, report: Report) -> Problem | None:
+    """What to say of tables for the same times that stand one below the other."""
+    numbers, firsts = np.unique(_blocks(table), return_index=True)
+    if len(numbers) == 1:
+        return None
+    shown = [
+        f"block {number} begins at row {table.numbers[at]} with "
+        + ", ".join(filter(None, map(as_text, table.rows[at][:4])))
+        for number, at in zip(numbers[:_MOST_CHOICES], firsts, strict=False)
+    ]
+    message = f"the file holds {len(numbers)} tables for the same times: {'; '.join(shown)}"
+    return report.problem(message, f"Set block = {' or '.join(map(str, numbers[:_MOST_CHOICES]))}.")
+
+
 def series_keys(table: DataTable, times: Ints, taken: Collection[int]) -> list[int]:
     """The columns that tell the series of a long file apart; none if it holds one series."""
-    if (np.diff(times) > 0).all() and _is_even(times):
+    if (np.diff(times) > 0).all() and is_even(times):
         return []
     moments, groups = np.unique(times, return_inverse=True)
     most = 2 * int(np.bincount(groups).max()) + 2
@@ -85,13 +123,13 @@ def series_keys(table: DataTable, times: Ints, taken: Collection[int]) -> list[i
         )
         keys.append(best)
         groups = split[best]
-    if keys or _is_even(moments):
+    if keys or is_even(moments):
         return sorted(keys)
     # A historian stamps each tag at its own moments, so that no time repeats.
     return [at for at in coded if _IDENTIFIER.search(header_words(table.names[at]))][:1]
 
 
-def _is_even(times: Ints) -> bool:
+def is_even(times: Ints) -> bool:
     steps = np.diff(times[:10_000])
     if not steps.size:
         return True
@@ -100,17 +138,18 @@ def _is_even(times: Ints) -> bool:
 
 def several_series(table: DataTable, keys: list[int], where: Where, report: Report) -> Problem:
     """What to say of a long file, with the choices."""
-    example = [f"{_as_key(name)} = {_as_toml(value)}" for name, value in where.items()]
+    example = {_as_key(name): _as_toml(value) for name, value in where.items()}
     choices = []
     for at in keys:
         key = _as_key(table.label(at).strip('"'))
         values = [f'"{as_text(cell)}"' for cell in table.column(at).distinct()[0]]
         more = f" and {len(values) - _MOST_CHOICES:,} more" if values[_MOST_CHOICES:] else ""
-        example.append(f"{key} = {values[0]}")
+        example[key] = values[0]
         choices.append(f"{key} has {', '.join(values[:_MOST_CHOICES])}{more}")
+    picked = ", ".join(f"{key} = {value}" for key, value in example.items())
     return report.problem(
         f"the rows hold several series: {'; '.join(choices)}",
-        f"Pick one, as in where = {{ {', '.join(example)} }}.",
+        f'Add them up with duplicates = "sum", or pick one, as in where = {{ {picked} }}.',
     )
 
 

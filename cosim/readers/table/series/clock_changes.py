@@ -92,7 +92,7 @@ def settle_changes(
     return replace(
         whole,
         times=times[order],
-        values=np.append(whole.values[~near], points.values)[order],
+        values=np.append(whole.values[..., ~near], points.values, -1)[..., order],
         rows=np.append(whole.rows[~near], points.rows)[order],
     )
 
@@ -154,14 +154,15 @@ def _bridge(points: Points, change: ClockChange) -> Points | None:
     before, after = (np.flatnonzero(points.times == edge) for edge in edges)
     inside = (points.times > edges[0]) & (points.times < edges[1])
     # Some exports keep the skipped hour as rows without values.
-    if not (before.size and after.size) or not np.isnan(points.values[inside]).all():
+    if not (before.size and after.size) or not np.isnan(points.values[..., inside]).all():
         return None
     times = np.arange(change.at, edges[1], points.step)
-    values = np.interp(times, edges, points.values[[before[-1], after[0]]])
+    first, last = points.values[..., before[-1:]], points.values[..., after[:1]]
+    values = first + (last - first) * (times - edges[0]) / (edges[1] - edges[0])
     return replace(
         points,
         times=np.append(points.times[~inside], times),
-        values=np.append(points.values[~inside], values),
+        values=np.append(points.values[..., ~inside], values, -1),
         rows=np.append(points.rows[~inside], np.full(len(times), points.rows[after[0]])),
     )
 
@@ -174,8 +175,8 @@ def _average(points: Points, change: ClockChange) -> Points | None:
         return None
     first, second = inside[::2], inside[1::2]
     values = points.values.copy()
-    values[first] = (values[first] + values[second]) / 2
-    return replace(points, values=values).take(np.delete(np.arange(len(values)), second))
+    values[..., first] = (values[..., first] + values[..., second]) / 2
+    return replace(points, values=values).take(np.delete(np.arange(len(points.times)), second))
 
 
 def _zone_changes(zone: str, points: Points) -> list[ClockChange]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,7 +25,7 @@ _FILL_FIX = (
 _LIST_FIX = "If the values stand under another name, such as a night rate's, give where a list. "
 _DUPLICATES_FIX = (
     'If the rows are readings of the same thing, set duplicates = "mean", "first" or "last". If '
-    "the clock went back, set timezone."
+    'they are of different meters, "sum" adds them up. If the clock went back, set timezone.'
 )
 
 
@@ -35,6 +36,7 @@ class Points:
     times: Ints
     """Seconds since 1970, or since the first midnight if not `dated`."""
     values: Floats
+    """Along the last axis. There may be a row for each of several series."""
     rows: Ints
     step: int
     dated: bool
@@ -48,7 +50,7 @@ class Points:
 
     def take(self, which: Ints | Bools) -> Points:
         return replace(
-            self, times=self.times[which], values=self.values[which], rows=self.rows[which]
+            self, times=self.times[which], values=self.values[..., which], rows=self.rows[which]
         )
 
     def label(self, time: int) -> str:
@@ -58,40 +60,73 @@ class Points:
         return format_moment(time + self.lead, dated=self.dated)
 
 
-def to_series(points: Points, options: TableOptions, report: Report) -> Series:
-    per_day = points.per_day or DAY // points.step
-    points, problems = _merge_duplicates(points, options.duplicates, report)
-    first_day = int(points.times[0]) // points.step // per_day if points.dated else 0
-    slots = points.times // points.step - first_day * per_day
-    size = (int(slots[-1]) // per_day + 1) * per_day
-    if size > MAX_STEPS:
-        raise report.error(
-            f"the times span {size:,} steps, over the limit of {MAX_STEPS:,}",
-            "Check the first and last dates, or use a coarser step.",
-        )
-    values = np.full(size, np.nan)
-    values[slots] = points.values
-    gaps = _Gaps(points, slots, per_day, report)
-    fix = _LIST_FIX + _FILL_FIX if options.where else _FILL_FIX
-    problems += gaps.settle(values, options.fill, fix)
-    if problems:
-        raise InputError(*problems)
-    days = values.reshape(-1, per_day)
-    whole = ~np.isnan(days).any(axis=1)
-    if not whole.any():
-        raise report.error(
-            f"the values from {points.label(points.times[0])} to {points.label(points.times[-1])} "
-            "cover no whole day",
+class Days:
+    """The whole days of the series that share some points."""
+
+    def __init__(self, points: Points, options: TableOptions, report: Report) -> None:
+        self.per_day = per_day = points.per_day or DAY // points.step
+        self.points, self._problems = _merge_duplicates(points, options.duplicates, report)
+        times, self._options = self.points.times, options
+        self._first_day = int(times[0]) // points.step // per_day if points.dated else 0
+        self.slots = times // points.step - self._first_day * per_day
+        self._size = (int(self.slots[-1]) // per_day + 1) * per_day
+        if self._size > MAX_STEPS:
+            raise report.error(
+                f"the times span {self._size:,} steps, over the limit of {MAX_STEPS:,}",
+                "Check the first and last dates, or use a coarser step.",
+            )
+        if options.leave_out and not points.dated:
+            raise report.error("leave_out needs values with dates", "Add dates, or remove it.")
+        if per_day == 1 and self._size > 1:
+            report.warn("there is one value a day, which is held for all of that day")
+
+    def series(self, values: Floats, report: Report) -> Series | None:
+        """Of one series' values at the points. None if they cover no whole day."""
+        options, is_sound = self._options, len(values) == self._size and not np.isnan(values.sum())
+        problems, first, days = self._problems, 0, values
+        if options.leave_out or not is_sound:
+            days = np.full(self._size, np.nan)
+            days[self.slots] = values
+            # A register's rate holds until its next reading.
+            fill = "previous" if options.cumulative and options.fill else options.fill
+            fix = _LIST_FIX + _FILL_FIX if options.where else _FILL_FIX
+            gaps = _Gaps(self.points, self.slots, self.per_day, report)
+            problems = problems + gaps.settle(days, *self._left_out(report), fill, fix)
+        if problems:
+            raise InputError(*problems)
+        days = days.reshape(-1, self.per_day)
+        if options.leave_out or not is_sound:
+            if not (whole := ~np.isnan(days).any(axis=1)).any():
+                return None
+            days[~whole] = np.nan
+            first, last = np.flatnonzero(whole)[[0, -1]].tolist()
+            days = days[first if self.points.dated else 0 : last + 1]
+        start = EPOCH + dt.timedelta(days=self._first_day + first)
+        return Series(days, start if self.points.dated else None)
+
+    def none_whole(self, report: Report) -> InputError:
+        first, last = (self.points.label(self.points.times[end]) for end in (0, -1))
+        fix = (
             "Give values from midnight to midnight, or check stamps. For PV that is logged only by "
-            'day, set fill = "zero".',
+            'day, set fill = "zero".'
         )
-    days[~whole] = np.nan
-    first, last = np.flatnonzero(whole)[[0, -1]]
-    if per_day == 1 and len(days) > 1:
-        report.warn("there is one value a day, which is held for all of that day")
-    if not points.dated:
-        return Series(days[: last + 1])
-    return Series(days[first : last + 1], EPOCH + dt.timedelta(days=first_day + int(first)))
+        if self._options.leave_out:
+            fix = 'Leave less out, or give it with times and set fill = "linear".'
+        return report.error(f"the values from {first} to {last} cover no whole day", fix)
+
+    def _left_out(self, report: Report) -> tuple[Bools, Bools]:
+        """The slots of the stretches that are left out, and of those that are never filled."""
+        timed, whole = np.zeros((2, self._size), dtype=bool)
+        midnight = dt.datetime.combine(EPOCH + dt.timedelta(self._first_day), dt.time())
+        for stretch in self._options.leave_out:
+            if stretch.meter is None or str(stretch.meter).lower() == report.meter.lower():
+                start, end = ((at - midnight).total_seconds() for at in stretch.span)
+                slots = math.floor(start / self.points.step), math.ceil(end / self.points.step)
+                own = (whole if stretch.is_whole_days else timed)[slice(*np.maximum(slots, 0))]
+                own[:] = True
+                if not own.size:
+                    report.warn(f"leave_out has {stretch.start}, where there are no values")
+        return timed | whole, whole
 
 
 def _merge_duplicates(
@@ -119,8 +154,14 @@ def _merge_duplicates(
     else:
         message = f'{_counted_are(len(extra), "repeated time")} merged by duplicates = "{keep}"'
         report.warn(f"{message}, the first here", row=int(points.rows[extra[0]]))
-    values = pd.Series(points.values).groupby(points.times).agg(keep or "first")
-    return replace(points.take(~again), values=values.to_numpy()), problems
+    same = pd.DataFrame(points.values.T).groupby(points.times)
+    merged = (
+        same.sum().where(same.count().eq(same.size(), axis=0))
+        if keep == "sum"
+        else same.agg(keep or "first")
+    )
+    values = merged.to_numpy().T.reshape(*points.values.shape[:-1], -1)
+    return replace(points.take(~again), values=values), problems
 
 
 class _Gaps:
@@ -129,8 +170,14 @@ class _Gaps:
     def __init__(self, points: Points, slots: Ints, per_day: int, report: Report) -> None:
         self.points, self.slots, self.per_day, self.report = points, slots, per_day, report
 
-    def settle(self, values: Floats, fill: str | None, fix: str) -> list[Problem]:
-        """Fill `values` in place where asked; returns a problem for the gaps that can't stay."""
+    def settle(
+        self, values: Floats, unwanted: Bools, dropped: Bools, fill: str | None, fix: str
+    ) -> list[Problem]:
+        """Fill `values` in place where asked; returns a problem for the gaps that can't stay.
+
+        `unwanted` values become gaps that may stay. Of them, `dropped` ones are never filled.
+        """
+        values[unwanted] = np.nan
         edges = np.flatnonzero(np.diff(np.isnan(values), prepend=False, append=False))
         refused, filled, left_out = [], [], []
         for start, end in edges.reshape(-1, 2).tolist():
@@ -139,10 +186,13 @@ class _Gaps:
             whole_days = start % self.per_day == 0 and end % self.per_day == 0
             closing_stamp = outside and start == self.slots[-1] + 1 and start % self.per_day == 1
             fillable = end - start <= self.per_day and end - start < len(values)
+            fillable = fillable and not dropped[start:end].any()
             if fill and fillable and not closing_stamp and (fill == "zero" or not outside):
                 _fill(values, start, end, fill)
                 filled.append((start, end))
-            elif outside or fill or (whole_days and self.points.dated):
+            elif dropped[start:end].all():
+                continue
+            elif outside or fill or unwanted[start:end].any() or (whole_days and self.points.dated):
                 left_out.append((start, end))
             else:
                 refused.append((start, end))

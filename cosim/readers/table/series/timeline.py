@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -39,10 +40,13 @@ def place_stamped(
     *,
     energies: bool = False,
 ) -> Points:
-    """Each value at the start of its interval. `energies` are shared out, where others are held."""
+    """Each value at the start of its interval. `energies` are shared out, where others are held.
+
+    `values` may have a row for each of several series, if `can_place_together` says so.
+    """
     _check_span(stamps.times, rows, stamps.dated, report)
     if np.sign(np.diff(stamps.times)).sum() < 0:  # Newest first
-        stamps, values, rows = stamps.take(slice(None, None, -1)), values[::-1], rows[::-1]
+        stamps, values, rows = stamps.take(slice(None, None, -1)), values[..., ::-1], rows[::-1]
     stamps = _as_typical_year(stamps)
     if options.cumulative:
         order, values = _hourly_rates(stamps, values, options.fill is not None, report)
@@ -53,6 +57,18 @@ def place_stamped(
     return replace(
         _close_year(points) if any_year else points, interval=interval, any_year=any_year
     )
+
+
+def can_place_together(stamps: Stamps, options: TableOptions) -> bool:
+    """Registers and uneven times are worked out from the readings that each series has."""
+    if options.cumulative or options.fill not in ("linear", "previous"):
+        return not options.cumulative
+    unheard = Report("")
+    times = _on_feeder_clock(stamps, options, unheard)[0]
+    with suppress(InputError):
+        step = _find_step(times, stamps, unheard)
+        return _is_on_grid(Points(times, np.zeros(0), times, step, stamps.dated))
+    return False
 
 
 def _place(
@@ -67,7 +83,7 @@ def _place(
     step = _find_step(times, stamps, report)
     ends = not stamps.marks_start and (options.stamps or ("end" if stamps.marks_end else None))
     if cut := _cut_finer(times, offsets, step, None if ends is None else ends == "end"):
-        values = values[cut.rows] / (cut.pieces if energies else 1)
+        values = values[..., cut.rows] / (cut.pieces if energies else 1)
         offsets = None if offsets is None else offsets[cut.rows]
         stamps, rows, times, step = stamps.take(cut.rows), rows[cut.rows], cut.times, cut.step
     points = Points(times, values, rows, step, stamps.dated)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.errors import InputError
-from cosim.model.arrays import Floats
+from cosim.model.arrays import Floats, Ints
 from cosim.readers.table.cells.dates import DAY, HOUR, parse_time, split_stamp
 from cosim.readers.table.cells.grid import as_text, quote, sampled
 from cosim.readers.table.layout import reshape
@@ -32,6 +32,7 @@ _STAMP_LIKE = re.compile(r"\d:\d\d|\d[-./]\d+[-./]\d|^\d\d?\W+[^\W\d]{3,}\W+\d\d
 _LABEL_NAME = re.compile(r"\b(?:id|number|serial|nmi)\b")
 _FARTHEST_ZONE = 15 * HOUR
 _CENTRAL_EUROPE = "Europe/Brussels"
+_MINUTE, _MOST_ROWS = 60, 0.7
 _TWIN_SHARE = 0.95
 """Of the rows, those in which twin columns must differ by their usual offset, give or take DST."""
 
@@ -49,6 +50,11 @@ class RowTimes(NamedTuple):
     """The numbers that a list without times gives its rows."""
     day_seconds: list[int] | None = None
     """If each row is a day: the time of day of each of `value_columns`."""
+    sessions: Ints | None = None
+    """If each row has an end of its own, at which no other begins: how many seconds it lasts."""
+
+    def take(self, which: Ints) -> RowTimes:
+        return self._replace(stamps=self.stamps and self.stamps.take(which))
 
 
 def find_row_times(
@@ -65,9 +71,32 @@ def find_row_times(
     elif found := find_counter(table, chosen, report):
         index, counter = found
         taken.append(index)
-    keys = reshape.series_keys(table, stamps.times, [*taken, *chosen]) if stamps else []
+    sessions = _session_seconds(table, stamps, chosen, options, report) if stamps else None
+    is_long = stamps is not None and sessions is None
+    keys = reshape.series_keys(table, stamps.times, [*taken, *chosen]) if stamps and is_long else []
     left = [at for at in table.of_kind("number") if at not in taken + keys]
-    return RowTimes(stamps, keys, [at for at in left if not _is_label(table, at)] or left, counter)
+    columns = [at for at in left if not _is_label(table, at)] or left
+    return RowTimes(stamps, keys, columns, counter, sessions=sessions)
+
+
+def _session_seconds(
+    table: DataTable, starts: Stamps, chosen: Collection[int], options: TableOptions, report: Report
+) -> Ints | None:
+    """How long each row lasts, unless the rows are readings that follow one another."""
+    if len(table.of_kind("datetime", "time")) < 2 or starts.marks_end:
+        return None
+    with suppress(InputError):  # Then the other column is no column of ends.
+        ends = find_stamps(table, chosen, options.model_copy(update={"stamps": "end"}), report)
+        if ends and ends.marks_end:
+            seconds = ends.times - starts.times
+            seconds[
+                (seconds < 0) & (ends.days == starts.days) & (not table.of_kind("datetime"))
+            ] += DAY
+            is_alike = np.isclose(seconds, np.median(seconds), atol=_MINUTE).mean() > _MOST_ROWS
+            follows = np.isin([ends.times, ends.times + 1, ends.times + _MINUTE], starts.times)
+            is_unbroken = follows.any(axis=0).sum() + 1 > _MOST_ROWS * len(seconds)
+            return None if is_alike or is_unbroken else seconds
+    return None
 
 
 def _refuse_unread_times(table: DataTable, report: Report) -> None:

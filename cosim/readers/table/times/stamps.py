@@ -47,7 +47,8 @@ _COUNTER_NAME = re.compile(r"|index|step|interval|period|slot|n|no\.?|nr\.?|i|id
 _START_NAME = re.compile(r"start|begin|\b(?:from|von)\b")
 _EXCEL_EPOCH_DAYS = 25569
 _END_NAME = re.compile(
-    r"\b(?:end|ending|ende|bis|until)\b|\bto$|^he$|end(?:time|date)|^settlementdate$"
+    r"\b(?:end|ending|ende|bis|until|stop|unplug\w*|disconnect\w*|plug out)\b"
+    r"|\bto$|^he$|end(?:time|date)|^settlementdate$"
 )
 _RECORD_NAME = re.compile(r"changed|update|modified|created|revis|publi|insert")
 

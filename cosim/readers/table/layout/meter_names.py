@@ -1,0 +1,46 @@
+"""Where a file of many meters names them: in a column of ids, or in the header of each column."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+
+from cosim.readers.table.cells.grid import as_text, sampled
+from cosim.readers.table.layout.data_table import DataTable, header_words
+from cosim.readers.table.units import Unit, parse_unit
+
+_ID_NAME = re.compile(
+    r"(?:id|meter|load|customer|account|nmi|mpan|premise|site|service point|tag|name|lclid)"
+    r"(?: ?(?:id|no\.?|number|name|serial))?|.* id"
+)
+_ENDS_IN_UNIT = re.compile(r"(.+?)[\s_.:/-]*(?:[\s_.:/-](\w+)|[\[(](\w+)[\])])")
+_BEGINS_WITH_UNIT = re.compile(r"(\w+?)[\s_.:/-]+(.+)")
+
+
+def find_id_column(table: DataTable, is_known: Callable[[str], bool]) -> int | None:
+    """The column that holds the most known ids, or else the first that is headed as ids are."""
+    named = [at for at, name in enumerate(table.names) if _ID_NAME.fullmatch(header_words(name))]
+    # Under "load" there may as well be kW, and a wide file may have a meter that is called "id".
+    named = [at for at in named if table.kinds[at] == "text" or _holds_ids(table, at, is_known)]
+    known = {
+        at: sum(is_known(as_text(cell)) for cell in set(sampled(table.column(at))))
+        for at in (*named, *table.of_kind("text"))
+    }
+    best = max(known, key=known.__getitem__, default=None)
+    return best if best is not None and known[best] else next(iter(named), None)
+
+
+def _holds_ids(table: DataTable, index: int, is_known: Callable[[str], bool]) -> bool:
+    whole = all(as_text(cell).isdecimal() for cell in sampled(table.column(index)))
+    return whole and not is_known(table.names[index])
+
+
+def split_header(header: str, is_known: Callable[[str], bool]) -> tuple[str, Unit | None]:
+    """The meter and the unit in a header such as "s1a", "s1a_kvar", "12 (kWh)" or "kW 12"."""
+    if is_known(header):
+        return header, None
+    if (found := _ENDS_IN_UNIT.fullmatch(header)) and (unit := parse_unit(found[2] or found[3])):
+        return found[1], unit
+    if (found := _BEGINS_WITH_UNIT.fullmatch(header)) and (unit := parse_unit(found[1])):
+        return found[2], unit
+    return header, None
