@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import click
 
 from cosim.cli import common
-from cosim.cli.printing import print_list, print_table
+from cosim.cli.printing import print_list, print_table, print_text
 from cosim.errors import InputError, Problem, suggest
 
 if TYPE_CHECKING:
@@ -77,6 +77,8 @@ def check(scenario: Path, settings: tuple[str, ...], workers: int | None) -> Non
     found = check_file(scenario, common.parse_settings(settings), workers)
     click.echo(f"{scenario} is valid.\n")
     print_table([[f"{label}:", text] for label, text in found.facts], text_columns=2)
+    for heading, names in found.unpaired.items():
+        print_text(f"{heading} ({len(names):,}): {', '.join(names)}")
     print_list("Limits already broken, without the plan:", found.broken)
     if not found.broken:
         click.echo(f"\nNo limit is broken without the plan, {found.scope}.")

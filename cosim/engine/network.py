@@ -16,6 +16,7 @@ from cosim.engine.injections import SLOT_PREFIX, UNIT_V_MAX_PU, UNIT_V_MIN_PU, I
 from cosim.engine.session import REUSE_NOTHING, each, enabled_elements, numbers, text
 from cosim.engine.stepping.circuit import Circuit
 from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.model.day_profiles import stacked
 from cosim.model.feeder import SQRT3, Leg
 from cosim.model.response import ALL, respond, stack
 from cosim.model.study import Model
@@ -272,10 +273,9 @@ class DayStates:
         """By step: the VA that each port of the loads and then of the units is set to draw, and
         how the kVA of each unit that has a control changes per pu of its voltage.
         """
-        drives, flat = {d.element: d[1:] for d in model.drives}, np.ones(model.steps)
-        loads = self.network.loads
-        named = [drives.get(port.element, ("", "")) for port in loads]
-        followed = np.array([[profiles.get(name, flat) for name in own] for own in named])
+        drives, loads = {d.element: d[1:] for d in model.drives}, self.network.loads
+        names = [name for port in loads for name in drives.get(port.element, ("", ""))]
+        followed = stacked(profiles, names, model.steps)
         nominal = np.array([(port.watts, 1j * port.vars) for port in loads]).reshape(-1, 2, 1)
         drawn = list((nominal * followed.reshape(-1, 2, model.steps)).sum(axis=1))
         below, settled, above = self._answers([unit for unit in units if unit.control])

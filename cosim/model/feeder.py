@@ -167,6 +167,8 @@ class Feeder:
     """Whether it has fuses, reclosers or relays that don't act, since its controls are off."""
     guessed_kv: frozenset[float] = frozenset()
     """The `kv` of the buses for which the model gives no voltage base that fits."""
+    load_scales: Mapping[str, float] = field(default_factory=dict)
+    """What `loadmult` and the model's growth make of a load's `kw`, by its name, unless it is 1."""
 
     @cached_property
     def load_kw(self) -> float:

@@ -55,8 +55,13 @@ class Past:
         loads: Collection[str],
         dates: Sequence[dt.date],
         steps: int,
+        totals: Mapping[str, str] | None = None,
     ) -> None:
-        """`loads` names the profiles that follow the week. Dates that any lacks are passed over."""
+        """`loads` names the profiles that follow the week. Dates that any lacks are passed over.
+
+        `totals` names, for each of some other profiles, the series whose spread it shares.
+        """
+        self._totals = {name: total for name, total in (totals or {}).items() if total in series}
         self.names = tuple(series)
         days = {date: [one.day(date, steps) for one in series.values()] for date in dates}
         whole = {date: own for date, own in days.items() if all(one is not None for one in own)}
@@ -88,7 +93,8 @@ class Past:
         members = members - members.mean(axis=0) if len(members) else 0 * self._values[:1]
         if row < _WEEK_DAYS:
             members = np.concatenate([members, self._guessed_extremes(row) - self._middles[row]])
-        return dict(zip(self.names, members.swapaxes(0, 1), strict=True))
+        own = dict(zip(self.names, members.swapaxes(0, 1), strict=True))
+        return own | {name: own[total] for name, total in self._totals.items()}
 
     def _guessed_extremes(self, row: int) -> Floats:
         """A heavy day, on which each load may reach its rating at any hour, and a light one."""

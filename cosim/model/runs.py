@@ -192,6 +192,8 @@ class DayRun:
     """What protection has opened by the end of the day, without cutting off any supply."""
     restart: CircuitState | None = None
     """The state that it began from, if that is not the `ending` of the day before."""
+    load_on_meters_kw: Floats | None = None
+    """What the loads of `[meters]` drew together, if OpenDSS solved the day in full. [kW]"""
 
     def _row(self, row: Row) -> Floats:
         values: Floats = self.table[row]

@@ -13,11 +13,13 @@ import numpy as np
 
 from cosim.errors import InputError, Problem, suggest
 from cosim.model.arrays import Floats
+from cosim.model.day_profiles import stacked
 from cosim.model.economics import Economics
 from cosim.model.feeder import Feeder
 from cosim.model.growth import Growth
 from cosim.model.inverter import Inverter
 from cosim.model.limits import LimitSettings
+from cosim.model.measured import Measured
 from cosim.model.measures import Costs
 from cosim.model.past import ForecastTable, Past
 from cosim.model.plan import GENERATOR_KINDS, Battery, Generator, Plan, generators_of, with_health
@@ -185,6 +187,7 @@ class Study:
     """The `[forecast]` table, if the scenario has one."""
     past: Past | None = field(default=None, repr=False)
     """What the days' forecasts were made by, unless they are perfect."""
+    measured: Measured = field(default_factory=Measured, repr=False)
 
     @property
     def feeder(self) -> Feeder:
@@ -293,6 +296,12 @@ def totals_kw(
         if isinstance(unit.profile, str):
             generation_kw[unit.profile] += unit.kw
     return load_kw, generation_kw
+
+
+def loads_kw(model: Model, profiles: Mapping[str, Floats]) -> Floats:
+    """What each load asks for at its nominal voltage, loads × steps."""
+    rated_kw = np.array([load.kw for load in model.feeder.loads])
+    return np.asarray(rated_kw[:, None] * stacked(profiles, model.load_profiles, model.steps))
 
 
 def without_generators(study: Study) -> Study:

@@ -20,6 +20,9 @@ _LABELS = {
     "wind": "Output (kW per kW)",
     "price": "Price (per kWh)",
     "sell_price": "Price (per kWh)",
+    "meters": "Load (kW)",
+    "feeder_head.kw": "Power (kW)",
+    "feeder_head.kvar": "Power (kvar)",
     "co2": "CO2 (kg/kWh)",
 }
 

@@ -8,6 +8,7 @@ from typing import Any
 from cosim.report import answer, day_views, feeder_views, money_views, search_views
 from cosim.report.dispatch_views import dispatch_views
 from cosim.report.input_views import input_views
+from cosim.report.measured_views import measured_views
 from cosim.report.page import charts, view, write_page
 from cosim.report.year_views import year_views
 from cosim.results import sentences
@@ -79,5 +80,6 @@ def report_content(result: RunFolder) -> dict[str, Any]:
         "days": view(day_views.days_table, result),
         "search_charts": charts(search_views.charts, result) if searched else [],
         "search_tables": charts(search_views.tables, result) if searched else [],
+        "measured": charts(measured_views, result),
         "inputs": charts(input_views, result),
     }

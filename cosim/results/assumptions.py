@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cosim.engine.stepping.own_curtailment import CONTROLS
+from cosim.model.day_profiles import without_meters
 from cosim.model.feeder import SQRT3
 from cosim.model.inverter import Inverter
 from cosim.model.limits import LIMITS
@@ -60,7 +61,7 @@ def _foresight(storage: Solution) -> Lines:
     is_perfect = all(
         np.array_equal(day.forecast.get(name, values), values)
         for day in study.days
-        for name, values in day.profiles.items()
+        for name, values in without_meters(day.profiles).items()
         if name not in unused
     )
     if is_perfect and uses_forecast(study, storage.whole_plan):

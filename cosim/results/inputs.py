@@ -13,6 +13,7 @@ from cosim.model.study import Study
 from cosim.results.summary_types import FORMAT
 
 INPUTS = "inputs.json"
+_MEASURED = ("meters", "feeder_head.kw", "feeder_head.kvar")
 _MOST_DAYS = 5
 _MOST_STEPS = 288
 
@@ -68,7 +69,11 @@ def inputs(study: Study) -> dict[str, Any]:
     for name, series in named_profiles(study).items():
         steps, values = min(series.values.shape[1], _MOST_STEPS), series.values
         dated = [day for day in study.days if day.date and series.varies_by_day]
-        few = dated if name in study.series and len(dated) <= _MOST_DAYS else []
+        few = (
+            dated
+            if (name in study.series or name in _MEASURED) and len(dated) <= _MOST_DAYS
+            else []
+        )
         days = {day.name: series.day(day.date, steps) for day in few if day.date}
         daily = {"lowest": values.min(1), "mean": values.mean(1), "highest": values.max(1)}
         profiles.append(

@@ -312,6 +312,16 @@ class Setting(TypedDict):
     value: str
 
 
+class Match(TypedDict):
+    steps: int
+    unmatched: int
+    mean_measured: float
+    mean_simulated: float
+    largest_gap: float
+    day: str
+    time: str
+
+
 class Summary(TypedDict):
     format: int
     name: str
@@ -345,3 +355,4 @@ class Summary(TypedDict):
     forecast: NotRequired[ForecastEntry]
     by_weather: NotRequired[list[DayKind]]
     controller: NotRequired[list[Setting]]
+    measured: NotRequired[dict[str, Match]]

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Hashable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from cosim.engine.survey.feeder import survey
 from cosim.errors import InputError, Problem, suggest
 from cosim.model.feeder import Feeder
 from cosim.model.study import Script
 from cosim.readers.dss import read_model
+from cosim.replay.head_fit import FittedDay
 from cosim.scenario import catalogue
 from cosim.scenario.document import absolute
 from cosim.scenario.schema import CircuitTable
-
-Survey = Callable[[Script, str | None, bool | None], Feeder]
+from cosim.workers.engine_tasks import start_engines, survey_on
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
 
 
 class LoadedCircuit(NamedTuple):
@@ -28,11 +29,14 @@ class LoadedCircuit(NamedTuple):
 
 
 class CircuitLoader:
-    """Loads each circuit once, however many variants of a scenario use it."""
+    """Loads each circuit and reads each file once, however many variants of a scenario use it."""
 
-    def __init__(self, survey: Survey = survey) -> None:
-        self._survey = survey
+    def __init__(self, pool: Pool | None = None, progress: Progress | None = None) -> None:
+        self.pool, self.progress = pool or Pool(0), progress or Progress()
+        self.readings: dict[Hashable, Any] = {}
+        self.fitted_days: dict[str, FittedDay] = {}
         self._loaded: dict[CircuitTable, LoadedCircuit] = {}
+        start_engines(self.pool)
 
     def load(self, table: CircuitTable, file: Path) -> LoadedCircuit:
         bundled = table.model in catalogue.entries()
@@ -50,7 +54,7 @@ class CircuitLoader:
                 script = read_model(master, table.commands, str(file))
             except InputError as error:
                 raise _under_model(error, file) from None
-            feeder = self._survey(script, table.grid_element, table.controls)
+            feeder = survey_on(self.pool, script, table.grid_element, table.controls)
             text = "\n".join([*(command.text for command in script.commands), *feeder.setup])
             digest = hashlib.sha256(f"{text}{table.grid_element}{table.controls}".encode())
             self._loaded[table] = LoadedCircuit(table.model, script, feeder, digest.hexdigest())

@@ -144,6 +144,7 @@ def _check(selection: DaySelection, dates: Sequence[dt.date]) -> None:
     span = (start + dt.timedelta(days=offset) for offset in range((end - start).days + 1))
     if missing := next((day for day in span if day not in covered), None):
         fix = f"Choose days that they cover, between {min(dates)} and {max(dates)}."
+        fix += ' The method "year" takes all of those, and passes over any gap.'
         problems.add("start" if missing == start else "end", f"the profiles lack {missing}", fix)
     problems.raise_any()
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -11,13 +11,17 @@ import numpy as np
 
 from cosim.errors import InputError, Problem, Problems, suggest
 from cosim.model.arrays import Floats
+from cosim.model.day_profiles import METERED
 from cosim.model.feeder import Feeder
+from cosim.model.measured import HEAD, SHARED, as_totals
 from cosim.model.plan import Generator
 from cosim.model.series import MINUTES_PER_DAY, Series
 from cosim.model.settings import validate
 from cosim.model.study import Day, Drive, totals_kw
 from cosim.scenario.day_selection import WEATHER, DaySelection, select_days, weather_of
+from cosim.scenario.dirty_data import demand_warnings, multiplier_warnings, quantity_warnings
 from cosim.scenario.document import Data
+from cosim.scenario.measured_loads import MeasuredLoads
 from cosim.scenario.plausibility import unit_warning
 from cosim.scenario.profiles import ProfileReader, stand_in
 from cosim.scenario.schema import MAX_DAYS, DayTable, Deviation, LoadGroup, TimeTable
@@ -27,6 +31,7 @@ from cosim.scenario.tables import Tables
 Actual = Mapping[str, Series | Deviation]
 # The calendar for shapes that have a year's length and no dates.
 _ANY_YEAR = dt.date(2015, 1, 1)
+_SHOWN = {METERED: "meters", **dict.fromkeys((*HEAD, SHARED), "feeder_head")}
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,9 @@ class DayChoice:
     stands_for: tuple[dt.date, ...] = ()
 
 
+_ANY_DAY = DayChoice("days", "day", 1.0, None)
+
+
 class DayBuilder:
     """Adds what is wrong to the tables' problems, and what is doubtful to the reader's warnings."""
 
@@ -49,52 +57,65 @@ class DayBuilder:
         self.tables, self.profiles, self.time = tables, profiles, time
         self.problems, self.warnings = tables.problems, profiles.warnings
         self.steps = MINUTES_PER_DAY // time.step_minutes
+        self.named: set[str] = set()
+        """The profiles that the scenario gives, once it is built."""
 
     def build(
         self,
-        feeder: Feeder | None,
+        measured: MeasuredLoads,
         selection: DaySelection | None,
         generators: Sequence[Generator],
         needs: dict[str, str],
     ) -> tuple[dict[str, Series], tuple[Drive, ...], tuple[Day, ...]]:
         """`needs` names each profile that something reads, with the key that asks for it."""
-        problems = self.problems
+        problems, feeder = self.problems, measured.feeder
         series = self._series(self.tables.open("profiles"), "profiles")
         actual = self._actual(self.tables.open("actual"), "actual")
         choices = self._listed_days()
         groups = self.tables.repeated("load_groups", LoadGroup)
         if feeder is None:
             return series, (), ()
-        named = set(series).union(*(choice.series for choice in choices))
+        self.named = named = set(series).union(*(choice.series for choice in choices))
         keyed = [(f"load_groups[{index}]", group) for index, group in groups]
-        drives, own = bind_shapes(feeder, keyed, named, problems, self.warnings)
-        load_kw, generation_kw = totals_kw(feeder, drives, generators)
+        metered = measured.metered_drives
+        shaped, own = bind_shapes(feeder, keyed, named, metered, problems, self.warnings)
+        unmetered = [drive for drive in shaped if drive.element not in metered]
+        load_kw, generation_kw = totals_kw(feeder, unmetered, generators)
         needs |= dict.fromkeys([*load_kw, *generation_kw], "profiles")
-        series |= own
+        series |= own | measured.series
         self._fill_in(series, choices, needs)
-        self._check_units(series, choices, (load_kw.keys() | generation_kw.keys()) & named, load_kw)
+        for given in (series, *(choice.series for choice in choices)):
+            followed = {name: given[name] for name in (*load_kw, *generation_kw) if name in given}
+            self._check(followed, feeder, unmetered)
+        drives = measured.rebound(shaped, series)
+        load_kw = as_totals(totals_kw(feeder, drives, ())[0], measured.record)
         choices = self._chosen(choices, selection, series, load_kw, generation_kw)
         if any(choice.date is None for choice in choices):
             first = first_days(feeder, own, self.warnings)
             choices = [c if c.date else replace(c, series={**first, **c.series}) for c in choices]
-        followed = {name for d in drives if d.element.startswith("load.") for name in d[1:]}
-        families = {"load": sorted(followed), "pv": _sunlit(series)}
+        loads = {name for d in unmetered if d.element.startswith("load.") for name in d[1:]}
+        loads |= series.keys() & {METERED, SHARED, HEAD[1]}
+        families = {"load": sorted(loads), "pv": _sunlit(series)}
         days = _cut_days(choices, series, actual, families, self.steps, problems, self.warnings)
-        return series, tuple(drives), days
+        has_own = {choice.name: SHARED in choice.series for choice in choices}
+        return series, drives, tuple(measured.completed(day, has_own[day.name]) for day in days)
 
-    def _check_units(
-        self,
-        series: Mapping[str, Series],
-        choices: Sequence[DayChoice],
-        names: Iterable[str],
-        loads: Container[str],
+    def _check(
+        self, followed: Mapping[str, Series], feeder: Feeder, drives: Sequence[Drive]
     ) -> None:
         """Warn of a profile that is followed as a multiplier, but doesn't look like one."""
-        for name in names:
-            for one in [series, *(choice.series for choice in choices)]:
-                warning = name in one and unit_warning(one[name], name, generates=name not in loads)
-                if warning:
-                    self.warnings.append(warning)
+        loads = {f"load.{load.name}": load for load in feeder.loads}
+        for name, series in followed.items():
+            if (conversion := self.profiles.conversions.get(series)) is None:
+                continue
+            own = [loads[d.element] for d in drives if d.kw_profile == name and d.element in loads]
+            said, doubts = f'The profile "{name}"', list[str]()
+            if own:
+                kv = feeder.bus(feeder.head_bus if name == "load" else own[0].bus).kv
+                self.warnings += demand_warnings(said, series, conversion, is_feeder=name == "load")
+                self.warnings += quantity_warnings(said, conversion, kv)
+                doubts += multiplier_warnings(said, series, conversion, [load.kw for load in own])
+            self.warnings += doubts or filter(None, [unit_warning(series, name, generates=not own)])
 
     def _chosen(
         self,
@@ -106,6 +127,10 @@ class DayBuilder:
     ) -> list[DayChoice]:
         """The listed days or the selected ones, and then those of `time.add_days`."""
         problems = self.problems
+        if any(
+            one.key.startswith(("profiles.", "meters", "feeder_head")) for one in problems.found
+        ):
+            return choices or [_ANY_DAY]  # What could not be read has no dates to pick from.
         if selection and choices:
             problems.add("select_days", "there are [[days]] too", "Keep one of the two.")
         elif selection:
@@ -117,7 +142,7 @@ class DayBuilder:
             if getattr(self.time, key):
                 with problems.at(f"time.{key}"):
                     covered_dates(series)
-        choices = choices or [DayChoice("days", "day", 1.0, None)]
+        choices = choices or [_ANY_DAY]
         if self.time.add_days:
             with problems.at("time.add_days"):
                 choices = _with_dates(choices, self.time.add_days, covered_dates(series))
@@ -322,7 +347,9 @@ def _cut_days(
                 Day(choice.name, weight, choice.date, profiles, forecast, choice.stands_for)
             )
     if undated:
-        shown = ", ".join(sorted({name.rpartition(":")[2] for name in undated})[:6])
+        shown = ", ".join(
+            sorted({_SHOWN.get(name) or name.rpartition(":")[2] for name in undated})[:6]
+        )
         warnings.append(
             f"A day has no date, so it takes the mean day of the longer profiles ({shown}), which"
             " hides their peaks. Give [[days]] with dates, or [select_days]."
@@ -345,6 +372,10 @@ def _cut(series: Series, name: str, date: dt.date | None, steps: int) -> Floats:
         fix = f"It has {len(dates)} whole days, from {dates[0]} to {dates[-1]}." if dates else ""
         if date and replace(series, any_year=True).day(date, 1) is not None:
             fix += " To match it by month and day, set any_year = true in its table."
-        raise InputError(Problem(f'the profile "{name}" does not cover {date}', fix, key="date"))
+        raise InputError(
+            Problem(
+                f'the profile "{_SHOWN.get(name, name)}" does not cover {date}', fix, key="date"
+            )
+        )
     values.flags.writeable = False  # Every strategy sees the same arrays.
     return values

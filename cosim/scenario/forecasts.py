@@ -6,9 +6,12 @@ import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from cosim.model.day_profiles import METERED
+from cosim.model.measured import HEAD, SHARED
 from cosim.model.past import Past, is_known_ahead
 from cosim.model.series import Series
 from cosim.model.study import Day, Drive
+from cosim.scenario.measured_loads import MeasuredLoads
 from cosim.words import some
 
 
@@ -16,6 +19,7 @@ def with_past_forecasts(
     days: Sequence[Day],
     series: Mapping[str, Series],
     drives: Sequence[Drive],
+    measured: MeasuredLoads,
     steps: int,
     warnings: list[str],
 ) -> tuple[tuple[Day, ...], Past | None]:
@@ -36,14 +40,15 @@ def with_past_forecasts(
     first = max(starts, default=dt.date(min(dates).year, 1, 1))
     stretch = [first + dt.timedelta(n) for n in range((max(dates) - first).days + 1)]
     loads = {name for drive in drives if drive.element.startswith("load.") for name in drive[1:]}
-    past = Past(varying, loads, stretch, steps)
+    loads |= {METERED, SHARED, *HEAD, *(measured.record.head.kw if measured.record.head else ())}
+    past = Past(varying, loads, stretch, steps, measured.record.totals)
     if blind := [day.name for day in days if not past.middle(day.date)]:
         warnings.append(
             f"Days without a date in [profiles] have no past, so they are foreseen: {some(blind)}."
             " Give each a date that the profiles cover."
         )
     foreseen = (
-        replace(day, forecast={**day.forecast, **middle}) if middle else day
+        replace(day, forecast=measured.foreseen(day, middle)) if middle else day
         for day in days
         for middle in [past.middle(day.date)]
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -14,15 +14,17 @@ from cosim.errors import InputError, Problem, Problems
 from cosim.model.economics import Economics
 from cosim.model.growth import Growth
 from cosim.model.limits import LimitSettings
+from cosim.model.measured import as_totals
 from cosim.model.measures import Costs
 from cosim.model.past import ForecastTable
 from cosim.model.plan import Dispatch
 from cosim.model.series import MINUTES_PER_DAY
 from cosim.model.settings import validate
-from cosim.model.study import Model, Study
+from cosim.model.study import Model, Study, totals_kw
 from cosim.model.tariff import Tariff
 from cosim.readers.text import encoding_warnings
 from cosim.readers.toml_file import read_toml
+from cosim.replay.head_fit import with_head_fitted
 from cosim.scenario import schema
 from cosim.scenario.circuit import CircuitLoader, LoadedCircuit, script_warnings
 from cosim.scenario.day_selection import DaySelection
@@ -31,6 +33,7 @@ from cosim.scenario.document import Data, plain, with_defaults, with_settings
 from cosim.scenario.earlier_versions import as_stored
 from cosim.scenario.equipment import read_equipment, read_inverter, with_measures
 from cosim.scenario.forecasts import with_past_forecasts
+from cosim.scenario.measured_loads import MeasuredLoads
 from cosim.scenario.profiles import ProfileReader
 from cosim.scenario.python_objects import storable
 from cosim.scenario.tables import NamedStrategy, Tables
@@ -46,6 +49,8 @@ from cosim.simulation.planner import Planner
 from cosim.simulation.registry import blaming
 
 ScenarioSource = str | PathLike[str] | Mapping[str, Any]
+_READ_IF_GIVEN = {*PRICES, "wholesale", "fee", "co2", "pv"}
+"""The money reads these, and the report tells the weather by the last."""
 
 
 class Scenario(NamedTuple):
@@ -112,7 +117,7 @@ class _ScenarioBuilder:
         self.data, self.file, self.circuits, self.check = copy.deepcopy(data), file, circuits, check
         self.problems = Problems(str(file))
         self.tables = Tables(self.data, file, self.problems)
-        self.profiles = ProfileReader(file.resolve().parent, self.problems)
+        self.profiles = ProfileReader(file.resolve().parent, self.problems, circuits.readings)
         self.warnings = self.profiles.warnings
         self.warnings += encoding_warnings(file)
         self.time = self.tables.single("time", schema.TimeTable) or schema.TimeTable()
@@ -125,7 +130,8 @@ class _ScenarioBuilder:
     def build(self) -> Scenario:
         tables, problems = self.tables, self.problems
         circuit = self._circuit()
-        feeder = circuit.feeder if circuit else None
+        measured = MeasuredLoads(tables, self.profiles, circuit.feeder if circuit else None)
+        feeder = measured.feeder
         limits = tables.single("limits", LimitSettings) or LimitSettings()
         tariff = self._tariff()
         economics = tables.single("economics", Economics)
@@ -149,12 +155,15 @@ class _ScenarioBuilder:
         if "tariff" in self.data:
             needs = {name: key for name, key in needs.items() if name not in PRICES}
         day_builder = DayBuilder(tables, self.profiles, self.time)
-        series, drives, days = day_builder.build(feeder, selection, equipment.generators, needs)
+        series, drives, days = day_builder.build(measured, selection, equipment.generators, needs)
         if tariff and feeder and any(day.weight for day in days):
-            days = with_tariff_prices(days, tariff, feeder.load_kw, self.steps, self.warnings)
+            load_kw = as_totals(totals_kw(feeder, drives, ())[0], measured.record)
+            days = with_tariff_prices(days, tariff, load_kw, self.steps, self.warnings)
         forecasting, past = tables.single("forecast", ForecastTable), None
         if forecasting and forecasting.method == "past" and days:
-            days, past = with_past_forecasts(days, series, drives, self.steps, self.warnings)
+            days, past = with_past_forecasts(
+                days, series, drives, measured, self.steps, self.warnings
+            )
 
         plan = equipment.plan
         if dispatcher:
@@ -163,10 +172,13 @@ class _ScenarioBuilder:
                 self.warnings += _idle_dispatcher_warnings(dispatcher)
         if circuit is None or not days:
             problems.raise_any()
-        assert circuit is not None
-        controls = circuit.feeder.controls
+        assert circuit is not None and feeder is not None
+        if self.check:
+            strategies = [one for one in chosen.values() if one]
+            self.warnings += _unused_warnings(day_builder.named - set(needs), strategies)
+        controls, rerated = feeder.controls, "".join(feeder.setup[len(circuit.feeder.setup) :])
         digest = hashlib.sha256(
-            f"{circuit.digest}{drives}{circuit.feeder.signals}{self.steps}".encode()
+            f"{circuit.digest}{rerated}{drives}{feeder.signals}{self.steps}".encode()
         ).hexdigest()
         in_a_row = bool(selection and selection.method in ("range", "year"))
         name = tables.top.name or self.file.stem
@@ -174,7 +186,7 @@ class _ScenarioBuilder:
         study = Study(
             name=name,
             seed=self.seed,
-            model=Model(circuit.script, circuit.feeder, drives, self.steps, controls, digest),
+            model=Model(circuit.script, feeder, drives, self.steps, controls, digest),
             days=days,
             series=series,
             plan=plan,
@@ -195,10 +207,15 @@ class _ScenarioBuilder:
             growth=growth,
             forecasting=forecasting,
             past=past,
+            measured=measured.record,
             **equipment.existing,
         )
         study = with_measures(study, measures, problems)
         self._check_sizes(study)
+        if not problems.found:
+            with problems.at("feeder_head"):
+                loader = self.circuits
+                study = with_head_fitted(study, loader.pool, loader.progress, loader.fitted_days)
         # A strategy's own check would only repeat a fault in the units it is given.
         sound = not any(p.key.startswith(("battery", "candidates")) for p in problems.found)
         for key, given in chosen.items():
@@ -249,10 +266,32 @@ class _ScenarioBuilder:
             self.problems.add("limits", "v_min_pu is not below v_max_pu", "Swap them.")
 
 
+def _unused_warnings(names: set[str], strategies: Sequence[NamedStrategy]) -> list[str]:
+    """Of the profiles that nothing follows or asks for. A user's own strategy may read any."""
+    unused = sorted(name for name in names - _READ_IF_GIVEN if ":" not in name)
+    if not unused or not all(map(_is_built_in, strategies)):
+        return []
+    found = []
+    for name in unused:
+        if name == "load":
+            fix = "Every load has a meter or a group, or is fixed. Remove it."
+        elif name.lower() in (*_READ_IF_GIVEN, "load"):
+            fix = f'Write its name as "{name.lower()}".'
+        elif "var" in name.lower():
+            fix = "Give measured kvar as feeder_head.kvar, or in [meters]."
+        else:
+            fix = "Name it in [[load_groups]] or as a unit's profile, or remove it."
+        found.append(f'Nothing uses the profile "{name}". {fix}')
+    return found
+
+
+def _is_built_in(named: NamedStrategy) -> bool:
+    return type(named.strategy).__module__.startswith("cosim_strategies")
+
+
 def _idle_dispatcher_warnings(dispatcher: NamedStrategy) -> list[str]:
     """The author of a dispatcher for PV or taps expects it to run without a battery."""
-    kind = type(dispatcher.strategy)
-    if kind.__module__.startswith("cosim_strategies") or not getattr(kind, "needs_batteries", True):
+    if _is_built_in(dispatcher) or not getattr(dispatcher.strategy, "needs_batteries", True):
         return []
     return [
         f'There is no battery, so the dispatcher "{dispatcher.name}" is not run. If it controls'

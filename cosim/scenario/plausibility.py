@@ -9,9 +9,9 @@ import numpy as np
 from cosim.model.arrays import Floats
 from cosim.model.plan import GENERATOR_KINDS
 from cosim.model.series import Series
+from cosim.scenario.conversion import LARGEST_PLAUSIBLE_MULTIPLIER
 from cosim.scenario.tariff import PRICES
 
-LARGEST_PLAUSIBLE_MULTIPLIER = 2.0
 # A mean above this is no price per kWh in euros, dollars, pounds or crowns.
 _LARGEST_PLAUSIBLE_PRICE = 5.0
 # Wholesale prices in cents average 2 to 5, and a file may not say that they are cents.
@@ -65,9 +65,14 @@ def plausibility_warnings(
     if not series.source.clock:  # Typed in or bundled, so not misread.
         return
     if _only_rises(series) and name not in PRICES:
-        yield f"{said} only rises, as a meter's register does. If it is one, set cumulative = true."
+        yield from register_warnings(said, series)
     elif name == "pv":
         yield from (f"{said} {fault}" for fault in _pv_faults(series, scale))
+
+
+def register_warnings(said: str, series: Series) -> Iterator[str]:
+    if _only_rises(series):
+        yield f"{said} only rises, as a meter's register does. If it is one, set cumulative = true."
 
 
 def _pv_faults(series: Series, scale: float) -> Iterator[str]:

@@ -62,6 +62,8 @@ def _profile_tables(data: Data) -> Iterator[tuple[str, Data]]:
         for key in ("profiles", "actual"):
             if isinstance(owner.get(key), dict):
                 yield prefix + key, owner[key]
+    if isinstance(data.get("feeder_head"), dict):
+        yield "feeder_head", data["feeder_head"]
 
 
 def _profile(written: Any) -> Any:

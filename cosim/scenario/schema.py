@@ -19,6 +19,7 @@ from cosim.model.measures import KINDS
 from cosim.model.series import MINUTES_PER_DAY
 from cosim.model.settings import Options
 from cosim.readers.table import TableOptions
+from cosim.readers.table.options import MeterOptions
 from cosim.readers.weather import WeatherOptions
 
 FORMAT = 1
@@ -117,7 +118,40 @@ class TimeTable(Options):
         return minutes
 
 
-class ProfileTable(TableOptions, Options):
+class ScaledTable(TableOptions, Options):
+    """The keys that a profile and `[meters]` have in common."""
+
+    normalize: bool = Field(
+        False, description="Divide by the largest value, before `scale`. For PV, use `rated_kw`."
+    )
+    scale: float = Field(
+        1.0, description="Multiply by this, in place of converting the file's own unit."
+    )
+
+
+class MetersTable(MeterOptions, ScaledTable):
+    """Each load's own kW, and its kvar if the file has that. It also takes a profile's keys."""
+
+    file: str = Field(
+        description="A wide file, with a column for each meter, or a long one with a column of ids."
+    )
+    mapping: str | None = Field(
+        None,
+        description='A CSV file with the columns "meter" and "load", for meters that don\'t have '
+        "the names of their loads.",
+    )
+
+
+class HeadTable(Options):
+    """Measured at the grid element. The loads are scaled so that the base case gives it."""
+
+    kw: Any = Field(description="A profile of the kW that flow into the feeder.")
+    kvar: Any = Field(
+        None, description="A profile of the kvar. Without it, the loads keep their power factors."
+    )
+
+
+class ProfileTable(ScaledTable):
     """A profile's table has one of `file`, `builtin`, `values`, `series` and `weather`."""
 
     file: str | None = Field(None, description="CSV, TSV, a bare list, xlsx, Parquet or NEM12.")
@@ -145,12 +179,6 @@ class ProfileTable(TableOptions, Options):
     array: WeatherOptions = Field(
         WeatherOptions(), description="The PV array whose output is worked out from `weather`."
     )
-    normalize: bool = Field(
-        False, description="Divide by the largest value, before `scale`. For PV, use `rated_kw`."
-    )
-    scale: float = Field(
-        1.0, description="Multiply by this, in place of converting the file's own unit."
-    )
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -159,6 +187,17 @@ class ProfileTable(TableOptions, Options):
             raise ValueError(
                 "a profile needs exactly one of file, builtin, values, series and weather"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _may_leave_out(self) -> Self:
+        if self.leave_out and not (self.file or self.series):
+            raise ValueError("leave_out goes with file or series")
+        if (
+            any(stretch.meter is not None for stretch in self.leave_out)
+            and self.duplicates != "sum"
+        ):
+            raise ValueError("leave_out names a meter, but this is one series")
         return self
 
     @model_validator(mode="after")

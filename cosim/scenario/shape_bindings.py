@@ -19,6 +19,7 @@ def bind_shapes(
     feeder: Feeder,
     groups: Sequence[tuple[str, LoadGroup]],
     named: Collection[str],
+    metered: Mapping[str, Drive],
     problems: Problems,
     warnings: list[str],
 ) -> tuple[list[Drive], dict[str, Series]]:
@@ -35,6 +36,9 @@ def bind_shapes(
     for element, shape in feeder.shaped:
         kind = element.partition(".")[0]
         if not (default := _DEFAULT_PROFILES.get(kind)):
+            continue
+        if element in metered:
+            drives.append(metered[element])
             continue
         # PV without a shape would run at full power all night.
         follows = default in named or (kind == "pvsystem" and not shape)

@@ -31,6 +31,8 @@ from cosim.simulation.strategy import Dispatcher, Strategy
 SINGLE: dict[str, type[BaseModel]] = {
     "circuit": schema.CircuitTable,
     "time": schema.TimeTable,
+    "feeder_head": schema.HeadTable,
+    "meters": schema.MetersTable,
     "select_days": DaySelection,
     "forecast": ForecastTable,
     "pv_fleet": schema.FleetTable,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -16,6 +16,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, mod
 from cosim.economics.bill import BillingMeter
 from cosim.economics.months import billing_months
 from cosim.errors import InputError, Problem, suggest
+from cosim.model.day_profiles import with_profiles
 from cosim.model.series import MINUTES_PER_DAY
 from cosim.model.settings import Options
 from cosim.model.study import Day
@@ -274,7 +275,11 @@ def _inline(table: TariffTable) -> Tariff:
 
 
 def with_tariff_prices(
-    days: Sequence[Day], tariff: Tariff, load_kw: float, steps: int, warnings: list[str]
+    days: Sequence[Day],
+    tariff: Tariff,
+    load_kw: Mapping[str, float],
+    steps: int,
+    warnings: list[str],
 ) -> tuple[Day, ...]:
     """The days with the tariff's energy rates as their `price` and `sell_price`.
 
@@ -282,13 +287,18 @@ def with_tariff_prices(
     """
     if own := [name for name in PRICES if any(name in day.profiles for day in days)]:
         warnings.append(f"[tariff] sets the prices, in place of the profile {' and '.join(own)}.")
-    rough_kw = np.array([load_kw * day.forecast.get("load", np.ones(steps)) for day in days])
+    rough_kw = np.array(
+        [
+            sum(kw * day.forecast[name] for name, kw in load_kw.items()) + np.zeros(steps)
+            for day in days
+        ]
+    )
     rates = np.array(BillingMeter(tariff, billing_months(days), len(days), steps).prices(rough_kw))
     rates.flags.writeable = False
     priced = []
     for index, day in enumerate(days):
         prices = dict(zip(PRICES, rates[:, index], strict=True))
-        forecast = {**day.forecast, **prices}
-        profiles = forecast if day.profiles is day.forecast else {**day.profiles, **prices}
+        forecast = with_profiles(day.forecast, prices)
+        profiles = forecast if day.profiles is day.forecast else with_profiles(day.profiles, prices)
         priced.append(replace(day, profiles=profiles, forecast=forecast))
     return tuple(priced)

@@ -13,6 +13,7 @@ import numpy as np
 from cosim.engine.batch import LANES, Unsupported
 from cosim.engine.session import LOCK
 from cosim.model.arrays import Floats
+from cosim.model.day_profiles import stacked
 from cosim.model.envelope import Envelope, envelope_of, most_loading
 from cosim.model.limits import Limits
 from cosim.model.loading import Ratings
@@ -45,7 +46,8 @@ class Probe:
         padded = [steps[number] for number in self._numbers]
         self._steps = np.array([step for _, step in padded])
         names = [name for name in steps[0][0].profiles if all(name in d.profiles for d, _ in steps)]
-        self._profiles = {n: np.array([day.profiles[n][s] for day, s in padded]) for n in names}
+        table = [stacked(day.profiles, names, study.steps)[:, step] for day, step in padded]
+        self._profiles = dict(zip(names, np.transpose(table), strict=True))
 
     def solve(self, plan: Plan) -> tuple[Envelope, Envelope] | None:
         """With the controls at their low edge, and at their high one. Batteries stay idle."""

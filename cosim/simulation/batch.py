@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import itertools
 from collections.abc import Callable, Sequence
@@ -20,7 +21,9 @@ from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU, Injection
 from cosim.engine.network import DayStates, nominal_power_va, read_network
 from cosim.engine.stepping.circuit import Circuit, open_circuit
 from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.model.day_profiles import without_meters
 from cosim.model.failure import NO_FAILURE, Failure
+from cosim.model.measured import HEAD
 from cosim.model.plan import Plan
 from cosim.model.runs import BatteryRun, CircuitState, DayRun, Row
 from cosim.model.study import Day, Study, as_forecast, planned_output_kw, without_generators
@@ -111,6 +114,12 @@ class BatchStudy:
         self._assembly = Assembly(study.model, fixed, watched, loading, follows, single)
         self._solver = BatchSolver(self._assembly, by_element)
         self._days: dict[tuple[int, bool, bool], tuple[SharedDay, Floats]] = {}
+
+    def on(self, days: Sequence[Day]) -> BatchStudy:
+        """The same network, with other days."""
+        other = copy.copy(self)
+        other._study, other._days = replace(self._study, days=tuple(days)), {}
+        return other
 
     def solve(self, lanes: Sequence[Lane], detail: Detail = Detail.LIMITS) -> list[DayRun]:
         known = {key: self._shared(lane) for key, lane in {x.key: x for x in lanes}.items()}
@@ -226,8 +235,9 @@ def _own_power_va(study: Study, day: Day, start: CircuitState | None) -> Complex
     efficiency curves, cut-outs and kVA limits.
     """
     digest = hashlib.sha256(repr((study.model.fingerprint, start and start.commands)).encode())
-    for values in day.profiles.values():
-        digest.update(values.tobytes())
+    for name, values in without_meters(day.profiles).items():
+        if not name.startswith(HEAD):  # These change as the loads are fitted.
+            digest.update(values.tobytes())
     if (key := digest.hexdigest()) not in _own_days:
         with open_circuit(study.model) as opened:
             network = read_network(opened)

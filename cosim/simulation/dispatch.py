@@ -15,6 +15,7 @@ from cosim.engine.session import aside
 from cosim.errors import InputError, Problems, StrategyError, suggest
 from cosim.model.arrays import Floats
 from cosim.model.battery import Bank, follow, follow_step
+from cosim.model.day_profiles import without_meters
 from cosim.model.feeder import Feeder
 from cosim.model.plan import Dispatch, Plan
 from cosim.model.runs import BatteryRun, GeneratorOrders, clock
@@ -92,7 +93,9 @@ class Steering:
         """The batteries' and the day's fields of `State`. After the last step, its inputs stay."""
         record, last, idle = self.record, self._study.steps - 1, np.zeros(len(self._idle))
         terminals = [self._study.feeder.points_at(b.bus) for b in self._plan.batteries]
-        named = {name: row for name, row in self._day.profiles.items() if ":" not in name}
+        named = {
+            name: row for name, row in without_meters(self._day.profiles).items() if ":" not in name
+        }
 
         def before(rows: Floats, first: Floats) -> Callable[[int, Floats], Floats]:
             return lambda step, _: (rows[:, step - 1] if step else first).copy()

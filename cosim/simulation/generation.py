@@ -17,7 +17,7 @@ from cosim.model.inverter import Inverter, curves_on
 from cosim.model.plan import Generator, Plan
 from cosim.model.response import ALL, Law, respond, stack
 from cosim.model.runs import GeneratorOrders
-from cosim.model.study import Study, multiplier
+from cosim.model.study import Study, loads_kw, multiplier
 
 
 def planned_generators(study: Study, plan: Plan) -> list[Generator]:
@@ -92,7 +92,7 @@ def generator_injections(
     feeder, steps = study.feeder, study.steps
     site_kw = _site_loads_kw(study, profiles, units)
     follow_demand = any(unit.demand_cap for unit in units)
-    demand_kw = _demand_kw(study, profiles) if follow_demand else np.zeros(steps)
+    demand_kw = loads_kw(study.model, profiles).sum(0) if follow_demand else np.zeros(steps)
     injections = []
     for unit in (unit for unit in units if unit.kw):
         plain = Injection(feeder.legs(unit.bus), unit.kw, multiplier(unit, profiles, steps))
@@ -132,15 +132,6 @@ def law_of(inverter: Inverter, kw: float, bus_kv: float) -> Law:
         kvar_per_kw=math.sqrt(1 - factor**2) / factor,
         vars_at_night=inverter.vars_at_night,
     )
-
-
-def _demand_kw(study: Study, profiles: Mapping[str, Floats]) -> Floats:
-    """What all the loads ask for, at their nominal voltage."""
-    by_profile: dict[str, float] = defaultdict(float)
-    for load, profile in zip(study.feeder.loads, study.model.load_profiles, strict=True):
-        by_profile[profile] += load.kw
-    flat = np.ones(study.steps)
-    return sum((kw * profiles.get(name, flat) for name, kw in by_profile.items()), 0 * flat)
 
 
 def _site_loads_kw(

@@ -22,7 +22,7 @@ from cosim.model.loading import DayLoading
 from cosim.model.plan import Plan
 from cosim.model.runs import BatteryRun, CircuitState, DayRun, Row, clock
 from cosim.model.setpoints import Setpoints
-from cosim.model.study import Day, Study
+from cosim.model.study import Day, Study, loads_kw
 from cosim.simulation.dispatch import Controller, Steering
 from cosim.simulation.equipment_day import EquipmentDay
 from cosim.simulation.feedback import Settling
@@ -235,12 +235,14 @@ class DayLoop:
         )
         if not self._full:
             return run
+        metered = list(self._study.measured.metered)
         return replace(
             run,
             voltages_pu=voltages if self._detail == Detail.VOLTAGES else None,
             voltage_summary_pu=self._voltage_summary(voltages),
             generators=self._generators.finish(),
             moves=tuple(self._equipment.moves),
+            load_on_meters_kw=self._served_kw[:, metered].sum(axis=1) if metered else None,
             warnings=(
                 *unserved_warnings(self._study, self._day, self._served_kw),
                 *self._equipment.warnings(),
@@ -336,9 +338,7 @@ class DayLoop:
 
 def unserved_warnings(study: Study, day: Day, served_kw: Floats) -> list[str]:
     """OpenDSS turns a load outside its voltage band into an impedance, and says nothing."""
-    loads, flat = study.feeder.loads, np.ones(study.steps)
-    shapes = [day.profiles.get(profile, flat) for profile in study.model.load_profiles]
-    demand_kw = np.reshape(shapes, served_kw.T.shape) * np.c_[[load.kw for load in loads]]
+    loads, demand_kw = study.feeder.loads, loads_kw(study.model, day.profiles)
     short = (demand_kw > _LEAST_DEMAND_KW) & ((1 - _SERVED_MARGIN) * demand_kw > served_kw.T)
     names = [loads[n].name for n in np.flatnonzero(short.any(axis=1)) if loads[n].constant_power]
     if not names:

@@ -6,14 +6,18 @@ from cosim.engine.session import session, version
 from cosim.engine.survey.feeder import survey
 from cosim.model.feeder import Feeder
 from cosim.model.study import Model, Script
-from cosim.scenario.circuit import CircuitLoader
 from cosim.workers.pool import Parcel, Pool
 
 
-def circuit_loader(pool: Pool) -> CircuitLoader:
-    """Loads circuits on a worker, so that a model which crashes OpenDSS gives a message."""
+def start_engines(pool: Pool) -> None:
     pool.warm_up(_start_engine)
-    return CircuitLoader(lambda *asked: next(pool.map(_survey, Parcel(None), [asked])))
+
+
+def survey_on(
+    pool: Pool, script: Script, grid_element: str | None, controls: bool | None
+) -> Feeder:
+    """On a worker, so that a model which crashes OpenDSS gives a message."""
+    return next(pool.map(_survey, Parcel(None), [(script, grid_element, controls)]))
 
 
 def engine_version(pool: Pool) -> str:

@@ -15,14 +15,16 @@ from cosim.model.plan import GENERATOR_KINDS, Battery, Generator
 from cosim.model.study import Study
 from cosim.replay.cases import Cases
 from cosim.results.inputs import describe_profile, named_profiles
+from cosim.results.measured import has_measurements, match_lines, matches, measured_table
 from cosim.results.sentences import describe_overload
 from cosim.results.summary import overloads, run_warnings, worst_violations
+from cosim.scenario.circuit import CircuitLoader
 from cosim.scenario.load import Scenario, load_scenario
 from cosim.simulation.apply_plan import at_horizon, milestone_years
 from cosim.simulation.dispatch import linearises
 from cosim.simulation.generation import all_generators
 from cosim.words import counted, some
-from cosim.workers.engine_tasks import circuit_loader, unmodelled_by_batch
+from cosim.workers.engine_tasks import unmodelled_by_batch
 from cosim.workers.pool import Pool
 from cosim.workers.progress import Progress
 
@@ -49,11 +51,13 @@ class Checked(NamedTuple):
     overloads: list[str]
     scope: str
     """What was solved, and what only the run will."""
+    unpaired: dict[str, list[str]]
+    """The meters without a load and the loads without a meter, under their headings."""
 
 
 def check_file(file: Path, settings: Mapping[str, Any], workers: int | None) -> Checked:
     with Pool(workers) as pool:
-        scenario = load_scenario(file, settings, circuit_loader(pool))
+        scenario = load_scenario(file, settings, CircuitLoader(pool))
         study = scenario.study
         sample = replace(study, days=study.days[:: math.ceil(len(study.days) / _SAMPLE_DAYS)])
         solved = Cases(sample, pool, Progress())
@@ -64,6 +68,7 @@ def check_file(file: Path, settings: Mapping[str, Any], workers: int | None) -> 
         )
         day_seconds = time.perf_counter() - began
         case = solved.renewables()
+        table = measured_table(sample, solved.base().days) if has_measurements(study) else None
         cores = max(pool.size, 1)
         screens = scenario.planner or scenario.year_check or study.hold_all_year
         unmodelled = unmodelled_by_batch(study.model, pool) if screens else ""
@@ -76,7 +81,9 @@ def check_file(file: Path, settings: Mapping[str, Any], workers: int | None) -> 
             (f"Profile {name}", describe_profile(one))
             for name, one in named_profiles(study).items()
         ),
+        *_meters(study),
         ("Days", days),
+        *(match_lines(matches(table)) if table is not None else ()),
         *([("Forecast", _forecast(study))] if study.forecasting else []),
         ("Run time", _estimate(scenario, day_seconds, cores, unmodelled)),
     ]
@@ -86,7 +93,7 @@ def check_file(file: Path, settings: Mapping[str, Any], workers: int | None) -> 
     more += ["later years"] if study.growth else []
     scope += f".\nThe run also checks {' and '.join(more)}" if more else ""
     broken = [str(violation) for violation in worst_violations(case)]
-    return Checked(facts, broken, run_warnings({"renewables": case}), over, scope)
+    return Checked(facts, broken, run_warnings({"renewables": case}), over, scope, _unpaired(study))
 
 
 def describe(study: Study) -> list[tuple[str, str]]:
@@ -114,6 +121,30 @@ def describe(study: Study) -> list[tuple[str, str]]:
         *_measures_and_growth(study),
         ("Candidate buses", f"{len(study.candidates):,}: {some(study.candidates)}"),
     ]
+
+
+def _meters(study: Study) -> list[tuple[str, str]]:
+    loads, metered = study.feeder.loads, study.measured.metered
+    if not metered:
+        return []
+    drives = {drive.element: drive for drive in study.model.drives}
+    own = [drives[f"load.{loads[number].name}"] for number in metered]
+    with_kvar = sum(drive.kvar_profile != drive.kw_profile for drive in own)
+    rest = "share the rest of the head" if study.measured.head else "keep their profiles"
+    others = f"; the others {rest}" if len(metered) < len(loads) else ""
+    return [
+        ("Meters", f"on {len(metered):,} of {len(loads):,} loads, {with_kvar:,} with kvar{others}")
+    ]
+
+
+def _unpaired(study: Study) -> dict[str, list[str]]:
+    metered = set(study.measured.metered)
+    loads = [load.name for n, load in enumerate(study.feeder.loads) if metered and n not in metered]
+    found = {
+        "Meters without a load": [*study.measured.spare_meters],
+        "Loads without a meter": loads,
+    }
+    return {heading: names for heading, names in found.items() if names}
 
 
 def _ratings(ratings: Ratings) -> str:

@@ -22,9 +22,9 @@ from cosim.results.csv_file import write_csv
 from cosim.results.folder import new_folder, writing
 from cosim.results.result import RunFolder
 from cosim.results.writer import write_json
+from cosim.scenario.circuit import CircuitLoader
 from cosim.scenario.document import parse_value, split_setting
 from cosim.scenario.load import load_scenario
-from cosim.workers.engine_tasks import circuit_loader
 from cosim.workers.pool import Parcel, Pool
 from cosim.workers.progress import Progress
 from cosim.workflows.run import run_file, run_scenario
@@ -48,7 +48,7 @@ def compare(
     named, problems = dict(zip(_names(paths), paths, strict=True)), list[Problem]()
     runs, scenarios, failures = {}, {}, list[str]()
     with Pool(workers) as pool:
-        loader = None if all(path.is_dir() for path in paths) else circuit_loader(pool)
+        loader = None if all(path.is_dir() for path in paths) else CircuitLoader(pool, progress)
         for name, path in named.items():
             try:
                 if path.resolve().is_relative_to(out.resolve()):

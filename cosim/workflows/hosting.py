@@ -15,10 +15,10 @@ from cosim.model.plan import Plan
 from cosim.model.study import Study
 from cosim.replay.cases import Cases
 from cosim.results.summary import curtailed_share, inverter_warnings, worst_violations
+from cosim.scenario.circuit import CircuitLoader
 from cosim.scenario.load import load_scenario
 from cosim.simulation.generation import all_generators
 from cosim.simulation.solution import Solution
-from cosim.workers.engine_tasks import circuit_loader
 from cosim.workers.pool import Pool
 from cosim.workers.progress import Progress
 
@@ -32,7 +32,7 @@ def hosting_capacity(
     file: Path, settings: Mapping[str, Any], workers: int | None, progress: Progress
 ) -> dict[str, Any]:
     with Pool(workers) as pool:
-        scenario = load_scenario(file, settings, circuit_loader(pool))
+        scenario = load_scenario(file, settings, CircuitLoader(pool, progress))
         study, notes = scenario.study, []
         if scenario.planner:
             notes.append("The planner is not run. To study its plan, give a run's plan.toml.")

@@ -128,8 +128,8 @@ def scenario_for(
     """
     from cosim.replay.cases import Cases
     from cosim.scenario import catalogue
+    from cosim.scenario.circuit import CircuitLoader
     from cosim.scenario.load import build_scenario
-    from cosim.workers.engine_tasks import circuit_loader
     from cosim.workers.pool import Pool
     from cosim.workers.progress import Progress
     from cosim.workflows.check import describe
@@ -139,7 +139,7 @@ def scenario_for(
     model = str(master) if named else _relative(master, target.resolve().parent)
     data: dict[str, Any] = {"circuit": {"model": model}}
     with Pool(1) as pool:
-        circuits = circuit_loader(pool)
+        circuits = CircuitLoader(pool)
         feeder = build_scenario(data, target, circuits).study.feeder
         own_shapes, own_pv = _varying_shapes(feeder, "load"), _varying_shapes(feeder, "pvsystem")
         has_fleet = not feeder.own_pv_kw and any(load.kw > 0 for load in feeder.loads)

@@ -22,19 +22,23 @@ from cosim.report.run_page import write_report
 from cosim.results import writer
 from cosim.results.assumptions import assumptions
 from cosim.results.controller import controller_warnings
+from cosim.results.csv_file import write_csv
 from cosim.results.folder import check_target, new_folder, writing
 from cosim.results.forecast import describe_forecast
 from cosim.results.inputs import INPUTS, inputs
+from cosim.results.measured import MEASURED, has_measurements, matches, measured_table
 from cosim.results.result import SUMMARY
 from cosim.results.summary import feeder_map, summarise
 from cosim.results.summary_types import Setting, Summary
 from cosim.results.voltages import VOLTAGES, voltage_sink, write_ranges
+from cosim.scenario.circuit import CircuitLoader
 from cosim.scenario.load import Scenario, ScenarioSource, load_scenario
 from cosim.search.checkpoint import Journal
 from cosim.search.evaluator import SearchState
 from cosim.search.planning import PlannerRun, add_planning, run_planner, write_search
+from cosim.simulation.apply_plan import in_year
 from cosim.simulation.solution import Solution
-from cosim.workers.engine_tasks import circuit_loader, engine_version
+from cosim.workers.engine_tasks import engine_version
 from cosim.workers.pool import Pool
 from cosim.workers.progress import Progress
 from cosim.year.check import add_year, check_year, not_checked
@@ -123,7 +127,7 @@ def run_file(
     check_target(out.resolve(), SUMMARY)
     progress = progress or Progress()
     with Pool(workers, scheduler, progress.say) as pool:
-        scenario = load_scenario(file, settings, circuit_loader(pool))
+        scenario = load_scenario(file, settings, CircuitLoader(pool, progress))
         return run_scenario(scenario, out, pool, progress, engine, resume, compared)
 
 
@@ -201,6 +205,10 @@ def write_run(
         headline = year if study.hold_all_year else None
         plan = study.plan.plus(added)
         _add_dispatch(summary, cases, storage, plan, headline, compared, pool, progress)
+    if has_measurements(study):
+        table = measured_table(in_year(study, 0), cases.idle(0, renewables=False))
+        summary["measured"] = matches(table)
+        write_csv(table, folder / f"{MEASURED}.csv")
     screened = year.storage if year and year.about["engine"] == "batch" else None
     summary["assumptions"] = assumptions(storage, screened)
     if pool.replaced:

@@ -85,6 +85,8 @@ def add_year(summary: Summary, chosen: Solution, year: ReplayedYear, folder: Pat
     if trip:
         found["holds"], found["violations"] = False, [trip, *found["violations"]]
     summary["year_check"] = found
+    if unmatched := year.storage.study.measured.unmatched:
+        summary["warnings"].append(f"Over the whole year: {unmatched}")
     write_csv(day_table(year.storage), folder / "year.csv")
     write_csv(margin_table(year.without, year.storage), folder / f"{MARGINS}.csv")
     if found["headline"]:

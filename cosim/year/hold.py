@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosim.model.day_profiles import without_meters
 from cosim.model.failure import Failure
 from cosim.model.limits import Limits
+from cosim.model.measured import HEAD
 from cosim.model.plan import Plan
 from cosim.model.study import Study
 from cosim.replay.cases import Cases
@@ -206,8 +208,9 @@ class _Holding:
             and (same := self._days.get(day.date))
             and all(
                 np.array_equal(values, day.profiles.get(name, values))
-                for name, values in same.profiles.items()
-                if name not in PRICES
+                for name, values in without_meters(same.profiles).items()
+                # The loads that share the head are fitted a little differently in a row of days.
+                if name not in PRICES and (name in HEAD or not name.startswith(HEAD))
             )
         }
 

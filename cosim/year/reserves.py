@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosim.model.day_profiles import with_profiles
 from cosim.model.limits import LIMITS, Limits
 from cosim.model.plan import GENERATOR_KINDS
 from cosim.model.runs import Row
@@ -95,10 +96,10 @@ class Reserves:
         for day in study.days:
             if day.date and (factor := self.generation.get(day.date)):
                 more = {name: day.profiles[name] * factor for name in _generating(study)}
-                profiles = forecast = {**day.profiles, **more}
+                profiles = forecast = with_profiles(day.profiles, more)
                 if day.forecast is not day.profiles:
                     more = {name: day.forecast[name] * factor for name in more}
-                    forecast = {**day.forecast, **more}
+                    forecast = with_profiles(day.forecast, more)
                 name = f"{day.name} with a reserve"
                 harder.append(
                     replace(day, name=name, weight=0.0, profiles=profiles, forecast=forecast)

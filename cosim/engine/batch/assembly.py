@@ -25,6 +25,7 @@ from cosim.engine.convergence import TOLERANCE_PU
 from cosim.engine.injections import Injection
 from cosim.engine.network import Network, Port, unit_ports
 from cosim.model.arrays import Bools, Complexes, Floats, Ints
+from cosim.model.day_profiles import stacked
 from cosim.model.response import stack
 from cosim.model.study import Model
 
@@ -148,7 +149,7 @@ class Assembly:
         self, named: Mapping[str, Floats], fixed: Sequence[Injection], drawn_va: Complexes
     ) -> SharedDay:
         """A day for `solve`. `drawn_va` is the nominal power of `producers`, one row each."""
-        columns = [np.ones(self.model.steps), *(named[name] for name in self._named)]
+        columns = [stacked(named, ["", *self._named], self.model.steps).T]
         columns += [named[profile] * per_unit for profile, per_unit in self._levels.values()]
         plain = [unit.kw for unit in fixed if not unit.control]
         columns += dict(zip(self._follows, plain, strict=True)).values()

@@ -19,6 +19,7 @@ from cosim.engine.session import (
     text,
 )
 from cosim.engine.survey.shape_bindings import ShapeBindings
+from cosim.errors import InputError, Problem
 from cosim.model.dss_text import quoted
 from cosim.model.feeder import SQRT3, Bus, Load, Shaped
 from cosim.words import some
@@ -27,6 +28,7 @@ _FIXED_KVAR_MODELS = (6, 7)
 _USUAL_KV_GAP = 0.05
 """Loads are often rated a little below their supply, as 460 V motors are on 480 V."""
 _IGNORES_SHAPES = {"generator": ("status", "fixed"), "storage": ("dispmode", "external")}
+_WITH_POWER_FACTOR, _ROUNDING = ("generator", "pvsystem", "storage"), 1e-9
 _SHAPED_CLASSES = ("generator", "pvsystem", "storage", "vsource", "isource", "indmach012")
 
 
@@ -38,6 +40,7 @@ class Consumers:
     buses: Mapping[str, Bus]
     bindings: ShapeBindings
     loads: list[Load] = field(default_factory=list)
+    load_scales: dict[str, float] = field(default_factory=dict)
     shaped: list[Shaped] = field(default_factory=list)
     pv_kw: float = 0.0
     dead: list[str] = field(default_factory=list)
@@ -102,6 +105,7 @@ class Consumers:
             rated_kvar = kvar if model in _FIXED_KVAR_MODELS else actual_kvar / growth
             rating, kvar = f"kw={kw / growth!r} kvar={rated_kvar!r}", rated_kvar * growth
             self.bindings.commands.append(f"edit {quoted(element)} {rating} status=exempt")
+            scale = growth
         else:
             shape_name = self.bindings.key(choice)
             if status == EXEMPT_LOAD and self.bindings.mode == "yearly":  # which exempts no load
@@ -109,6 +113,8 @@ class Consumers:
                 self.bindings.commands.append(f"edit {quoted(element)} status=variable")
             scale = growth * (self.dss.Solution.LoadMult() if status == VARIABLE_LOAD else 1)
             kw, kvar = kw * scale, kvar * scale
+        if scale not in (0, 1):
+            self.load_scales[name] = scale
         bus = self.buses[terminal.bus]
         phases = [str(node) for node in dict.fromkeys(terminal.nodes) if node in bus.phases]
         spec = ".".join([bus.name, *phases])
@@ -162,6 +168,17 @@ class Consumers:
             self._wrong_kv.append(element)
         elif has_base and abs(across_v / rated_v - 1) > _USUAL_KV_GAP:
             self._off_base[round(rated_v), round(across_v)] += 1
+
+
+def refuse_power_factors(dss: Any) -> None:
+    """OpenDSS takes a power factor over one, and then finds no voltage anywhere."""
+    factors = {f"load.{load.Name()}": load.PF() for load in each(dss.Loads)}
+    factors |= {name: float(text(dss, "pf")) for name in enabled_elements(dss, _WITH_POWER_FACTOR)}
+    if wrong := {name: pf for name, pf in factors.items() if abs(pf) > 1 + _ROUNDING}:
+        named, first = [f"{name} has pf={pf:g}" for name, pf in wrong.items()], next(iter(wrong))
+        example = f", as in pf={wrong[first] / 100:g}" if 50 <= abs(wrong[first]) <= 100 else ""
+        message = f"a power factor lies between -1 and 1, but {some(named)}"
+        raise InputError(Problem(message, f"Write it as a fraction, not in percent{example}."))
 
 
 def _growth_factor(dss: Any, shape: str) -> float:

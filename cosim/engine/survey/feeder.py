@@ -27,7 +27,7 @@ from cosim.engine.survey.connectivity import (
     substation,
     walk,
 )
-from cosim.engine.survey.consumers import Consumers
+from cosim.engine.survey.consumers import Consumers, refuse_power_factors
 from cosim.engine.survey.ratings import line_codes, read_pickups, with_ratings
 from cosim.engine.survey.repairs import Repair, leave_out, shield_added_units
 from cosim.engine.survey.shape_bindings import ShapeBindings
@@ -85,6 +85,7 @@ def _make(made: list[Repair], *more: Repair) -> None:
 def _survey(
     dss: Any, script: Script, grid_element: str | None, controls: bool | None, made: list[Repair]
 ) -> Feeder:
+    refuse_power_factors(dss)
     control_mode, remarks = dss.Solution.ControlMode(), coverage.review(dss)
     dss.Solution.BuildYMatrix(2, True)
     all_buses = dict.fromkeys(bus for bus, _ in node_index(dss))
@@ -173,6 +174,7 @@ def _survey(
         pickups=tuple(read_pickups(dss)),
         protection_off=bool(protection) and (controls is False or control_mode == _OFF),
         guessed_kv=frozenset(buses[name].kv for name in rebased),
+        load_scales=consumers.load_scales,
     )
 
 

@@ -70,8 +70,9 @@ class SeasonalYear:
         rated_kw = {f"load.{load.name}": load.kw for load in study.feeder.loads}
         self._load_kw: dict[str, float] = defaultdict(float)
         for drive in study.model.drives:
-            if drive.element in rated_kw and drive.kw_profile in study.series:
-                self._load_kw[drive.kw_profile] += rated_kw[drive.element]
+            profile = study.measured.totals.get(drive.kw_profile, drive.kw_profile)
+            if drive.element in rated_kw and profile in study.series:
+                self._load_kw[profile] += rated_kw[drive.element]
         self._zero = np.zeros((len(dates), study.steps))
         self._pv_kw = sum(unit.kw for unit in study.pv)
 

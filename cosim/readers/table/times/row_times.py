@@ -72,8 +72,9 @@ def find_row_times(
         index, counter = found
         taken.append(index)
     sessions = _session_seconds(table, stamps, chosen, options, report) if stamps else None
-    is_long = stamps is not None and sessions is None
-    keys = reshape.series_keys(table, stamps.times, [*taken, *chosen]) if stamps and is_long else []
+    keys = []
+    if stamps and sessions is None:
+        keys = reshape.series_keys(table, stamps.times, [*stamps.columns, *chosen])
     left = [at for at in table.of_kind("number") if at not in taken + keys]
     columns = [at for at in left if not _is_label(table, at)] or left
     return RowTimes(stamps, keys, columns, counter, sessions=sessions)
