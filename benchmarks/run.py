@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import inverters
+import many_meters
 import measure
 import no_foresight
 import searching
@@ -122,6 +123,8 @@ BENCHMARKS = {
     "large-year": lambda: _year("ieee8500", "m1069133"),
     "screened-year": years.screened,
     "lp-year": years.dispatchers,
+    "meters": many_meters.reading,
+    "meters-year": many_meters.year,
     "shares": no_foresight.shares,
     "sam": no_foresight.against_sam,
     "controller-year": no_foresight.speed,

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import codecs
+import mmap
 import os
 import re
 import stat
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
 
 from cosim.errors import InputError, Problem, suggest
 
 MAX_FILE_BYTES = 256 * 2**20
+Content = TypeVar("Content")
 
 _SAVE_AS_TEXT = "Save it as text in UTF-8."
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
@@ -41,9 +46,23 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return decode(read_bytes(path), file=str(path), encoding=encoding)
 
 
-def read_bytes(path: Path, most_bytes: int = 0) -> bytes:
+def read_bytes(path: Path) -> bytes:
     """The content of a file, or an InputError that says why it can't be had."""
-    most_bytes = most_bytes or MAX_FILE_BYTES
+    return _content(path, MAX_FILE_BYTES, Path.read_bytes)
+
+
+def map_bytes(path: Path, larger: int) -> bytes | mmap.mmap:
+    """As `read_bytes`, without a copy. The file may be `larger` times the usual limit."""
+
+    def mapped(path: Path) -> bytes | mmap.mmap:
+        with path.open("rb") as file, suppress(OSError, ValueError):  # It may be empty.
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        return path.read_bytes()
+
+    return _content(path, larger * MAX_FILE_BYTES, mapped)
+
+
+def _content(path: Path, most_bytes: int, read: Callable[[Path], Content]) -> Content:
     try:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
@@ -55,7 +74,7 @@ def read_bytes(path: Path, most_bytes: int = 0) -> bytes:
             message = f"the file has {size:,.0f} MB, over the limit of {limit:,.0f} MB"
             fix = "Split it, or save only the part that is needed."
         else:
-            return path.read_bytes()
+            return read(path)
     except (FileNotFoundError, NotADirectoryError):
         message, fix = "the file does not exist", _nearest_name(path)
     except PermissionError:

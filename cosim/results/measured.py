@@ -84,5 +84,6 @@ def match_lines(found: dict[str, Match]) -> Iterator[tuple[str, str]]:
         worst = f'{match["largest_gap"]:.2%}, at {match["time"]} on the day "{match["day"]}"'
         yield (
             f"{label}, {unit}",
-            f"{means} simulated on average; {count} over {TOLERANCE:.0%} apart{why}; at most {worst}",
+            f"{means} simulated on average; {count} over {TOLERANCE:.0%} apart{why}; at most"
+            f" {worst}",
         )

@@ -5,7 +5,9 @@ from __future__ import annotations
 import hashlib
 import re
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from mmap import mmap
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,7 +28,7 @@ from cosim.readers.table.series.split import split_rows
 from cosim.readers.table.series.values import Values, take_columns, take_series
 from cosim.readers.table.times.row_times import RowTimes, find_row_times
 from cosim.readers.table.units import Unit, parse_unit
-from cosim.readers.text import MAX_FILE_BYTES, read_bytes
+from cosim.readers.text import map_bytes
 
 _LARGER = 8
 """A file of meters may be this many times as large as that of a profile."""
@@ -51,22 +53,21 @@ class MeterFile(NamedTuple):
 def read_meters(path: Path, options: MeterOptions, is_known: IsKnown) -> MeterFile:
     """`is_known` tells the ids that are looked for, by which a long file's ids are found."""
     report = Report(str(path), larger=_LARGER)
-    with enough_memory(report.file):
-        data = [read_bytes(path, _LARGER * MAX_FILE_BYTES)]
-        digest = hashlib.sha256(data[0]).hexdigest()
-        table = _typed_table(data[0], options, report) or find_table(
-            open_grid(data, options, report), report
-        )
+    with enough_memory(report.file), ThreadPoolExecutor(1) as aside:
+        data = map_bytes(path, _LARGER)
+        digest, table = aside.submit(hashlib.sha256, data), _typed_table(data, options, report)
+        content = [] if table else [data[:]]
         del data
+        table = table or find_table(open_grid(content, options, report), report)
         taken = list(_take(picked_rows(table, options, report), options, is_known, report))
         del table
         release_memory()
         readings = to_readings([one for one, _ in taken], path.name, options, report)
     channels = [Channel(t.meter, q, own) for (t, q), own in zip(taken, readings, strict=True)]
-    return MeterFile(channels, report.warnings, digest)
+    return MeterFile(channels, report.warnings, digest.result().hexdigest())
 
 
-def _typed_table(data: bytes, options: MeterOptions, report: Report) -> DataTable | None:
+def _typed_table(data: bytes | mmap, options: MeterOptions, report: Report) -> DataTable | None:
     """The table of a tidy text file, whose first lines tell its layout."""
     trial = Report(report.file)
     try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 _PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
@@ -58,12 +59,14 @@ class Unit(NamedTuple):
         return self.kind == "energy" or has_hours
 
 
+@lru_cache
 def parse_unit(text: str) -> Unit | None:
     """The unit that the whole of `text` is."""
     found = _UNIT.fullmatch(text.strip(" []()"))
     return _unit(found) if found else None
 
 
+@lru_cache
 def find_unit(name: str) -> Unit | None:
     """The unit in a header such as "Price [EUR/MWh]", "Energy in kWh" or "power_kw"."""
     for written, meant in _SPELLINGS.items():

@@ -81,7 +81,7 @@ class StoredRows(Rows):
 
     def column(self, index: int) -> Column:
         whole = self.cells[index]
-        return _StoredColumn(whole if self._is_whole else whole.take(self.starts))
+        return _StoredColumn(whole[self._span] if self._span else whole.take(self.starts))
 
     def block(self, indices: Sequence[int]) -> Column:
         import pyarrow as pa
@@ -94,5 +94,8 @@ class StoredRows(Rows):
         return Column(pa.concat_arrays([column.text for column in columns])).take(order)
 
     @cached_property
-    def _is_whole(self) -> bool:
-        return len(self) == len(self.cells[0]) and bool((np.diff(self.starts) == 1).all())
+    def _span(self) -> slice | None:
+        """Where the rows stand, if they follow one another. A slice of a column costs nothing."""
+        first, last = self.starts[[0, -1]].tolist() if len(self) else (0, 0)
+        is_unbroken = last - first + 1 == len(self) and (self.starts[1:] > self.starts[:-1]).all()
+        return slice(first, last + 1) if is_unbroken else None

@@ -9,6 +9,7 @@ import math
 import re
 import zipfile
 from collections.abc import Iterator
+from mmap import mmap
 from typing import Any
 
 from cosim.errors import suggest
@@ -25,7 +26,8 @@ MAX_UNPACKED_BYTES = 2**30
 _MAX_SHEET_AREA = 200_000_000
 _SHEET_CORNER = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
 _XML_HEAD = 4096
-_OPENING_LINES = re.compile(rb"(?:[^\n]*\n){3,120}")
+_OPENING_BYTES = 2**16
+_OPENING_LINES, _FEWEST_LINES = (re.compile(rb"(?:[^\n]*\n){%b}" % n) for n in (b"6,120", b"6"))
 _ZIP, _OLE, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 _NEM12_OFFSET = "+10:00"
 _NEM12_MINUTES = ("1", "5", "10", "15", "30", "60")
@@ -37,9 +39,9 @@ def open_grid(content: list[bytes], options: TableOptions, report: Report) -> Gr
     return _unfold_nem12(_read_cells(content.pop(), options, report), report)
 
 
-def opening_lines(data: bytes, options: TableOptions, report: Report) -> Grid | None:
+def opening_lines(data: bytes | mmap, options: TableOptions, report: Report) -> Grid | None:
     """The first lines of a file of text in UTF-8, or None for any other file."""
-    lines = _OPENING_LINES.match(data)
+    lines = _OPENING_LINES.match(data[:_OPENING_BYTES]) or _FEWEST_LINES.match(data)
     if options.encoding or options.sheet is not None or not lines or b"\0" in lines[0]:
         return None
     try:

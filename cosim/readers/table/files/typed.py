@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection
+from mmap import mmap
 from typing import Any
 
 from cosim.readers.table.cells.stored import StoredRows
@@ -16,7 +17,12 @@ _NO_VALUE = ["", "-", "?", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "nu
 
 
 def typed_rows(
-    data: bytes, first_line: int, delimiter: str, width: int, numeric: Collection[int], mark: str
+    data: bytes | mmap,
+    first_line: int,
+    delimiter: str,
+    width: int,
+    numeric: Collection[int],
+    mark: str,
 ) -> StoredRows | None:
     """The lines from `first_line` on, or None unless each has `width` cells of the right types."""
     import pyarrow as pa

@@ -28,6 +28,7 @@ from cosim.readers.table.times.stamps import Stamps
 from cosim.readers.table.units import Unit, parse_unit
 
 _FEWEST_OWN_ROWS = 12
+_MOST_NEIGHBOURS = 50
 _QUALITY_NAME = re.compile(r"quality|status|flag", re.IGNORECASE)
 _BAD_QUALITY = r"(?i)^(?:bad|invalid|missing|no ?data|fail|error|comm fail)"
 
@@ -154,7 +155,7 @@ def _numbers(
     options: TableOptions,
     report: Report,
 ) -> Floats:
-    neighbours = (row[at] for row in sampled(table.rows) for at in beside if at < len(row))
+    neighbours = (cell for at in beside[:_MOST_NEIGHBOURS] for cell in sampled(table.column(at)))
     mark = options.decimal or settle_mark(cells, rows, neighbours, table.delimiter, report)
     values = parse_column(cells, rows, mark, report, words_are_gaps=options.fill is not None)
     return without_no_data_codes(values)
