@@ -23,6 +23,7 @@ nav:
   - Tutorial: tutorial.md
   - How-to guides:
       - how-to/load-data.md
+      - how-to/measured-data.md
       - how-to/tariff.md
       - how-to/no-plan.md
       - how-to/weather-days.md
@@ -41,6 +42,7 @@ nav:
           - reference/circuits.md
           - reference/shapes-and-state.md
           - reference/profile-files.md
+      - reference/measured-loads.md
           - reference/models-and-profiles.md
           - reference/tariffs.md
       - The network:

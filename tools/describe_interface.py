@@ -26,7 +26,7 @@ REACHED = {"Study": "feeder", "DayRun": "batteries", "Solution": "economics"}
 # Members that only cosim's own packages use. They are left out of the API's page, and may change.
 _INTERNAL_MEMBERS = {
     "Assets": "site",
-    "DayRun": "ending lane_ending metered_kw moves restart tripped",
+    "DayRun": "ending lane_ending load_on_meters_kw metered_kw moves restart tripped",
     "DayRun.batteries": "generator_orders",
     "Feedback": "sensors",
     "Forecast": "gains idle peak_charges",
@@ -35,8 +35,8 @@ _INTERNAL_MEMBERS = {
     "Plan": "years_of_change years_of_purchase",
     "Solution": "as_given duties grown_ages idle other_ages whole_plan",
     "Solution.economics": "battery_costs_by_year",
-    "Study": "day_series forecasting in_sequence past ungrown",
-    "Study.feeder": "clocked controls from_first_day guessed_kv pickups protection_off"
+    "Study": "day_series forecasting in_sequence measured past ungrown",
+    "Study.feeder": "clocked controls from_first_day guessed_kv load_scales pickups protection_off"
     " setup shaped shapes signals",
     "Technology": "converter_life_years",
     "Value": "basis by_phase step_costs",

@@ -30,7 +30,7 @@ class FeederHead:
     has_kvar: bool
     """Whether kvar is measured. If not, the loads keep their power factors."""
     others_kw: Mapping[str, float]
-    """What else passes the head, by profile: metered loads, and below zero the model's own PV."""
+    """What else passes the head, by profile: other loads, and below zero the model's own PV."""
     fixed_kw: float
 
     @property

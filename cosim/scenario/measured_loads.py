@@ -44,7 +44,6 @@ class MeasuredLoads:
         self.meters = self._read_meters(tables, feeder)
         self.record = Measured()
         self._sharing: dict[str, Load] = {}
-        self._behind: set[str] = set()
         self._doubts: list[str] = []
         self.feeder = feeder
         """With the ratings that the measurements need."""
@@ -93,12 +92,14 @@ class MeasuredLoads:
         """Returns the sharing loads, with kvar where they need some."""
         metered = {load.name for load in self.meters.loads} if self.meters else set()
         behind = _behind_head(feeder)
-        below = [load for load in feeder.loads if load.bus.partition(".")[0] in behind]
-        sharing = [load for load in below if not (load.fixed or load.name in metered)]
-        if not (sharing_kw := sum(load.kw for load in sharing)) > 0:
+        below = [load for load in feeder.loads if _bus(load) in behind]
+        sharing = [
+            load for load in below if load.kw > 0 and not (load.fixed or load.name in metered)
+        ]
+        if not (sharing_kw := sum(load.kw for load in sharing)):
             message = "no load is left to share it: each has a meter, is fixed or has no kW"
             raise InputError(Problem(message, "Add a load for what the meters miss, or remove it."))
-        sizes = sum(load.kw for load in below), sum(load.kvar for load in below)
+        sizes = sum(max(load.kw, 0) for load in below), sum(load.kvar for load in below)
         for name, size, (series, conversion) in zip(HEAD, sizes, read, strict=False):
             is_share = conversion.is_multiplier
             self.series[name] = replace(series, values=series.values * size) if is_share else series
@@ -106,7 +107,6 @@ class MeasuredLoads:
         if read[1:] and sum(load.kvar for load in sharing) < _FEWEST_KVAR_PER_KW * sharing_kw:
             sharing = [load._replace(kvar=KVAR_PER_KW * load.kw) for load in sharing]
         self._sharing = {f"load.{load.name}": load for load in sharing}
-        self._behind = {f"load.{load.name}" for load in below}
         return sharing
 
     @property
@@ -167,21 +167,28 @@ class MeasuredLoads:
         }
 
     def _head(self, feeder: Feeder, drives: Sequence[Drive]) -> FeederHead:
-        metered = self.metered_drives
         kw, kvar, others_kw = (defaultdict[str, float](float) for _ in range(3))
+        behind = _behind_head(feeder)
+        below = {f"load.{load.name}": load for load in feeder.loads if _bus(load) in behind}
+        metered = self.metered_drives
         own_pv = [drive for drive in drives if drive.element.startswith("pvsystem.")]
-        for drive in drives:
-            if load := self._sharing.get(drive.element):
-                kw[drive.kw_profile] += load.kw
-                kvar[drive.kvar_profile] += load.kvar
+        for element, kw_profile, kvar_profile in drives:
+            if load := self._sharing.get(element):
+                kw[kw_profile] += load.kw
+                kvar[kvar_profile] += load.kvar
+            elif load := below.get(element):
+                name, size_kw = (
+                    (METERED, abs(load.kw)) if element in metered else (kw_profile, load.kw)
+                )
+                others_kw[name] += size_kw
         for drive in own_pv:
             others_kw[drive.kw_profile] -= feeder.own_pv_kw / len(own_pv)
-        below = [load for load in feeder.loads if f"load.{load.name}" in self._behind]
-        for load in below:
-            if f"load.{load.name}" in metered:
-                others_kw[METERED] += abs(load.kw)
-        fixed_kw = sum(load.kw for load in below if load.fixed)
+        fixed_kw = sum(load.kw for load in below.values() if load.fixed)
         return FeederHead(dict(kw), dict(kvar), HEAD[1] in self.series, dict(others_kw), fixed_kw)
+
+
+def _bus(load: Load) -> str:
+    return load.bus.partition(".")[0]
 
 
 def _behind_head(feeder: Feeder) -> set[str]:

@@ -36,7 +36,11 @@ def _takes(field: Mapping[str, Any]) -> str:
         return " or ".join(map(json.dumps, choices))
     if field.get("type") == "array":
         return "pair" if len(field.get("prefixItems", ())) == 2 else "list"
-    kind = field.get("format") or field.get("type", "object")
+    kind = (
+        field.get("format")
+        or field.get("type")
+        or ("profile" if field.get("title") == "profile" else "object")
+    )
     bounds = [
         f"{sign} {field[key]:g}" for key, sign in _BOUNDS.items() if abs(field.get(key, 1e9)) < 1e9
     ]

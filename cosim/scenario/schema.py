@@ -145,9 +145,11 @@ class MetersTable(MeterOptions, ScaledTable):
 class HeadTable(Options):
     """Measured at the grid element. The loads are scaled so that the base case gives it."""
 
-    kw: Any = Field(description="A profile of the kW that flow into the feeder.")
+    kw: Any = Field(title="profile", description="A profile of the kW that flow into the feeder.")
     kvar: Any = Field(
-        None, description="A profile of the kvar. Without it, the loads keep their power factors."
+        None,
+        title="profile",
+        description="A profile of the kvar. Without it, the loads keep their power factors.",
     )
 
 
