@@ -118,6 +118,8 @@ def users_folder(tmp_path, monkeypatch):
     times = pd.date_range("2023-01-01", periods=8760, freq="h", name="Time")
     meters = {"Feeder (kW)": 600 + 20 * times.hour, "Mill (kW)": 90 + times.hour}
     pd.DataFrame(meters, times).to_csv("meter.csv")
+    pd.DataFrame({"MW": 0.6 + 0.02 * times.hour, "MVAr": 0.2}, times).to_csv("scada.csv")
+    pd.DataFrame({"mill (kW)": 90 + times.hour}, times).to_csv("ami.csv")
     sun_kw = [max(5 - abs(time.hour - 12), 0) * (1 + time.day % 4) / 4 for time in times]
     pd.DataFrame({"kW": sun_kw}, times - pd.DateOffset(years=1)).to_csv("roof.csv")
     hours = [[0] * 24] * 12
@@ -131,7 +133,7 @@ def users_folder(tmp_path, monkeypatch):
     "change",
     [
         pytest.param(block, id=f"{guide}-{number}")
-        for guide in ("load-data", "tariff", "no-plan")
+        for guide in ("load-data", "measured-data", "tariff", "no-plan")
         for number, block in enumerate(blocks(f"how-to/{guide}.md", "toml"))
     ],
 )

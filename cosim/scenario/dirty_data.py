@@ -31,6 +31,8 @@ _NEAR_ZERO = 0.005
 _STUCK_HOURS, _STUCK_READINGS, _FEWEST_LEVELS = 3, 6, 12
 _HABIT_DAYS, _HABIT_SHARE = 10, 0.1
 """What comes more often than once in so many days, and takes this share of the time, is meant."""
+_RULE_DAYS = 2
+"""So is what comes more often than once in so many, however short it is."""
 _MOST_NAMED = 8
 
 
@@ -190,6 +192,8 @@ def _zero_stretches(series: Series, is_feeder: bool) -> list[Fault]:
     is_zero = sizes <= _NEAR_ZERO * np.nanmean(sizes) if is_feeder else sizes == 0
     firsts, ends = np.flatnonzero(np.diff(is_zero, prepend=False, append=False)).reshape(-1, 2).T
     counts = ends - firsts
+    if len(firsts) > max(2, len(series.values) / (_RULE_DAYS if is_feeder else _HABIT_DAYS)):
+        return []  # It is switched off as a rule.
     # A flow that turns round comes near zero too, but only for a moment.
     lasts = (counts > 2) | (sizes[firsts] == 0) if is_feeder else counts >= per_day
     return _unless_habit("zero", firsts[lasts], counts[lasts], series)
@@ -198,7 +202,8 @@ def _zero_stretches(series: Series, is_feeder: bool) -> list[Fault]:
 def _unless_habit(kind: str, firsts: Ints, counts: Ints, series: Series) -> list[Fault]:
     is_often = len(firsts) > max(2, len(series.values) / _HABIT_DAYS)
     share = counts.sum() / series.values.size
-    if (is_often and share > _HABIT_SHARE) or share > 1 - _HABIT_SHARE:
+    is_rule = len(firsts) > max(2, len(series.values) / _RULE_DAYS)
+    if is_rule or (is_often and share > _HABIT_SHARE) or share > 1 - _HABIT_SHARE:
         return []
     return [Fault(kind, *pair) for pair in zip(firsts.tolist(), counts.tolist(), strict=True)]
 

@@ -34,6 +34,7 @@ _SAID = "[meters]"
 _FEWEST_REPORTING = 0.5
 """A day counts if this share of the metered loads have readings for it."""
 _RECENT_DAYS = 7
+_LEVEL_ROUNDS, _TINY = 10, 1e-12
 _TOO_LARGE = 100
 """No load draws this many times more, for its size in the model, than most do."""
 
@@ -99,16 +100,18 @@ def load_meters(table: MetersTable, feeder: Feeder) -> Meters:
     loads_of = {name: [name] for name in loads if name not in taken} | mapped
     found = read_meters(file, table, lambda meter: _plain(meter) in loads_of)
     hashes[table.file], warnings = found.sha256, list(found.warnings)
+    spelt = {_plain(channel.meter): channel.meter for channel in reversed(found.channels)}
+    channels = [channel._replace(meter=spelt[_plain(channel.meter)]) for channel in found.channels]
     on_loads = {
         channel.meter: own
-        for channel in found.channels
+        for channel in channels
         if (
             own := [
                 loads[name] for name in loads_of.get(_plain(channel.meter), ()) if name in loads
             ]
         )
     }
-    spare = tuple(dict.fromkeys(c.meter for c in found.channels if c.meter not in on_loads))
+    spare = tuple(dict.fromkeys(c.meter for c in channels if c.meter not in on_loads))
     if not on_loads:
         fix = (
             f"The loads are {some([load.name for load in feeder.loads]) or 'none'}. Give mapping, "
@@ -117,9 +120,9 @@ def load_meters(table: MetersTable, feeder: Feeder) -> Meters:
         raise InputError(
             Problem(f"no meter has the name of a load: {some(spare)}", fix, table.file)
         )
-    kw, kvar = _converted([c for c in found.channels if c.meter in on_loads], table, warnings)
+    kw, kvar = _converted([c for c in channels if c.meter in on_loads], table, warnings)
     on_loads = {meter: on_loads[meter] for meter in kw}
-    warnings += _unknown_in_leave_out(table, found.channels)
+    warnings += _unknown_in_leave_out(table, channels)
     meters = _as_multipliers(kw, kvar, on_loads, warnings)
     warnings += _doubts(meters, list(kw.values()), feeder)
     return replace(meters, spare=spare, warnings=tuple(warnings), hashes=hashes)
@@ -255,10 +258,14 @@ def _fill_missing_days(
     multipliers[lacks] = 0
     if not len(rows := np.flatnonzero((lacks & is_covered).any(axis=1))):
         return is_covered
-    levels = np.abs(multipliers).sum(axis=(1, 2)) / np.maximum((~lacks).sum(axis=1), 1)
-    reporting = (np.abs(shares) * levels) @ ~lacks
-    others = np.tensordot(shares.astype(np.float32), multipliers, 1)
-    others /= np.where(reporting > 0, reporting, 1)[:, None]
+    # Each load's level and each day's are found in turn, since the meters cover different days.
+    energies, weights = np.abs(multipliers).sum(axis=2, dtype=float), np.abs(shares)
+    days = np.ones(lacks.shape[1])
+    for _ in range(_LEVEL_ROUNDS):
+        levels = energies.sum(axis=1) / np.maximum(~lacks @ days, _TINY)
+        reporting = np.maximum((weights * levels) @ ~lacks, _TINY)
+        days = weights @ energies / reporting
+    others = np.tensordot(shares.astype(np.float32), multipliers, 1) / reporting[:, None]
     for row in rows:
         usual = np.abs(others[~lacks[row]]).sum() or np.inf
         multipliers[row, lacks[row]] = multipliers[row].sum() / usual * others[lacks[row]]

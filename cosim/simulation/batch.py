@@ -21,9 +21,9 @@ from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU, Injection
 from cosim.engine.network import DayStates, nominal_power_va, read_network
 from cosim.engine.stepping.circuit import Circuit, open_circuit
 from cosim.model.arrays import Complexes, Floats, Ints
-from cosim.model.day_profiles import without_meters
+from cosim.model.day_profiles import with_profiles, without_meters
 from cosim.model.failure import NO_FAILURE, Failure
-from cosim.model.measured import HEAD
+from cosim.model.measured import SHARED
 from cosim.model.plan import Plan
 from cosim.model.runs import BatteryRun, CircuitState, DayRun, Row
 from cosim.model.study import Day, Study, as_forecast, planned_output_kw, without_generators
@@ -235,9 +235,11 @@ def _own_power_va(study: Study, day: Day, start: CircuitState | None) -> Complex
     efficiency curves, cut-outs and kVA limits.
     """
     digest = hashlib.sha256(repr((study.model.fingerprint, start and start.commands)).encode())
-    for name, values in without_meters(day.profiles).items():
-        if not name.startswith(HEAD):  # These change as the loads are fitted.
-            digest.update(values.tobytes())
+    if head := study.measured.head:  # Then one day serves for every round of the loads' fit.
+        factors = np.tile(day.profiles[SHARED].clip(0, 1), (2, 1))
+        day = replace(day, profiles=with_profiles(day.profiles, head.scaled(day.profiles, factors)))
+    for values in without_meters(day.profiles).values():
+        digest.update(values.tobytes())
     if (key := digest.hexdigest()) not in _own_days:
         with open_circuit(study.model) as opened:
             network = read_network(opened)

@@ -174,7 +174,18 @@ def test_layout_across_a_clock_change(read, layout, season):
         *[("Price [EUR/MWh]", 1e-3), ("price_eur_per_mwh", 1e-3), ("Preis in ct/kWh", 1e-2)],
         *[("price_usd_mwh", 1e-3), ("Price per MWh", 1e-3), ("¢/kWh", 1e-2), ("SEK/kWh", 1)],
         *[("gCO2eq/kWh", 1e-3), ("AC power (W)", 1e-3), ("load_mw", 1e3), ("W/kWp", 1e-3)],
-        *[("PV W", None), ("Roof 5 kW", None), ("kW/Hz", None), ("flow", None), ("kvarh", 1)],
+        *[
+            ("PV W", None),
+            ("Roof 5 kW", None),
+            ("kW/Hz", None),
+            ("flow", None),
+            ("kvarh", 1),
+            ("Feeder 12 MW", 1e3),
+            ("Meter 1 kWh", 1),
+            ("Solar 5 MW", None),
+            ("Output of a 2.5 MW turbine", None),
+            ("Phase A", None),
+        ],
     ],
 )
 def test_units_in_headers(header, factor):

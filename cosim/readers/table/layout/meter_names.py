@@ -39,8 +39,10 @@ def split_header(header: str, is_known: Callable[[str], bool]) -> tuple[str, Uni
     """The meter and the unit in a header such as "s1a", "s1a_kvar", "12 (kWh)" or "kW 12"."""
     if is_known(header):
         return header, None
-    if (found := _ENDS_IN_UNIT.fullmatch(header)) and (unit := parse_unit(found[2] or found[3])):
-        return found[1], unit
-    if (found := _BEGINS_WITH_UNIT.fullmatch(header)) and (unit := parse_unit(found[1])):
-        return found[2], unit
-    return header, None
+    splits = []
+    if found := _ENDS_IN_UNIT.fullmatch(header):
+        splits.append((found[1], parse_unit(found[2] or found[3])))
+    if found := _BEGINS_WITH_UNIT.fullmatch(header):
+        splits.append((found[2], parse_unit(found[1])))
+    with_unit = (split for split in splits if split[1])
+    return max(with_unit, key=lambda split: is_known(split[0]), default=(header, None))
