@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from cosim.model.arrays import Floats
 from cosim.model.day_profiles import METERED
+from cosim.model.feeder import Load
 from cosim.model.runs import DayRun
 
 HEAD = ("feeder_head:kw", "feeder_head:kvar")
 """The profiles that the base case must give at the grid element, in kW and kvar."""
 SHARED = "feeder_head:load"
 """The profile of the loads that share the head, as a share of their kW, were there no losses."""
+KVAR_PER_KW = 0.33
+"""The kvar that a load is given, for its multiplier to work on, if the model gives it none."""
 TOLERANCE = 0.01
 _NEAR_ZERO = 0.05
 """Below this share of a day's mean kVA, a gap counts against that share and not the reading."""
@@ -43,6 +46,10 @@ class FeederHead:
 
     def others(self, profiles: Mapping[str, Floats]) -> Floats | float:
         return sum((kw * profiles[name] for name, kw in self.others_kw.items()), self.fixed_kw)
+
+    def without_losses(self, profiles: Mapping[str, Floats]) -> Floats:
+        """The kW at the head that `SHARED` and the other profiles add up to."""
+        return sum(self.kw.values()) * profiles[SHARED] + self.others(profiles)
 
     def unscaled(self, profiles: Mapping[str, Floats]) -> Floats:
         """The kW and the kvar of the sharing loads at factors of one."""
@@ -89,6 +96,11 @@ class Measured:
     """The warnings of the measurements, which may explain a day that has no solution."""
     unmatched: str = ""
     """The warning of steps at which the head could not be matched, if there are any."""
+
+    def unmetered(self, loads: Sequence[Load]) -> list[Load]:
+        """The loads without a meter; none if there are no meters."""
+        metered = set(self.metered)
+        return [load for number, load in enumerate(loads) if metered and number not in metered]
 
 
 def as_totals(kw_by_profile: Mapping[str, float], measured: Measured) -> dict[str, float]:

@@ -89,6 +89,10 @@ class Series:
         whole = np.flatnonzero(~np.isnan(self.values).any(axis=1))
         return [self.start + dt.timedelta(days=int(row)) for row in whole]
 
+    def date_of(self, row: int) -> dt.date:
+        """Without a `start`, it is counted from New Year of a common year."""
+        return (self.start or _YEAR_BY_DAYS[DAYS_PER_YEAR]) + dt.timedelta(row)
+
     def day(self, date: dt.date, steps: int) -> Floats | None:
         """The values on `date`, or None when the series doesn't cover it."""
         row = self.row(date)

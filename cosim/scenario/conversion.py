@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Container
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -73,6 +74,11 @@ class Conversion:
             values=series.values if self.factor == 1 else series.values * self.factor,
             source=series.source._replace(unit=", ".join(words) or series.source.unit),
         )
+
+
+class Converted(NamedTuple):
+    series: Series
+    conversion: Conversion
 
 
 def convert(

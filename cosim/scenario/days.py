@@ -18,10 +18,11 @@ from cosim.model.plan import Generator
 from cosim.model.series import MINUTES_PER_DAY, Series
 from cosim.model.settings import validate
 from cosim.model.study import Day, Drive, totals_kw
+from cosim.scenario.conversion import Converted
 from cosim.scenario.day_selection import WEATHER, DaySelection, select_days, weather_of
-from cosim.scenario.dirty_data import demand_warnings, multiplier_warnings, quantity_warnings
+from cosim.scenario.dirty_data import demand_warnings, multiplier_warnings
 from cosim.scenario.document import Data
-from cosim.scenario.measured_loads import MeasuredLoads
+from cosim.scenario.measured.loads import MeasuredLoads
 from cosim.scenario.plausibility import unit_warning
 from cosim.scenario.profiles import ProfileReader, stand_in
 from cosim.scenario.schema import MAX_DAYS, DayTable, Deviation, LoadGroup, TimeTable
@@ -112,9 +113,9 @@ class DayBuilder:
             said, doubts = f'The profile "{name}"', list[str]()
             if own:
                 kv = feeder.bus(feeder.head_bus if name == "load" else own[0].bus).kv
-                self.warnings += demand_warnings(said, series, conversion, is_feeder=name == "load")
-                self.warnings += quantity_warnings(said, conversion, kv)
-                doubts += multiplier_warnings(said, series, conversion, [load.kw for load in own])
+                read = Converted(series, conversion)
+                self.warnings += demand_warnings(said, read, kv, is_feeder=name == "load")
+                doubts += multiplier_warnings(said, read, [load.kw for load in own])
             self.warnings += doubts or filter(None, [unit_warning(series, name, generates=not own)])
 
     def _chosen(

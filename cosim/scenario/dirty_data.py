@@ -7,43 +7,30 @@ from __future__ import annotations
 
 import datetime as dt
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Container, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from cosim.model.arrays import Floats, Ints
-from cosim.model.feeder import SQRT3
+from cosim.model.feeder import SQRT3, Feeder, Load
+from cosim.model.measured import KVAR_PER_KW
 from cosim.model.series import Series
-from cosim.scenario.conversion import LARGEST_PLAUSIBLE_MULTIPLIER, Conversion
+from cosim.readers.table.cells.dates import DAY
+from cosim.readers.table.options import Stretch
+from cosim.scenario.bad_readings import Fault, find_faults, lasting_peak
+from cosim.scenario.conversion import LARGEST_PLAUSIBLE_MULTIPLIER, Conversion, Converted
+from cosim.scenario.plausibility import register_warnings
+from cosim.scenario.schema import MetersTable
 from cosim.words import counted, some
 
 _NIGHT_SHARE = 1 / 6
 """From midnight to 04:00, when no PV can send power back."""
-_FAR_OFF = 30
-"""Nearer to a thousand times the model's load than to the load itself."""
+_FAR_OFF, _NEAR = 30, 10
+"""A load is in doubt beyond the first of these multiples of the model's. Another unit is only
+advised if it brings the load within the second."""
+_OFF_THE_OTHERS = 200
+"""No load draws this many times more or less, for its size in the model, than most do."""
 _USUAL_POWER_FACTOR = 0.95
-_SPIKE, _SPIKE_IF_STEADY = 1.5, 3.0
-"""A spike is this many times the highest level that lasts. Steady values may be a schedule."""
-_SPIKE_OF_CUSTOMER = 5.0
-_READINGS_TO_A_SPIKE = 500
-_NEAR_ZERO = 0.005
-_STUCK_HOURS, _STUCK_READINGS, _FEWEST_LEVELS = 3, 6, 12
-_HABIT_DAYS, _HABIT_SHARE = 10, 0.1
-"""What comes more often than once in so many days, and takes this share of the time, is meant."""
-_RULE_DAYS = 2
-"""So is what comes more often than once in so many, however short it is."""
 _MOST_NAMED = 8
-
-
-class Fault(NamedTuple):
-    """Readings that are no demand, counted from the series' first."""
-
-    kind: str
-    first: int
-    readings: int
-
-
 _NO_KW = {
     "apparent": "Such values include the kvar, and don't show a reverse flow",
     "current": "Such values don't show the power factor or a reverse flow",
@@ -56,41 +43,168 @@ _WORDS = {
 }
 
 
-def demand_warnings(
-    said: str, series: Series, conversion: Conversion, *, is_feeder: bool
-) -> Iterator[str]:
-    """`said` names the series in a sentence. The demand of a whole feeder never pauses."""
-    if not series.source.clock:  # Typed in or bundled, so not measured.
-        return
-    yield from sign_warnings(said, series, conversion)
-    yield from fault_warnings(said, series, conversion, {"": find_faults(series, is_feeder)})
+def demand_warnings(said: str, read: Converted, kv: float, *, is_feeder: bool) -> Iterator[str]:
+    """`said` names the series in a sentence, and `kv` is where any amps are likely measured.
 
-
-def sign_warnings(said: str, series: Series, conversion: Conversion) -> Iterator[str]:
-    night = series.values[:, : math.ceil(_NIGHT_SHARE * series.values.shape[1])]
-    if np.nanmedian(night) < 0 and np.nanmedian(series.values) < 0:
-        yield (
-            f"{said} is negative, even at night. If it logs demand so, set scale = "
-            f"{-conversion.table.scale:g}. Its kvar then most likely needs the same."
+    The demand of a whole feeder never pauses.
+    """
+    series, conversion = read
+    if series.source.clock:  # Else it is typed in or bundled, and not measured.
+        if _is_negative(series):
+            yield _sign_warning(said, conversion)
+        yield from _quantity_warnings(said, conversion, kv)
+        yield from _fault_warnings(
+            said, {"": series}, conversion, {"": find_faults(series, is_feeder)}
         )
 
 
-def quantity_warnings(said: str, conversion: Conversion, kv: float) -> Iterator[str]:
-    """Of kVA or amps that are taken as kW. `kv` is the voltage that amps are likely to be at."""
+def head_warnings(read: Sequence[Converted], model_kw: float, kv: float) -> Iterator[str]:
+    """Of its kW, and of its kvar if that is there."""
+    said, (kw, of_kw) = "feeder_head.kw", read[0]
+    if registers := list(register_warnings(said, kw)):
+        yield from registers
+        return
+    yield from demand_warnings(said, read[0], kv, is_feeder=True)
+    yield from _size_warnings(said, lasting_peak(kw), model_kw, of_kw)
+    for kvar, of_kvar in read[1:]:
+        said, usual_kvar = "feeder_head.kvar", KVAR_PER_KW * model_kw
+        yield from _size_warnings(said, lasting_peak(kvar), usual_kvar, of_kvar, "kvar")
+        spikes = [fault for fault in find_faults(kvar, True) if fault.kind == "spike"]
+        yield from _fault_warnings(said, {"": kvar}, of_kvar, {"": spikes})
+
+
+def meter_warnings(
+    said: str,
+    meters: Mapping[str, tuple[Converted, Sequence[Load]]],
+    total: Series,
+    feeder: Feeder,
+    table: MetersTable,
+) -> Iterator[str]:
+    """Of the meters together, and then of single ones. Their series are not yet converted."""
+    conversions = [read.conversion for read, _ in meters.values()]
+    yield from dict.fromkeys(f"{said} {text}" for own in conversions for text in own.remarks)
+    if registers := list(register_warnings(said, total)):
+        yield from registers
+        return
+    units = [own.stated for own in conversions]
+    usual = conversions[units.index(max(set(units), key=units.count))]
+    kv = feeder.bus(next(iter(meters.values()))[1][0].bus).kv
+    ranges = {name: _range(read) for name, (read, _) in meters.items()}
+    model_kw = {name: sum(abs(load.kw) for load in own) for name, (_, own) in meters.items()}
+    # Each meter's peak, as a share of its loads' kW in the model.
+    shares = {
+        name: max(high, -low) / (1 if usual.is_multiplier else model_kw[name])
+        for name, (low, high) in ranges.items()
+        if model_kw[name] and (low or high)
+    }
+    ordered = sorted(shares.values()) or [1.0]
+    middle = min(ordered[(len(ordered) - 1) // 2], ordered[len(ordered) // 2], key=_distance)
+    all_kw = sum(model_kw.values())
+    negative = {
+        name
+        for name, (read, loads) in meters.items()
+        if ranges[name][0] < 0 <= loads[0].kw and _is_negative(read.conversion.of(read.series))
+    }
+    of_all = [
+        *_interval_warnings(said, usual),
+        *([_sign_warning(said, usual)] if len(negative) > len(meters) / 2 else []),
+        *_quantity_warnings(said, usual, kv),
+        *_size_warnings(said, middle * all_kw, all_kw, usual),
+    ]
+    yield from of_all
+    if not of_all:
+        ratios = {name: share / middle for name, share in shares.items()}
+        yield from _odd_meter_warnings(said, meters, negative, ratios, feeder, table)
+    if feeder.own_pv_kw and any(low < 0 for low, _ in ranges.values()):
+        yield (
+            f"{said} has negative readings, so they are net of PV, and the model has PV too. If "
+            "it is the same PV it counts twice: disable it in circuit.commands."
+        )
+    together = find_faults(total, is_feeder=True) if len(meters) > 1 else []
+    faults = {"": [fault for fault in together if fault.kind != "spike"]}
+    if not faults[""]:
+        faults = {name: find_faults(read.series, False) for name, (read, _) in meters.items()}
+    series = {"": total} | {name: read.series for name, (read, _) in meters.items()}
+    yield from _fault_warnings(said, series, usual, faults)
+
+
+def _range(read: Converted) -> list[float]:
+    ends = (float(end.reduce(read.series.values, axis=None)) for end in (np.fmin, np.fmax))
+    return sorted(end * read.conversion.factor for end in ends)
+
+
+def _distance(ratio: float) -> float:
+    return max(ratio, 1 / ratio)
+
+
+def _odd_meter_warnings(
+    said: str,
+    meters: Mapping[str, tuple[Converted, Sequence[Load]]],
+    negative: Container[str],
+    ratios: Mapping[str, float],
+    feeder: Feeder,
+    table: MetersTable,
+) -> Iterator[str]:
+    """Of single meters whose sign or unit isn't that of the others. `ratios` are to their size."""
+    given = table.scales if isinstance(table.scales, dict) else {}
+    scales, found = dict(given), list[str]()
+    for name, (read, loads) in meters.items():
+        unit, ratio = read.conversion.stated, ratios.get(name, 1.0)
+        if name in given:
+            continue
+        if unit and unit.kind in _NO_KW and not read.conversion.has_own_scale:
+            kw_per_unit = _kw_per_unit(read.conversion, feeder.bus(loads[0].bus).kv)
+            scales[name], why = kw_per_unit / abs(read.conversion.factor), f"is in {unit.text}"
+        elif name in negative:
+            scales[name], why = -1, "is negative, even at night"
+        elif _distance(ratio) > _OFF_THE_OTHERS:
+            scales[name] = 1000 if ratio < 1 else 0.001
+            more = "less" if ratio < 1 else "more"
+            why = f"has {_distance(ratio):,.0f} times {more} than the others, for its load's kW"
+        else:
+            continue
+        found.append(f'"{name}" {why}')
+    if found:
+        written = [f'"{name}" = {scale:.4g}' for name, scale in scales.items()]
+        fix = f"set scales = {{ {', '.join(written[: len(given) + _MOST_NAMED])} }}"
+        count = counted(len(found), "odd meter")
+        yield f"{said} has {count}: {some(found)}. If that is wrong, {fix}."
+
+
+def _is_negative(series: Series) -> bool:
+    night = series.values[:, : math.ceil(_NIGHT_SHARE * series.values.shape[1])]
+    return bool(np.nanmedian(night) < 0 and np.nanmedian(series.values) < 0)
+
+
+def _sign_warning(said: str, conversion: Conversion) -> str:
+    return (
+        f"{said} is negative, even at night. If it logs demand so, set scale = "
+        f"{-conversion.table.scale:g}. Check the sign of any kvar too."
+    )
+
+
+def _kw_per_unit(conversion: Conversion, kv: float) -> float:
+    """Of values in kVA or amps, at a usual power factor."""
+    unit = conversion.stated
+    assert unit
+    kva = unit.factor * (SQRT3 * kv if unit.kind == "current" else 1)
+    return _USUAL_POWER_FACTOR * kva / (conversion.hours if unit.per_interval else 1)
+
+
+def _quantity_warnings(said: str, conversion: Conversion, kv: float) -> Iterator[str]:
+    """Of kVA or amps that are taken as kW."""
     unit, table = conversion.stated, conversion.table
     if unit is None or unit.kind not in _NO_KW or conversion.has_own_scale:
         return
     fix = "Pick a column of kW or MW"
     if unit.kind != "reactive" and not table.normalize:
-        kva = unit.factor * (SQRT3 * kv if unit.kind == "current" else 1)
-        kva /= conversion.hours if unit.per_interval else 1
         at = f"{kv:g} kV and " if unit.kind == "current" else ""
-        scale = table.scale * kva * _USUAL_POWER_FACTOR
+        scale = table.scale * _kw_per_unit(conversion, kv)
         fix += f", or set scale = {scale:.4g} for {at}a power factor of {_USUAL_POWER_FACTOR}"
     yield f"{said} is in {unit.text}, but it is taken as kW. {_NO_KW[unit.kind]}. {fix}."
 
 
-def interval_warnings(said: str, conversion: Conversion) -> Iterator[str]:
+def _interval_warnings(said: str, conversion: Conversion) -> Iterator[str]:
     """Of energies that are taken as kW, though their intervals are no hours."""
     unit, minutes = conversion.stated, f"{conversion.hours * 60:g} minutes"
     is_by_hand = math.isclose(abs(conversion.table.scale) * conversion.hours, 1, rel_tol=0.01)
@@ -108,20 +222,26 @@ def interval_warnings(said: str, conversion: Conversion) -> Iterator[str]:
         )
 
 
-def size_warnings(
+def _size_warnings(
     said: str, peak: float, model: float, conversion: Conversion, unit: str = "kW"
 ) -> Iterator[str]:
     """Of a `peak` that is about a thousand times more or less than the model's loads have."""
     stated, table = conversion.stated, conversion.table
-    if not (peak and model) or 1 / _FAR_OFF < peak / abs(model) < _FAR_OFF:
+    if not (peak and model) or _distance(peak / abs(model)) < _FAR_OFF:
         return
     if stated and stated.kind == "current" and not conversion.has_own_scale:
         return  # The remedy for amps is another.
     thousands = round(math.log(abs(model) / peak, 1000)) or (1 if peak < abs(model) else -1)
     factor = 1000.0**thousands * (conversion.applied.factor if conversion.applied else 1)
     prefix = {-1: "", 0: "k", 1: "M", 2: "G"}.get(round(math.log(factor, 1000)))
-    if prefix is None or table.normalize or (stated and stated.kind in ("apparent", "current")):
-        fix = "Check scale and rated_kw."
+    is_near = _distance(peak * 1000.0**thousands / abs(model)) < _NEAR
+    if (
+        not is_near
+        or prefix is None
+        or table.normalize
+        or (stated and stated.kind in ("apparent", "current"))
+    ):
+        fix = "Check the column, its unit and any scale."
     else:
         right = prefix + unit[1:] + ("h" if stated and stated.per_interval else "")
         fix = f'If the values are in {right}, set unit = "{right}".'
@@ -131,10 +251,9 @@ def size_warnings(
     )
 
 
-def multiplier_warnings(
-    said: str, series: Series, conversion: Conversion, loads_kw: Sequence[float]
-) -> Iterator[str]:
+def multiplier_warnings(said: str, read: Converted, loads_kw: Sequence[float]) -> Iterator[str]:
     """Of a profile that multiplies the kW of these loads, but is no multiplier."""
+    series, conversion = read
     peak, total_kw = float(np.nanmax(np.abs(series.values))), sum(loads_kw)
     is_in_kw = conversion.applied and not (conversion.is_multiplier or conversion.has_own_scale)
     if is_in_kw and peak <= LARGEST_PLAUSIBLE_MULTIPLIER and not np.allclose(loads_kw, 1):
@@ -144,73 +263,12 @@ def multiplier_warnings(
             "the file under [meters]."
         )
     elif conversion.table.rated_kw and series.source.clock:
-        yield from size_warnings(said, peak * total_kw, total_kw, conversion)
+        yield from _size_warnings(said, peak * total_kw, total_kw, conversion)
 
 
-def find_faults(series: Series, is_feeder: bool) -> list[Fault]:
-    """Lone spikes, and stretches that are at zero or stuck."""
-    values, per_day = series.values.ravel(), series.values.shape[1]
-    changes = values[1:] != values[:-1]
-    repeats = len(changes) - int(np.count_nonzero(changes))
-    faults = _spikes(np.abs(values), is_feeder, is_steady=repeats > len(values) / 2)
-    least = math.ceil(per_day * _STUCK_HOURS / 24) if is_feeder else per_day
-    if not is_feeder and repeats < least - 1:
-        return faults
-    firsts = np.flatnonzero(np.append(True, changes))
-    counts = np.diff(firsts, append=len(values))
-    if len(firsts) >= _FEWEST_LEVELS:
-        least = max(least, _STUCK_READINGS * int(np.median(counts)))
-        is_stuck = (counts >= least) & (values[firsts] != 0)
-        faults += _unless_habit("stuck", firsts[is_stuck], counts[is_stuck], series)
-    return faults + _zero_stretches(series, is_feeder)
-
-
-def lasting_peak(series: Series) -> float:
-    """The peak without any lone spike."""
-    return _lasting(np.abs(series.values.ravel()).repeat(1 if series.values.size > 1 else 2))
-
-
-def _lasting(sizes: Floats) -> float:
-    """The highest level that two readings in a row reach."""
-    return float(np.fmax.reduce(np.minimum(sizes[1:], sizes[:-1]), initial=0))
-
-
-def _spikes(sizes: Floats, is_feeder: bool, is_steady: bool) -> list[Fault]:
-    lasting = _lasting(sizes)
-    factor = (_SPIKE_IF_STEADY if is_steady else _SPIKE) if is_feeder else _SPIKE_OF_CUSTOMER
-    found = np.flatnonzero(sizes > factor * lasting)
-    if not lasting or len(found) > max(2, len(sizes) // _READINGS_TO_A_SPIKE) or not len(found):
-        return []
-    # A home's load jumps about all the time, and its highest jump is no fault.
-    others = np.delete(sizes, found)
-    jump = np.fmax.reduce(np.abs(np.diff(others)), initial=0)
-    return [Fault("spike", int(at), 1) for at in found if sizes[at] - lasting > 2 * jump]
-
-
-def _zero_stretches(series: Series, is_feeder: bool) -> list[Fault]:
-    sizes, per_day = np.abs(series.values.ravel()), series.values.shape[1]
-    is_zero = sizes <= _NEAR_ZERO * np.nanmean(sizes) if is_feeder else sizes == 0
-    firsts, ends = np.flatnonzero(np.diff(is_zero, prepend=False, append=False)).reshape(-1, 2).T
-    counts = ends - firsts
-    if len(firsts) > max(2, len(series.values) / (_RULE_DAYS if is_feeder else _HABIT_DAYS)):
-        return []  # It is switched off as a rule.
-    # A flow that turns round comes near zero too, but only for a moment.
-    lasts = (counts > 2) | (sizes[firsts] == 0) if is_feeder else counts >= per_day
-    return _unless_habit("zero", firsts[lasts], counts[lasts], series)
-
-
-def _unless_habit(kind: str, firsts: Ints, counts: Ints, series: Series) -> list[Fault]:
-    is_often = len(firsts) > max(2, len(series.values) / _HABIT_DAYS)
-    share = counts.sum() / series.values.size
-    is_rule = len(firsts) > max(2, len(series.values) / _RULE_DAYS)
-    if is_rule or (is_often and share > _HABIT_SHARE) or share > 1 - _HABIT_SHARE:
-        return []
-    return [Fault(kind, *pair) for pair in zip(firsts.tolist(), counts.tolist(), strict=True)]
-
-
-def fault_warnings(
+def _fault_warnings(
     said: str,
-    series: Series | Mapping[str, Series],
+    series: Mapping[str, Series],
     conversion: Conversion,
     faults: Mapping[str, Sequence[Fault]],
 ) -> Iterator[str]:
@@ -219,10 +277,15 @@ def fault_warnings(
     entries += (_entry(one.start, one.end, one.meter) for one in table.leave_out)
     may_bridge = False
     for kind, words in _WORDS.items():
-        own = [(meter, f) for meter, all_own in faults.items() for f in all_own if f.kind == kind]
+        own = [
+            (meter, fault)
+            for meter, of_meter in faults.items()
+            for fault in of_meter
+            if fault.kind == kind and not _is_bridged(series[meter], fault, table.leave_out)
+        ]
         places = []
         for meter, fault in sorted(own, key=lambda pair: -pair[1].readings)[:_MOST_NAMED]:
-            one = series if isinstance(series, Series) else series[meter]
+            one = series[meter]
             start, end = (_moment(one, at) for at in (fault.first, fault.first + fault.readings))
             when = (
                 f"{start:%Y-%m-%d %H:%M}"
@@ -249,9 +312,15 @@ def fault_warnings(
     yield f"{' '.join(found)} {fix}."
 
 
+def _is_bridged(series: Series, fault: Fault, left_out: Sequence[Stretch]) -> bool:
+    """What fills a stretch that was left out may be flat."""
+    middle = _moment(series, fault.first + fault.readings // 2)
+    return any(one.span[0] <= middle < one.span[1] for one in left_out)
+
+
 def _moment(series: Series, reading: int) -> dt.datetime:
-    midnight = dt.datetime.combine(series.start or dt.date(2015, 1, 1), dt.time())
-    return midnight + dt.timedelta(seconds=round(reading * 86400 / series.values.shape[1]))
+    midnight = dt.datetime.combine(series.date_of(0), dt.time())
+    return midnight + dt.timedelta(seconds=round(reading * DAY / series.values.shape[1]))
 
 
 def _entry(start: dt.date, end: dt.date | None, meter: str | int | None) -> str:

@@ -11,7 +11,7 @@ from cosim.model.measured import HEAD, SHARED
 from cosim.model.past import Past, is_known_ahead
 from cosim.model.series import Series
 from cosim.model.study import Day, Drive
-from cosim.scenario.measured_loads import MeasuredLoads
+from cosim.scenario.measured.loads import MeasuredLoads
 from cosim.words import some
 
 

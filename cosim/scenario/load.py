@@ -33,7 +33,7 @@ from cosim.scenario.document import Data, plain, with_defaults, with_settings
 from cosim.scenario.earlier_versions import as_stored
 from cosim.scenario.equipment import read_equipment, read_inverter, with_measures
 from cosim.scenario.forecasts import with_past_forecasts
-from cosim.scenario.measured_loads import MeasuredLoads
+from cosim.scenario.measured.loads import MeasuredLoads
 from cosim.scenario.profiles import ProfileReader
 from cosim.scenario.python_objects import storable
 from cosim.scenario.tables import NamedStrategy, Tables
@@ -182,7 +182,7 @@ class _ScenarioBuilder:
         ).hexdigest()
         in_a_row = bool(selection and selection.method in ("range", "year"))
         name = tables.top.name or self.file.stem
-        warnings = (*script_warnings(circuit.script), *circuit.feeder.warnings, *self.warnings)
+        warnings = (*script_warnings(circuit.script), *feeder.warnings, *self.warnings)
         study = Study(
             name=name,
             seed=self.seed,

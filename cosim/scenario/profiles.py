@@ -21,10 +21,10 @@ from cosim.readers.table import Reading, enough_memory, read_listed, read_stampe
 from cosim.readers.text import read_bytes
 from cosim.readers.weather import read_weather
 from cosim.scenario.bundled import bundled_profile, bundled_profiles
-from cosim.scenario.conversion import POWER, Conversion, convert
+from cosim.scenario.conversion import POWER, Conversion, Converted, convert
 from cosim.scenario.document import absolute
-from cosim.scenario.plausibility import plausibility_warnings, register_warnings
-from cosim.scenario.schema import ProfileTable
+from cosim.scenario.plausibility import plausibility_warnings
+from cosim.scenario.schema import ProfileTable, ScaledTable
 from cosim.scenario.tariff import PRICES
 
 BUILTIN = "builtin:"
@@ -71,16 +71,20 @@ class ProfileReader:
         return series
 
     def read_measured(
-        self, holder: dict[str, Any], name: str, key: str, kinds: Container[str]
-    ) -> tuple[Series, Conversion] | None:
-        """As `read`, for what is wanted in kW or kvar."""
+        self,
+        holder: dict[str, Any],
+        name: str,
+        key: str,
+        kinds: Container[str],
+        beside: ScaledTable | None = None,
+    ) -> Converted | None:
+        """As `read`, for what is wanted in kW or kvar. It leaves out what `beside` does."""
         how = partial(convert, kinds=kinds, is_measured=True)
-        if not (series := self._converted(holder, name, key, key, how)):
+        if not (series := self._converted(holder, name, key, key, how, beside)):
             return None
-        self.warnings += register_warnings(key, series)
         conversion = self.conversions[series]
         conversion.is_multiplier |= series.source.name.startswith(BUILTIN)
-        return series, conversion
+        return Converted(series, conversion)
 
     def _converted(
         self,
@@ -89,18 +93,27 @@ class ProfileReader:
         key: str,
         said: str,
         how: Callable[[Reading, ProfileTable], Conversion],
+        beside: ScaledTable | None = None,
     ) -> Series | None:
         known = len(self.problems.found)
         table = validate(ProfileTable, _as_table(holder[name]), key, self.problems)
         if table is None or len(self.problems.found) > known:
             return None
+        if beside and beside.leave_out and (table.file or table.series):
+            shared = {
+                "leave_out": table.leave_out + beside.leave_out,
+                "fill": table.fill or beside.fill,
+            }
+            table = table.model_copy(update=shared)
         with self.problems.at(key):
             if path := table.file or table.weather:
                 file = absolute(path, self.folder)
                 source = "file" if table.file else "weather"
                 holder[name] = _as_table(holder[name]) | {source: file.as_posix()}
                 asked = file, table.model_dump_json(exclude={source})
-                self.hashes[file.as_posix()], reading = self.kept(asked, lambda: _read(file, table))
+                self.hashes[file.as_posix()], reading = self.kept(
+                    asked, partial(_read, file, table)
+                )
             elif table.series:
                 reading = _read_inline(table)
             elif table.values:

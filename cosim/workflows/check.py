@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from cosim.errors import SolveError
 from cosim.model.loading import Ratings
 from cosim.model.plan import GENERATOR_KINDS, Battery, Generator
 from cosim.model.study import Study
@@ -60,7 +61,11 @@ def check_file(file: Path, settings: Mapping[str, Any], workers: int | None) -> 
         scenario = load_scenario(file, settings, CircuitLoader(pool))
         study = scenario.study
         sample = replace(study, days=study.days[:: math.ceil(len(study.days) / _SAMPLE_DAYS)])
-        solved = Cases(sample, pool, Progress())
+        try:
+            solved = Cases(sample, pool, Progress())
+        except SolveError as error:  # A warning of the data may well say why.
+            lines = [str(error), *(f"Warning: {text}" for text in study.warnings)]
+            raise SolveError("\n".join(lines)) from None
         # Timed only now that the workers hold the circuit.
         began = time.perf_counter()
         Cases(
@@ -138,8 +143,7 @@ def _meters(study: Study) -> list[tuple[str, str]]:
 
 
 def _unpaired(study: Study) -> dict[str, list[str]]:
-    metered = set(study.measured.metered)
-    loads = [load.name for n, load in enumerate(study.feeder.loads) if metered and n not in metered]
+    loads = [load.name for load in study.measured.unmetered(study.feeder.loads)]
     found = {
         "Meters without a load": [*study.measured.spare_meters],
         "Loads without a meter": loads,

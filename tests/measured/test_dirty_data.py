@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+import tomli_w
 from numpy.testing import assert_allclose
 
 from cosim.errors import InputError
 from cosim.model.study import loads_kw
 from cosim.scenario.bundled import bundled_profile
-from metered_feeder import advised, demand, hours, loaded, scenario
+from metered_feeder import LOSSY, advised, demand, hours, loaded, scenario
+from support import command, write
 
 TIMES = hours(10)
 KW = demand(TIMES)
@@ -66,6 +68,7 @@ def test_a_wrong_sign_or_unit(tmp_path, source, values, header, keys, sign, key)
     ("bad", "value", "sign"),
     [
         (slice(100, 101), 30_000, "lone spike"),
+        (slice(100, 103), 30_000, "lone spike"),
         (slice(100, 104), 0, "stays at zero"),
         (slice(100, 108), 1999, "is stuck"),
     ],
@@ -91,6 +94,59 @@ def test_one_meter_s_bad_days_are_its_own(tmp_path):
     study = loaded(scenario(tmp_path, {"meters": keys}))
     kw = np.hstack([loads_kw(study.model, day.profiles) for day in study.days])
     assert_allclose(kw, np.outer([1 / 4, 1 / 8, 1 / 2], KW), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("header", "factor"),
+    [("c", -1), ("c", 1000), ("c", 0.001), ("c (kVA)", 1 / 0.95), ("c (A)", 1 / 20.519)],
+)
+def test_one_odd_meter_gets_a_scale_of_its_own(tmp_path, header, factor):
+    table = pd.DataFrame({"a kW": KW / 4, "b kW": KW / 8, header: factor * KW / 2}, TIMES)
+    keys = {"file": str(tmp_path / "ami.csv")}
+    keys |= remedy(
+        loaded(scenario(tmp_path, {"meters": keys}, ami=table)).warnings, '"c"', "scales"
+    )
+    study = loaded(scenario(tmp_path, {"meters": keys}))
+    assert_allclose(loads_kw(study.model, study.days[0].profiles)[2], KW[:24] / 2, rtol=1e-3)
+    assert study.warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("columns", "sign", "key"),
+    [
+        ({"Amps": KW / 20.519, "kvar": KW / 5}, "is in Amps", "scale"),
+        ({"MVA": KW / 950, "MVAr": KW / 5000}, "is in MVA", "scale"),
+        ({"kW": KW / 40, "kvar": KW / 200, "Multiplier": 40}, "is not applied", "scales"),
+    ],
+)
+def test_a_remedy_for_the_kw_leaves_the_kvar_right(tmp_path, columns, sign, key):
+    keys, table = (
+        {"file": str(tmp_path / "ami.csv")},
+        pd.DataFrame({"meter": "a", **columns}, TIMES),
+    )
+    keys |= remedy(loaded(scenario(tmp_path, {"meters": keys}, ami=table)).warnings, sign, key)
+    profiles = loaded(scenario(tmp_path, {"meters": keys})).days[0].profiles
+    assert_allclose(1000 * profiles["meter:a"], KW[:24], rtol=1e-3)
+    assert_allclose(300 * profiles["meter:a:kvar"], KW[:24] / 5, rtol=1e-6)
+
+
+def test_an_outage_is_left_out_of_the_head_s_kvar_too(tmp_path):
+    kw = np.where((AT > 2) & (AT < 8), 0, KW)
+    head = {name: {"file": str(tmp_path / "s.csv"), "column": name} for name in ("kw", "kvar")}
+    data = scenario(
+        tmp_path, {"feeder_head": head}, s=pd.DataFrame({"kw": kw, "kvar": kw / 4}, TIMES)
+    )
+    head["kw"] |= remedy(loaded(data).warnings, "stays at zero", "leave_out", "fill")
+    profiles = loaded(data).days[0].profiles
+    assert_allclose(profiles["feeder_head:kvar"][2:9], np.linspace(KW[2], KW[8], 7) / 4)
+
+
+def test_check_gives_the_warnings_of_data_that_has_no_solution(tmp_path):
+    table = pd.DataFrame({"a": 1000 * KW, "b": 1000 * KW, "c": 1000 * KW}, TIMES)
+    data = scenario(tmp_path, {"meters": {"file": str(tmp_path / "ami.csv")}}, LOSSY, ami=table)
+    done = command("check", write(tmp_path, tomli_w.dumps(data)), "--workers", 0)
+    assert done.exit_code == 1
+    assert "has no solution" in done.output and 'set unit = "W"' in done.output
 
 
 def test_a_date_is_left_out_with_its_gaps_and_is_never_filled(tmp_path):

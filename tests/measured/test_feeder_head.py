@@ -148,6 +148,12 @@ def test_an_error_in_the_load_comes_on_top_of_the_measured_head(tmp_path):
     )
 
 
+def test_an_error_in_the_own_pv_shows_at_the_head(tmp_path):
+    model = STIFF + "new pvsystem.p bus1=a kv=12.47 pmpp=600 kva=700 %cutin=0 %cutout=0\n"
+    tables = {"profiles": {"pv": SUN}, "actual": {"pv": {"factor": 0.5}}}
+    assert_allclose(base(solved(headed(tmp_path, tables, model))), KW + 300 * np.tile(SUN, 3), 1e-3)
+
+
 def test_a_forecast_knows_nothing_of_its_own_day(tmp_path):
     def forecast(factor):
         change = np.where(TIMES.day == 21, factor, 1)

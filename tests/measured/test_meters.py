@@ -67,6 +67,9 @@ LAYOUTS = {
             long(kWh=KW[["b", "c"]], kvarh=KVAR[["b", "c"]]),
         ]
     ),
+    "wide, with a row of units": pd.concat({"kWh": KW, "kVArh": KVAR}, axis=1)
+    .swaplevel(axis=1)
+    .rename_axis(index="", columns=["time", ""]),
     "a day to a row": pd.concat([by_day(KW, "kWh"), by_day(KVAR, "kvarh")]).reset_index(),
 }
 
@@ -86,6 +89,7 @@ def test_each_load_gets_its_own_kw_and_kvar(tmp_path, layout):
     [
         lambda file: KW.to_parquet(file),
         lambda file: long(kW=KW).to_parquet(file),
+        lambda file: file.write_text(KW.to_csv().replace("\n", "\n,,,\n", 2)),
         lambda file: KW.to_csv(file, sep=";", decimal=","),
         lambda file: KW.to_csv(file, encoding="utf-16"),
         lambda file: file.write_text(f"Meter export\n\n{KW.to_csv()}\nTotal,1,2,3\n"),
@@ -131,6 +135,28 @@ def test_a_mapping_joins_meters_and_shares_one(tmp_path):
         assert "2 meters without a load, left out: 10, 11" in " ".join(study.warnings)
 
 
+@pytest.mark.parametrize("header", ["Zählpunkt", "ID"])
+@pytest.mark.parametrize("first", [1001, 871685920001234561])
+@pytest.mark.parametrize("save", ["to_csv", "to_parquet"])
+def test_numbers_are_found_as_ids_and_keep_their_digits(tmp_path, header, first, save):
+    ids = {name: first + number for number, name in enumerate("abc")}
+    write(tmp_path, "\n".join(f"{n},{name}" for name, n in ids.items()) + "\n77,a", "map.csv")
+    rows = long(kW=KW.rename(columns=ids)).rename(columns={"meter": header})
+    getattr(rows, save)(tmp_path / "ami.csv", index=False)
+    study = loaded(metered(tmp_path, None, mapping=str(tmp_path / "map.csv")))
+    assert_allclose(drawn(study), KW, rtol=1e-6)
+    assert study.warnings == ("[meters] names 1 meter that the file doesn't have: 77.",)
+
+
+@pytest.mark.parametrize("last_day", [19, 20])
+def test_a_meter_that_replaces_another_carries_on_its_load(tmp_path, last_day):
+    write(tmp_path, "meter,load\nold,a\nnew,a\n", "map.csv")
+    table = KW.assign(old=KW.a.where(TIMES.day <= last_day), new=KW.a.where(TIMES.day > 19))
+    study = loaded(metered(tmp_path, table.drop(columns="a"), mapping=str(tmp_path / "map.csv")))
+    assert_allclose(drawn(study), KW, rtol=1e-6)
+    assert study.warnings == ()
+
+
 def test_check_lists_what_has_no_partner_and_compares_the_rest(tmp_path):
     model = STIFF + "edit load.a model=2 kv=12\n"
     data = metered(tmp_path, KW.rename(columns={"c": "x"}), model=model)
@@ -147,6 +173,7 @@ def test_a_meter_drives_a_load_that_no_multiplier_would(tmp_path):
     result = solved(metered(tmp_path, LAYOUTS["wide"], model=model + "set loadmult=0.7\n"))
     assert_allclose(base(result), KW.sum(axis=1), rtol=1e-4)
     assert_allclose(base(result, "grid_kvar"), KVAR.sum(axis=1), rtol=1e-3)
+    assert result.summary["warnings"] == []
 
 
 def test_a_meter_that_starts_late_follows_the_others_at_its_own_level(tmp_path):
@@ -180,7 +207,7 @@ def test_a_gap_names_its_meter_and_its_row(tmp_path):
         (KW, {"column": "a"}, "column is for a long file"),
         (long(one=KW, other=KW), {}, 'Set column = "one" or "other"'),
         (KW.join(KW.add_suffix(" kW")).join(KW.add_suffix(" kWh")), {}, "several series of power"),
-        (pd.concat([long(kW=KW).assign(channel=c) for c in ("E1", "B1")]), {}, 'channel = "E1"'),
+        (pd.concat([long(kW=KW).assign(channel=c) for c in ("B1", "E1")]), {}, 'Pick one.* = "E1"'),
     ],
 )
 def test_what_is_open_is_refused(tmp_path, table, keys, said):

@@ -359,3 +359,13 @@ def test_running_out_of_memory_names_the_file(read, monkeypatch):
     monkeypatch.setattr(formats, "split_text", lambda *_: np.empty(2**58))
     with pytest.raises(InputError, match=r"p\.csv: memory ran out"):
         read("load", ["1"])
+
+
+def test_a_block_under_other_names_has_its_own_unit(tmp_path):
+    rows = [[f"2023-06-{day} {hour:02}:00,{hour}" for hour in range(24)] for day in (20, 21)]
+    lines = ["Feeder 7", "Time,kW", *rows[0], "Feeder 7", "Time,MW", *rows[1]]
+    (file := tmp_path / "p.csv").write_text("\n".join(lines), encoding="utf-8")
+    with pytest.raises(InputError, match="Set block = 1 or 2"):
+        read_as("load", file)
+    for block, kw in ((1, 23), (2, 23_000)):
+        assert read_as("load", file, block=block)[0].values.max() == kw

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -59,12 +59,7 @@ class Consumers:
         return self
 
     def warnings(self) -> list[str]:
-        found = self.bindings.warnings()
-        if fixed := [load for load in self.loads if load.fixed]:
-            found.append(
-                f"{len(fixed)} loads ({sum(load.kw for load in fixed):,.0f} kW) have status=fixed"
-                f" and follow no profile: {some([load.name for load in fixed])}."
-            )
+        found = self.bindings.warnings() + fixed_load_warnings(self.loads)
         if self.dead:
             lost = f" That is {self._dead_kw:,.1f} kW of load." if self._dead_kw > 0 else ""
             lost += " No load is left." if lost and not self.loads else ""
@@ -168,6 +163,15 @@ class Consumers:
             self._wrong_kv.append(element)
         elif has_base and abs(across_v / rated_v - 1) > _USUAL_KV_GAP:
             self._off_base[round(rated_v), round(across_v)] += 1
+
+
+def fixed_load_warnings(loads: Sequence[Load]) -> list[str]:
+    if not (fixed := [load for load in loads if load.fixed]):
+        return []
+    return [
+        f"{len(fixed)} loads ({sum(load.kw for load in fixed):,.0f} kW) have status=fixed"
+        f" and follow no profile: {some([load.name for load in fixed])}."
+    ]
 
 
 def refuse_power_factors(dss: Any) -> None:

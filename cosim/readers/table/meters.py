@@ -11,13 +11,21 @@ from mmap import mmap
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from cosim.errors import InputError
 from cosim.readers.table.cells.dates import stamp_kind
 from cosim.readers.table.cells.grid import as_text, release_memory, sampled
 from cosim.readers.table.cells.numbers import is_number, shown_mark
 from cosim.readers.table.files.formats import open_grid, opening_lines
 from cosim.readers.table.files.typed import typed_rows
-from cosim.readers.table.layout.data_table import STAMP_KINDS, DataTable, find_column, find_table
+from cosim.readers.table.layout.data_table import (
+    STAMP_KINDS,
+    DataTable,
+    find_column,
+    find_table,
+    header_words,
+)
 from cosim.readers.table.layout.metadata import stated_unit, unit_columns
 from cosim.readers.table.layout.meter_names import find_id_column, split_header
 from cosim.readers.table.options import MeterOptions
@@ -34,6 +42,7 @@ _LARGER = 8
 """A file of meters may be this many times as large as that of a profile."""
 _NO_QUANTITY = re.compile(r"0\d+|\d{16,}")
 """An id that would lose digits as a number."""
+_MULTIPLIER = re.compile(r"(?:meter |billing )?(?:mult|multiplier|constant)|(?:ct|pt|vt) ratio")
 IsKnown = Callable[[str], bool]
 
 
@@ -89,8 +98,11 @@ def _typed_table(data: bytes | mmap, options: MeterOptions, report: Report) -> D
     if mark is None or mark == head.delimiter:
         return None
     rows = typed_rows(data, int(head.numbers[0]), head.delimiter, len(head.kinds), numeric, mark)
-    if rows is None or not all(stamp_kind(rows[-1][at]) for at in head.of_kind(*STAMP_KINDS)):
+    if rows is None:
         return None
+    for at in head.of_kind(*STAMP_KINDS):  # Blank rows and totals are for the reader of text.
+        if not stamp_kind(rows[-1][at]) or "" in rows.cells[at].dictionary.to_pylist():
+            return None
     late = {at for at in head.of_kind("empty") if rows.cells[at].null_count < len(rows)}
     kinds = ["number" if at in late else kind for at, kind in enumerate(head.kinds)]
     return replace(head, rows=rows, kinds=kinds)
@@ -150,11 +162,27 @@ def _long(
     }
     # Where each row states its unit, the rows of kWh and of kvarh are told apart by it.
     keys, columns = [ids, *unit_columns(table)[:1]], None
+    if isinstance(options.scales, str):
+        asked["scales"] = find_column(table, options.scales, report, "scales")
+    else:
+        _warn_of_multipliers(table, report)
     for meter, rows, times in split_rows(table, keys, [*asked.values()], options, report):
         columns = columns or _power_columns(rows, times, asked, report)
         for chosen, is_reactive in columns:
             taken = take_series(rows, times, chosen, options, report.about(meter))
+            if "scales" in asked:
+                (factors,) = take_columns(rows, times, [asked["scales"]], options, report)
+                own = factors.values[np.searchsorted(factors.rows, taken.rows)]
+                taken = taken._replace(values=taken.values * own)
             yield taken._replace(meter=meter), is_reactive or _is_reactive(taken.unit)
+
+
+def _warn_of_multipliers(table: DataTable, report: Report) -> None:
+    for at in table.of_kind("number"):
+        is_named = _MULTIPLIER.fullmatch(header_words(table.names[at]))
+        if is_named and (table.column(at).plain_numbers(".") != 1).any():
+            fix = f"If the readings don't include it yet, set scales = {table.label(at)}."
+            report.warn(f"column {table.label(at)} is not applied", fix)
 
 
 def _power_columns(

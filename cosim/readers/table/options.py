@@ -83,8 +83,8 @@ class TableOptions(BaseModel):
     block: int | None = Field(
         None,
         ge=1,
-        description="Which to read of several tables for the same times that stand one below the "
-        "other, counted from 1.",
+        description="Which to read of several tables that stand one below the other, counted "
+        "from 1.",
     )
     time_column: str | int | None = Field(
         None,
@@ -208,4 +208,9 @@ class MeterOptions(TableOptions):
     kvar_column: str | int | None = Field(
         None,
         description="In a long file, the column of kvar. By default it is found by its unit.",
+    )
+    scales: dict[str, float] | str = Field(
+        {},
+        description='A further factor for single meters, as in `{ "1001" = -1 }`; or the column of '
+        "a long file that has each row's factor, such as the ratio of a current transformer.",
     )

@@ -25,6 +25,7 @@ from cosim.readers.table.series.values import Values, take_series
 from cosim.readers.table.times.row_times import find_row_times, in_file_zone
 from cosim.readers.table.times.stamps import Stamps
 from cosim.readers.text import read_bytes
+from cosim.words import counted
 
 
 def read_table(path: Path, options: TableOptions) -> Reading:
@@ -105,8 +106,13 @@ def _added(readings: list[Reading | None], report: Report) -> Reading:
         message = "the series can't be added up: they differ in unit or step, or one is empty"
         raise report.error(message, "Pick those that are alike with where.")
     frame, values = on_common_days([reading.series for reading in whole])
-    if np.isnan(total := np.sum(list(values), axis=0)).any(axis=1).all():
+    total = np.sum(list(values), axis=0)
+    if (lacking := np.isnan(total).any(axis=1)).all():
         raise report.error("the series have no day in common", "Pick fewer of them with where.")
+    if lacking.any():
+        report.warn(
+            f"the sum leaves out {counted(int(lacking.sum()), 'day')} that some series lack"
+        )
     column = f"{whole[0].series.source.column}, the sum of {len(whole):,} series"
     series = replace(frame, values=total, source=whole[0].series.source._replace(column=column))
     return whole[0]._replace(series=series, warnings=report.warnings)

@@ -12,9 +12,12 @@ import numpy as np
 from cosim.model.arrays import Bools, Floats, Ints
 from cosim.readers.table.cells.grid import STORED, Cell, Column, Rows
 
+LARGEST_EXACT = 1e15
+"""A larger number is an id, and would lose digits as a float."""
+
 
 class _StoredColumn(Column):
-    """An Arrow array of finite floats and nulls, or of text that may be coded by a dictionary."""
+    """An Arrow array of floats with nulls, or of text that may be coded by a dictionary."""
 
     def __init__(self, array: Any) -> None:
         self._array = array

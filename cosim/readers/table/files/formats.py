@@ -15,7 +15,7 @@ from typing import Any
 from cosim.errors import suggest
 from cosim.readers.table.cells.grid import Cell, Grid, Rows, as_text, sampled
 from cosim.readers.table.cells.numbers import is_number
-from cosim.readers.table.cells.stored import StoredRows
+from cosim.readers.table.cells.stored import LARGEST_EXACT, StoredRows
 from cosim.readers.table.files.delimited import split_text
 from cosim.readers.table.options import TableOptions
 from cosim.readers.table.report import Report
@@ -154,8 +154,8 @@ def _as_cells(column: Any) -> Any:
 
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
         values = column.cast(pa.float64(), safe=False)
-        if pc.any(pc.is_inf(values)).as_py():  # The cell is named when it is read.
-            return values.cast(pa.string()).fill_null("")
+        if (pc.max(pc.abs(values)).as_py() or 0) >= LARGEST_EXACT:
+            return column.cast(pa.string()).fill_null("")
         return pc.if_else(pc.is_nan(values), None, values)
     if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
         return pc.utf8_trim_whitespace(column).cast(pa.string()).fill_null("")

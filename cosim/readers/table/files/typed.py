@@ -10,7 +10,7 @@ from collections.abc import Collection
 from mmap import mmap
 from typing import Any
 
-from cosim.readers.table.cells.stored import StoredRows
+from cosim.readers.table.cells.stored import LARGEST_EXACT, StoredRows
 
 _BLOCK_BYTES = 2**23
 _NO_VALUE = ["", "-", "?", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None"]
@@ -53,4 +53,4 @@ def _is_tidy(array: Any) -> bool:
 
     if hasattr(array, "dictionary"):
         return bool(pc.utf8_trim_whitespace(array.dictionary).equals(array.dictionary))
-    return pc.all(pc.is_finite(array)).as_py() is not False
+    return all(abs(end or 0) < LARGEST_EXACT for end in pc.min_max(array).as_py().values())

@@ -22,7 +22,7 @@ from cosim.readers.table.report import Report
 
 STAMP_KINDS = ("datetime", "date", "time")
 _UNIT = re.compile(
-    r"[-–]|[\[(].*[\])]|[kKM]?(?:Wh?|VA|var)|%|p\.?u\.?|W/m.*|.{1,8}/[kM]W[hp]?|°?C|m/s|[AV]"
+    r"[-–]|[\[(].*[\])]|(?i:[km]?(?:wh?|va|varh?))|%|p\.?u\.?|W/m.*|.{1,8}/[kM]W[hp]?|°?C|m/s|[AV]"
     r"|[$€£]|Number|String"
 )
 _TOTAL = re.compile(r"(?:grand )?(?:total|sum|summe|average|mean|max|min)\b", re.IGNORECASE)
@@ -44,8 +44,8 @@ class DataTable:
     """The cells of a row of units below the names, or "" for each column."""
     notes: list[str]
     """The lines above and below the table."""
-    headers_at: Ints
-    """The numbers of the rows at which the header stands again."""
+    later_headers: dict[int, list[str]]
+    """The names in each further header among the rows, by the number of its row."""
 
     @property
     def numbers(self) -> Ints:
@@ -91,7 +91,7 @@ def find_table(grid: Grid, report: Report) -> DataTable:
     header, units = (grid.header, []) if grid.header else _header(above, kinds)
     titles = above[: len(above) - bool(header) - bool(units)]
     is_data = partial(_is_data, kinds)
-    rows, headers_at = without_interruptions(rows.take(slice(start, end)), above[-2:], is_data)
+    rows, later_headers = without_interruptions(rows.take(slice(start, end)), above[-2:], is_data)
     if titles and "number" in (own := _column_kinds(rows, width)):
         kinds = own  # Without the numbers and dates in the titles.
     table = DataTable(
@@ -101,7 +101,7 @@ def find_table(grid: Grid, report: Report) -> DataTable:
         grid.delimiter,
         [*map(as_text, units), *[""] * (width - len(units))],
         [" ".join(map(as_text, row)).strip() for row in titles + below] + _facts(titles),
-        headers_at,
+        later_headers,
     )
     if grid.delimiter:
         _refuse_spilled_cells(table, len(header), report)
@@ -224,7 +224,8 @@ def _header(above: list[list[Cell]], kinds: list[str]) -> tuple[list[Cell], list
     last = above[-1]
     values = [str(cell) for cell, kind in zip(last, kinds, strict=False) if kind == "number"]
     units = [cell for cell in values if _UNIT.fullmatch(cell)]
-    if len(above) > 1 and len(units) > len(values) / 2 and all(above[-2][1 : len(last)]):
+    names = above[-2][1 : len(last)] if len(above) > 1 else [""]
+    if len(units) > len(values) / 2 and all(names) and (names or len(last) == 1):
         return above[-2], last
     is_title = len(kinds) - kinds.count("empty") > 1 and not any(last[1:]) and last[0] != ""
     return [] if is_title else last, []

@@ -28,6 +28,8 @@ Where = Mapping[str, str | int | float | list[str | int | float]]
 _FEWEST_TIMES = 4
 _COUNTED = re.compile(r"(\D*)(\d+(?:[.,]\d+)?)\D*")
 _IDENTIFIER = re.compile(r"\b(?:tag|name|id|meter|point|node|channel|sensor|item)|tagname")
+_IMPORT = re.compile(r'(?i)"(?:E\d|del|.*(?:import|deliver|consum).*)"')
+"""The channel of what a customer draws. Its export must not be added to it."""
 # A clock change repeats one hour in 24, which doesn't make a file long.
 _MANY_REPEATS = 1.1
 _MOST_CHOICES = 20
@@ -64,9 +66,9 @@ def pick_rows(table: DataTable, where: Where, report: Report) -> DataTable:
 
 
 def _blocks(table: DataTable) -> Ints:
-    if not (len(table.headers_at) and (stamps := table.of_kind(*STAMP_KINDS))):
+    if not (table.later_headers and (stamps := table.of_kind(*STAMP_KINDS))):
         return np.ones(1, dtype=np.int64)
-    return block_numbers(table.rows, table.headers_at, stamps)
+    return block_numbers(table.rows, table.names, table.later_headers, stamps)
 
 
 def pick_block(table: DataTable, block: int | None, report: Report) -> DataTable:
@@ -77,7 +79,12 @@ def pick_block(table: DataTable, block: int | None, report: Report) -> DataTable
     if block > blocks.max():
         fix = f"The last is {blocks.max()}." if blocks.max() > 1 else "Remove block."
         raise report.error(f"there is no block {block}", fix)
-    return replace(table, rows=table.rows.take(blocks == block)) if blocks.max() > 1 else table
+    if blocks.max() == 1:
+        return table
+    rows = table.rows.take(blocks == block)
+    above = [names for number, names in table.later_headers.items() if number < rows.numbers[0]]
+    names = [*above[-1], *table.names[len(above[-1]) :]] if above else table.names
+    return replace(table, rows=rows, names=names, later_headers={})
 
 
 def several_blocks(table: DataTable, report: Report) -> Problem | None:
@@ -90,7 +97,7 @@ def several_blocks(table: DataTable, report: Report) -> Problem | None:
         + ", ".join(filter(None, map(as_text, table.rows[at][:4])))
         for number, at in zip(numbers[:_MOST_CHOICES], firsts, strict=False)
     ]
-    message = f"the file holds {len(numbers)} tables for the same times: {'; '.join(shown)}"
+    message = f"the file holds {len(numbers)} tables: {'; '.join(shown)}"
     return report.problem(message, f"Set block = {' or '.join(map(str, numbers[:_MOST_CHOICES]))}.")
 
 
@@ -139,17 +146,20 @@ def is_even(times: Ints) -> bool:
 def several_series(table: DataTable, keys: list[int], where: Where, report: Report) -> Problem:
     """What to say of a long file, with the choices."""
     example = {_as_key(name): _as_toml(value) for name, value in where.items()}
-    choices = []
+    choices, may_add = [], not report.meter
     for at in keys:
         key = _as_key(table.label(at).strip('"'))
         values = [f'"{as_text(cell)}"' for cell in table.column(at).distinct()[0]]
+        drawn = [value for value in values if _IMPORT.fullmatch(value)]
+        may_add = may_add and not drawn
         more = f" and {len(values) - _MOST_CHOICES:,} more" if values[_MOST_CHOICES:] else ""
-        example[key] = values[0]
+        example[key] = (drawn or values)[0]
         choices.append(f"{key} has {', '.join(values[:_MOST_CHOICES])}{more}")
+    advice = 'Add them up with duplicates = "sum", or pick one' if may_add else "Pick one"
     picked = ", ".join(f"{key} = {value}" for key, value in example.items())
     return report.problem(
         f"the rows hold several series: {'; '.join(choices)}",
-        f'Add them up with duplicates = "sum", or pick one, as in where = {{ {picked} }}.',
+        f"{advice}, as in where = {{ {picked} }}.",
     )
 
 

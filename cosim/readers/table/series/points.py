@@ -190,8 +190,10 @@ class _Gaps:
             if fill and fillable and not closing_stamp and (fill == "zero" or not outside):
                 _fill(values, start, end, fill)
                 filled.append((start, end))
-            elif dropped[start:end].all():
-                continue
+            elif dropped[start:end].all() or (
+                whole_days and self.points.dated and self.report.meter
+            ):
+                continue  # It was asked for, or is told of all the file's series together.
             elif outside or fill or unwanted[start:end].any() or (whole_days and self.points.dated):
                 left_out.append((start, end))
             else:

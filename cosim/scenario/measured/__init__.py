@@ -1,0 +1,1 @@
+"""`[meters]` and `[feeder_head]`: from measurements to what each load follows."""
