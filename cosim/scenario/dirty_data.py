@@ -30,7 +30,7 @@ advised if it brings the load within the second."""
 _OFF_THE_OTHERS = 200
 """No load draws this many times more or less, for its size in the model, than most do."""
 _USUAL_POWER_FACTOR = 0.95
-_MOST_NAMED = 8
+_MOST_NAMED = 15
 _NO_KW = {
     "apparent": "Such values include the kvar, and don't show a reverse flow",
     "current": "Such values don't show the power factor or a reverse flow",
@@ -272,44 +272,39 @@ def _fault_warnings(
     conversion: Conversion,
     faults: Mapping[str, Sequence[Fault]],
 ) -> Iterator[str]:
-    """One for each kind. `faults` are by meter, and under "" if they are of the whole."""
-    table, entries, found = conversion.table, list[str](), list[str]()
-    entries += (_entry(one.start, one.end, one.meter) for one in table.leave_out)
-    may_bridge = False
+    """One for all the faults. They are by meter, and under "" if they are of the whole."""
+    table = conversion.table
+    found = [(meter, fault) for meter, own in faults.items() for fault in own]
+    found = [one for one in found if not _is_bridged(series[one[0]], one[1], table.leave_out)]
+    found.sort(key=lambda one: -one[1].readings)
+    sentences = []
     for kind, words in _WORDS.items():
-        own = [
-            (meter, fault)
-            for meter, of_meter in faults.items()
-            for fault in of_meter
-            if fault.kind == kind and not _is_bridged(series[meter], fault, table.leave_out)
-        ]
-        places = []
-        for meter, fault in sorted(own, key=lambda pair: -pair[1].readings)[:_MOST_NAMED]:
-            one = series[meter]
-            start, end = (_moment(one, at) for at in (fault.first, fault.first + fault.readings))
-            when = (
-                f"{start:%Y-%m-%d %H:%M}"
-                if one.start
-                else f"{start:%H:%M} of day {start.timetuple().tm_yday}"
-            )
-            hours = (
-                f" for {(end - start).total_seconds() / 3600:.4g} h" if fault.readings > 1 else ""
-            )
-            places.append((f'meter "{meter}" ' if meter else "") + f"at {when}{hours}")
-            entries += [_entry(start, end, meter)] if one.start else []
-            may_bridge = may_bridge or end - start < dt.timedelta(1)
-        if own:
-            times = f"{counted(len(own), 'time')}: " if own[1:] else ""
-            found.append(f"{said} {words} {times}{some(places)}.")
+        if places := [_place(series[m], m, fault) for m, fault in found if fault.kind == kind]:
+            times = f"{counted(len(places), 'time')}: " if places[1:] else ""
+            sentences.append(f"{said} {words} {times}{some(places)}.")
     if not found:
         return
-    if len(entries) == len(table.leave_out):
-        yield f"{' '.join(found)} Correct such values in the file."
+    if not series[found[0][0]].start:
+        yield f"{' '.join(sentences)} Correct such values in the file."
         return
-    fix = f"To leave such readings out, set leave_out = [{', '.join(entries)}]"
-    if may_bridge and not table.fill:
+    spans = [(*_span(series[meter], fault), meter) for meter, fault in found[:_MOST_NAMED]]
+    entries = [*((one.start, one.end, one.meter) for one in table.leave_out), *spans]
+    which = "such readings" if len(spans) == len(found) else f"the {len(spans)} longest"
+    fix = f"To leave {which} out, set leave_out = [{', '.join(_entry(*one) for one in entries)}]"
+    if not table.fill and any(end - start < dt.timedelta(1) for start, end, _ in spans):
         fix += ', and to keep the rest of their days, fill = "linear"'
-    yield f"{' '.join(found)} {fix}."
+    yield f"{' '.join(sentences)} {fix}."
+
+
+def _span(series: Series, fault: Fault) -> tuple[dt.datetime, dt.datetime]:
+    return _moment(series, fault.first), _moment(series, fault.first + fault.readings)
+
+
+def _place(series: Series, meter: str, fault: Fault) -> str:
+    start, end = _span(series, fault)
+    day = start.date() if series.start else f"day {start.timetuple().tm_yday},"
+    hours = f" for {(end - start) / dt.timedelta(hours=1):.4g} h" if fault.readings > 1 else ""
+    return (f'meter "{meter}" ' if meter else "") + f"at {day} {start:%H:%M}{hours}"
 
 
 def _is_bridged(series: Series, fault: Fault, left_out: Sequence[Stretch]) -> bool:

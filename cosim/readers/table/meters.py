@@ -27,7 +27,7 @@ from cosim.readers.table.layout.data_table import (
     header_words,
 )
 from cosim.readers.table.layout.metadata import stated_unit, unit_columns
-from cosim.readers.table.layout.meter_names import find_id_column, split_header
+from cosim.readers.table.layout.meter_names import find_id_column, is_id_header, split_header
 from cosim.readers.table.options import MeterOptions
 from cosim.readers.table.reader import picked_rows
 from cosim.readers.table.report import Report, enough_memory
@@ -92,6 +92,7 @@ def _typed_table(data: bytes | mmap, options: MeterOptions, report: Report) -> D
         at
         for at in head.of_kind("number", "empty")
         if not any(_NO_QUANTITY.fullmatch(as_text(cell)) for cell in cells[at])
+        and not is_id_header(head.names[at])
     }
     some = [cell for at in sorted(numeric)[-20:] for cell in cells[at]]
     mark = options.decimal or ("." if head.delimiter == "," else shown_mark(some))

@@ -20,9 +20,13 @@ _ENDS_IN_UNIT = re.compile(r"(.+?)[\s_.:/-]*(?:[\s_.:/-](\w+)|[\[(](\w+)[\])])")
 _BEGINS_WITH_UNIT = re.compile(r"(\w+?)[\s_.:/-]+(.+)")
 
 
+def is_id_header(name: str) -> bool:
+    return bool(_ID_NAME.fullmatch(header_words(name)))
+
+
 def find_id_column(table: DataTable, is_known: Callable[[str], bool]) -> int | None:
     """The column that holds the most known ids, or else the first that is headed as ids are."""
-    named = [at for at, name in enumerate(table.names) if _ID_NAME.fullmatch(header_words(name))]
+    named = [at for at, name in enumerate(table.names) if is_id_header(name)]
     # Under "load" there may as well be kW, and a wide file may have a meter that is called "id".
     named = [at for at in named if table.kinds[at] == "text" or _holds_ids(table, at, is_known)]
     candidates = [*named, *table.of_kind("text")]
@@ -39,7 +43,8 @@ def find_id_column(table: DataTable, is_known: Callable[[str], bool]) -> int | N
 
 
 def _holds_ids(table: DataTable, index: int, is_known: Callable[[str], bool]) -> bool:
-    whole = all(as_text(cell).isdecimal() for cell in sampled(table.column(index)))
+    cells = map(as_text, sampled(table.column(index)))
+    whole = all(cell.isdecimal() or is_known(cell) for cell in cells)
     return whole and not (
         is_known(name := table.names[index]) or _COUNTS_TIME.search(header_words(name))
     )
