@@ -64,7 +64,7 @@ def read_meters(path: Path, options: MeterOptions, is_known: IsKnown) -> MeterFi
     report = Report(str(path), larger=_LARGER)
     with enough_memory(report.file), ThreadPoolExecutor(1) as aside:
         data = map_bytes(path, _LARGER)
-        digest, table = aside.submit(hashlib.sha256, data), _typed_table(data, options, report)
+        table, digest = _typed_table(data, options, report), aside.submit(hashlib.sha256, data)
         content = [] if table else [data[:]]
         del data
         table = table or find_table(open_grid(content, options, report), report)

@@ -10,6 +10,8 @@ from collections.abc import Collection
 from mmap import mmap
 from typing import Any
 
+import numpy as np
+
 from cosim.readers.table.cells.stored import LARGEST_EXACT, StoredRows
 
 _BLOCK_BYTES = 2**23
@@ -53,4 +55,5 @@ def _is_tidy(array: Any) -> bool:
 
     if hasattr(array, "dictionary"):
         return bool(pc.utf8_trim_whitespace(array.dictionary).equals(array.dictionary))
-    return all(abs(end or 0) < LARGEST_EXACT for end in pc.min_max(array).as_py().values())
+    values = array.to_numpy(zero_copy_only=False)
+    return all(abs(end.reduce(values, initial=0)) < LARGEST_EXACT for end in (np.fmin, np.fmax))

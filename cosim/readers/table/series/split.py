@@ -28,7 +28,10 @@ def split_rows(
     del codes, order
 
     def part(rows: Ints) -> DataTable:
-        return replace(table, rows=table.rows.take(rows))
+        is_unbroken = rows[-1] - rows[0] + 1 == len(rows)  # A slice copies nothing.
+        return replace(
+            table, rows=table.rows.take(slice(rows[0], rows[-1] + 1) if is_unbroken else rows)
+        )
 
     def read_times(rows: Ints) -> RowTimes:
         return find_row_times(part(rows).without(keys), chosen, options, report)
