@@ -1,10 +1,11 @@
 """The scenarios under tests/faults/meters. Each remedy that a message gives is followed."""
 
+import pandas as pd
 import pytest
 
 from cosim.errors import InputError
 from metered_feeder import advised, base
-from support import fault, weighted
+from support import FAULTS, fault, weighted
 
 
 def run(name, profile="load", **keys):
@@ -70,6 +71,15 @@ def test_overlapping_sessions_add_up_in_their_own_hours():
     kw = base(run("ev-sessions-gain-energy"), "load_kw")
     assert kw[10] == pytest.approx(20 * 60 / 237 + 10 * 60 / 103, rel=1e-4)
     assert kw[13] == pytest.approx(0, abs=1e-6)
+
+
+def test_sessions_need_their_ends_and_may_all_be_as_long(tmp_path):
+    rows = pd.read_csv(FAULTS / "meters/ev-sessions-gain-energy/data.csv", parse_dates=[0])
+    rows = rows.drop(columns="End Date")
+    rows.to_csv(file := str(tmp_path / "sessions.csv"), index=False)
+    assert 'Add a column headed "End"' in refusal("ev-sessions-gain-energy", file=file)
+    rows.assign(End=rows["Start Date"] + pd.Timedelta("2h")).to_csv(file, index=False)
+    assert load_kwh("ev-sessions-gain-energy", file=file) == 45
 
 
 def test_open_meteo_s_radiation_is_of_the_hour_before():

@@ -188,6 +188,13 @@ def test_a_day_that_most_meters_lack_is_left_out(tmp_path):
     assert [day.date.day for day in loaded(metered(tmp_path, table)).days] == [19, 21]
 
 
+def test_readings_that_are_flagged_as_bad_are_told_once(tmp_path):
+    rows = long(kW=KW).assign(quality="good")
+    rows.loc[[30, 31], "quality"] = "Bad"
+    (said,) = loaded(metered(tmp_path, rows)).warnings
+    assert 'meter "a": column "quality" marks 1' in said and "1 other meter" in said
+
+
 def test_a_gap_names_its_meter_and_its_row(tmp_path):
     rows = long(kW=KW)
     rows.loc[31, "kW"] = np.nan

@@ -170,7 +170,8 @@ def _long(
     for meter, rows, times in split_rows(table, keys, [*asked.values()], options, report):
         columns = columns or _power_columns(rows, times, asked, report)
         for chosen, is_reactive in columns:
-            taken = take_series(rows, times, chosen, options, report.about(meter))
+            taken = take_series(rows, times, chosen, options, about := report.about(meter))
+            taken = taken._replace(warnings=tuple(about.warnings))
             if "scales" in asked:
                 (factors,) = take_columns(rows, times, [asked["scales"]], options, report)
                 own = factors.values[np.searchsorted(factors.rows, taken.rows)]

@@ -31,9 +31,8 @@ def without_interruptions(
             for at in (rows.column(index) if index else first).places_of(header[index]).tolist():
                 row = rows[at]
                 is_header = filled[1:] and len(row) == len(header) and not is_data(row)
-                again |= (
-                    {at} if row == header or (is_header and not any(map(is_number, row))) else set()
-                )
+                if row == header or (is_header and not any(map(is_number, row))):
+                    again.add(at)
     for at in again:
         dropped[at] = True
         for above in range(at - 1, max(at - _MOST_TITLES, 0), -1):
@@ -50,10 +49,8 @@ def block_numbers(
     rows: Rows, names: list[str], later_headers: dict[int, list[str]], stamp_columns: list[int]
 ) -> Ints:
     """Each row's block, from 1. A part with other names, or with earlier times, is a new one."""
-    parts, headers = (
-        np.searchsorted(list(later_headers), rows.numbers),
-        [names, *later_headers.values()],
-    )
+    parts = np.searchsorted(list(later_headers), rows.numbers)
+    headers = [names, *later_headers.values()]
     found, firsts, part_of = np.unique(parts, return_index=True, return_inverse=True)
     begun, blocks, numbers = Counter[tuple[object, ...]](), dict[tuple[object, ...], int](), []
     for part, row in zip(found, (rows[at] for at in firsts), strict=True):

@@ -63,6 +63,7 @@ def to_readings(
             continue
         for number, own in zip(batch, np.atleast_2d(days.points.values), strict=True):
             reports.append(report.about(taken[number].meter))
+            reports[-1].warnings += taken[number].warnings
             try:
                 if series := days.series(own, reports[-1]):
                     found[number] = _reading(series, taken[number], points, name, options, report)

@@ -29,6 +29,7 @@ _UNEVEN_FIX = (
 _USUAL_DAY_LENGTHS = {1, 2, 3, 4, 6, 8, 12, 24, 48, 96, 144, 288, 1440, 86400}
 # A spacing must last this many rows, and a day, to be a step of the file and not a run of gaps.
 _LASTING_ROWS = 23
+_SPARSE_SECONDS = 2 * HOUR
 
 
 def place_stamped(
@@ -87,6 +88,11 @@ def _place(
         offsets = None if offsets is None else offsets[cut.rows]
         stamps, rows, times, step = stamps.take(cut.rows), rows[cut.rows], cut.times, cut.step
     points = Points(times, values, rows, step, stamps.dated)
+    if energies and _are_hours_apart(times) and not _is_on_grid(points):
+        raise report.error(
+            "these are energies at uneven times, hours apart, as those of charging sessions are",
+            'Add a column headed "End" with the time at which each ends.',
+        )
     if options.fill in ("linear", "previous") and not _is_on_grid(points):
         at_end = _marks_end(points, stamps, options, report)
         return _time_weighted(points, options, report, at_end, energies)
@@ -277,6 +283,10 @@ def _nearest_slots(points: Points) -> tuple[Ints, int, Ints]:
     phase = int(phases[np.argmax(counts)])
     times = (points.times - phase + step // 2) // step * step
     return times, phase, np.flatnonzero(np.abs(points.times - phase - times) > min(step / 10, 30))
+
+
+def _are_hours_apart(times: Ints) -> bool:
+    return len(times) > 1 and bool(np.ptp(times) / (len(times) - 1) > _SPARSE_SECONDS)
 
 
 def _is_on_grid(points: Points) -> bool:

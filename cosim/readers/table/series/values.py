@@ -45,6 +45,8 @@ class Values(NamedTuple):
     size_kw: float | None = None
     meter: str = ""
     """Which of a file's several series it is."""
+    warnings: tuple[str, ...] = ()
+    """Of this one of them alone."""
 
 
 def take_series(

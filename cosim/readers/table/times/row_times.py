@@ -90,10 +90,11 @@ def _session_seconds(
         ends = find_stamps(table, chosen, options.model_copy(update={"stamps": "end"}), report)
         if ends and ends.marks_end:
             seconds = ends.times - starts.times
-            seconds[
-                (seconds < 0) & (ends.days == starts.days) & (not table.of_kind("datetime"))
-            ] += DAY
-            is_alike = np.isclose(seconds, np.median(seconds), atol=_MINUTE).mean() > _MOST_ROWS
+            if not table.of_kind("datetime"):  # With one date, the end may be on the next day.
+                seconds[seconds < 0] += DAY
+            usual = max(round(np.median(seconds) / _MINUTE), 1) * _MINUTE
+            is_alike = np.isclose(seconds, usual, atol=_MINUTE).mean() > _MOST_ROWS
+            is_alike &= (np.diff(starts.times) % usual <= _MINUTE).mean() > _MOST_ROWS
             follows = np.isin([ends.times, ends.times + 1, ends.times + _MINUTE], starts.times)
             is_unbroken = follows.any(axis=0).sum() + 1 > _MOST_ROWS * len(seconds)
             return None if is_alike or is_unbroken else seconds
