@@ -28,7 +28,7 @@ _LONGEST_WAIT_SECONDS = 1e6
 @common.verbose_option
 @common.workers_option
 @common.engine_option
-@click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster.")
+@common.scheduler_option
 @click.option(
     "--resume",
     is_flag=True,
@@ -92,11 +92,34 @@ def check(scenario: Path, settings: tuple[str, ...], workers: int | None) -> Non
 @common.set_option
 @common.json_option
 @common.workers_option
-def hosting(scenario: Path, settings: tuple[str, ...], as_json: bool, workers: int | None) -> None:
+@click.option("--map", "as_map", is_flag=True, help="Find what each bus takes alone, hour by hour.")
+@common.folder_option("runs/<scenario's name>-hosting")
+@common.scheduler_option
+@common.engine_option
+def hosting(
+    scenario: Path,
+    settings: tuple[str, ...],
+    as_json: bool,
+    workers: int | None,
+    as_map: bool,
+    out: Path | None,
+    scheduler: str | None,
+    engine: str,
+) -> None:
     """Find the most PV that the feeder takes within its limits.
 
-    It scales all the scenario's PV by one factor, both without and with the batteries.
+    It scales all the scenario's PV by one factor, both without and with the batteries. With --map,
+    it writes a folder with the most generation, PV and load that each bus takes.
     """
+    if as_map:
+        from cosim.cli.hosting_map import make_map
+
+        out = out or Path("runs") / f"{scenario.stem}-hosting"
+        return make_map(
+            scenario, out, common.parse_settings(settings), workers, scheduler, engine, as_json
+        )
+    if out or scheduler or engine != "auto":
+        raise click.UsageError("--out, --scheduler and --engine go with --map.")
     from cosim.cli.progress import show_progress
     from cosim.workflows.hosting import hosting_capacity
 

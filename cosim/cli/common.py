@@ -41,6 +41,7 @@ workers_option = click.option(
     help="The number of worker processes; by default one per core. With 0,"
     " everything runs in this process.",
 )
+scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster.")
 engine_option = click.option(
     "--engine",
     type=click.Choice(["auto", "opendss", "batch"]),

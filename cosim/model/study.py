@@ -17,6 +17,7 @@ from cosim.model.day_profiles import stacked
 from cosim.model.economics import Economics
 from cosim.model.feeder import Feeder
 from cosim.model.growth import Growth
+from cosim.model.hosting import HostingSettings
 from cosim.model.inverter import Inverter
 from cosim.model.limits import LimitSettings
 from cosim.model.measured import Measured
@@ -187,6 +188,7 @@ class Study:
     """The `[forecast]` table, if the scenario has one."""
     past: Past | None = field(default=None, repr=False)
     """What the days' forecasts were made by, unless they are perfect."""
+    hosting: HostingSettings = field(default_factory=HostingSettings, repr=False)
     measured: Measured = field(default_factory=Measured, repr=False)
 
     @property

@@ -132,7 +132,7 @@ def maps(feeder: Mapping[str, Any], summary: Summary, planned: bool) -> Iterator
         for case in cases:
             shown = [n for n, mark in enumerate(marks) if case == "storage" or not mark.planned]
             traces = [
-                _segments(ends) | {"line": {"color": "#9a9a9a", "width": 1}},
+                segments(ends) | {"line": {"color": "#9a9a9a", "width": 1}},
                 *(_upgraded_lines(feeder, summary, xy) if case == "storage" else ()),
                 *_drawn([marks[n] for n in shown], xy, at[shown]),
                 _buses(feeder, xy, case, key, summary["limits"][key]),
@@ -221,7 +221,7 @@ def _marks(feeder: Mapping[str, Any], summary: Summary) -> Iterator[_Mark]:
 def _drawn(marks: Sequence[_Mark], xy: Floats, at: Floats) -> Iterator[Trace]:
     """The marks, each tied to its bus by a thread."""
     threads = np.stack([xy[[mark.bus for mark in marks]], at], axis=1)
-    yield _segments(threads) | {"line": {"color": "#222222", "width": 0.6}}
+    yield segments(threads) | {"line": {"color": "#222222", "width": 0.6}}
     for kind, (name, symbol, colour) in _LOOKS.items():
         if own := [n for n, mark in enumerate(marks) if mark.kind == kind]:
             look = {"symbol": symbol, "size": _MARK_PX, "color": colour}
@@ -236,10 +236,10 @@ def _upgraded_lines(feeder: Mapping[str, Any], summary: Summary, xy: Floats) -> 
     index = {name: number for number, name in enumerate(feeder["bus"])}
     lines = [measure["buses"] for measure in measures_of(summary) if measure["kind"] == "line"]
     if ends := [[index[b[0]], index[b[-1]]] for b in lines if b and set(b) <= index.keys()]:
-        yield _segments(xy[np.array(ends)]) | {"name": KINDS["line"].noun, "line": _UPGRADED_LINE}
+        yield segments(xy[np.array(ends)]) | {"name": KINDS["line"].noun, "line": _UPGRADED_LINE}
 
 
-def _segments(ends: Floats) -> Trace:
+def segments(ends: Floats) -> Trace:
     """One trace of lines that aren't joined, from segments × 2 ends × (x, y)."""
     path = np.concatenate([ends, np.full((len(ends), 1, 2), np.nan)], axis=1)
     return figure.line("", numbers(path[..., 0]), path[..., 1], {}, hoverinfo="skip")

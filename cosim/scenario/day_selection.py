@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import calendar
 import datetime as dt
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
@@ -29,11 +30,12 @@ _ENERGY_ERROR = 0.03
 class DaySelection(Options):
     """Days picked from dated profiles, in place of a list of days."""
 
-    method: Literal["weather", "season", "cluster", "range", "year"] = Field(
+    method: Literal["weather", "season", "cluster", "range", "year", "month"] = Field(
         default="weather",
         description='"weather": a clear, a cloudy and an overcast day. "season": a day for each '
         'season. "cluster": a day for each group of similar days. "range": every day from `start` '
-        'to `end`. "year": every day that the profiles cover.',
+        'to `end`. "year": every day that the profiles cover. "month": the days of the lowest and '
+        "of the highest net load in each month.",
     )
     count: int | None = Field(
         default=None,
@@ -76,6 +78,9 @@ def select_days(
         days = sorted(d for row, d in enumerate(dates) if first <= d <= last or row in extremes)
         return [PickedDay(day.isoformat(), day, 1 / len(days)) for day in days]
 
+    if selection.method == "month":
+        return _low_and_high(dates, load_kw - generation_kw)
+
     # An extreme day stands for itself, so it leaves its group.
     rest = np.setdiff1d(np.arange(len(dates)), list(extremes))
     series = [array for array in (load_kw, generation_kw, pv) if array is not None and array.any()]
@@ -96,6 +101,18 @@ def select_days(
         PickedDay(name, dates[row], len(members) / len(dates), tuple(dates[m] for m in members))
         for (name, members), row in zip(groups.items(), rows, strict=True)
     ] + [PickedDay(name, dates[row], 1 / len(dates)) for row, name in extremes.items()]
+
+
+def _low_and_high(dates: Sequence[dt.date], net_kw: Floats) -> list[PickedDay]:
+    """Two days of each month, which share its weight."""
+    months, days = np.array([date.month for date in dates]), []
+    for month in np.unique(months).tolist():
+        rows = np.flatnonzero(months == month)
+        low, high = rows[net_kw[rows].min(axis=1).argmin()], rows[net_kw[rows].max(axis=1).argmax()]
+        ends = {"low": low, "high": high} if low != high else {"low-high": low}
+        name, weight = calendar.month_abbr[month].lower(), len(rows) / len(dates) / len(ends)
+        days += [PickedDay(f"{name}-{end}", dates[row], weight) for end, row in ends.items()]
+    return days
 
 
 def _clearness(dates: Sequence[dt.date], pv: Floats) -> Floats:

@@ -217,11 +217,15 @@ def covered_dates(series: Mapping[str, Series]) -> list[dt.date]:
 
 def other_dates(series: Mapping[str, Series], days: Sequence[Day]) -> list[dt.date]:
     """The dates that the profiles cover and a study leaves out."""
-    if not any(one.varies_by_day and one.start for one in series.values()):
-        return []
-    with suppress(InputError):
-        return sorted(set(covered_dates(series)) - {day.date for day in days})
-    return []
+    return sorted(set(covered_dates(series)) - {d.date for d in days}) if has_dates(series) else []
+
+
+def has_dates(series: Mapping[str, Series]) -> bool:
+    """Whether some profiles have dates, and all have some in common."""
+    if any(one.varies_by_day and one.start for one in series.values()):
+        with suppress(InputError):
+            return bool(covered_dates(series))
+    return False
 
 
 def weather_by_date(series: Mapping[str, Series], steps: int) -> dict[dt.date, str]:

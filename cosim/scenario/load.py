@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from cosim.errors import InputError, Problem, Problems
 from cosim.model.economics import Economics
 from cosim.model.growth import Growth
+from cosim.model.hosting import HostingSettings
 from cosim.model.limits import LimitSettings
 from cosim.model.measured import as_totals
 from cosim.model.measures import Costs
@@ -137,6 +138,7 @@ class _ScenarioBuilder:
         economics = tables.single("economics", Economics)
         growth, costs = tables.single("growth", Growth), tables.single("costs", Costs) or Costs()
         measures = tables.repeated("measure", schema.MeasureTable)
+        hosting = tables.single("hosting", HostingSettings) or HostingSettings()
         selection = tables.single("select_days", DaySelection)
         dispatcher, planner = tables.strategy("dispatch"), tables.strategy("plan")
         equipment = read_equipment(tables, feeder, self.inverter)
@@ -207,6 +209,7 @@ class _ScenarioBuilder:
             growth=growth,
             forecasting=forecasting,
             past=past,
+            hosting=hosting,
             measured=measured.record,
             **equipment.existing,
         )

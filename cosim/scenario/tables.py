@@ -13,6 +13,7 @@ from pydantic import BaseModel
 from cosim.errors import Problems, suggest
 from cosim.model.economics import Economics
 from cosim.model.growth import Growth
+from cosim.model.hosting import HostingSettings
 from cosim.model.inverter import Inverter
 from cosim.model.limits import LimitSettings
 from cosim.model.measures import Costs
@@ -43,6 +44,7 @@ SINGLE: dict[str, type[BaseModel]] = {
     "tariff": TariffTable,
     "growth": Growth,
     "costs": Costs,
+    "hosting": HostingSettings,
 }
 REPEATED: dict[str, type[BaseModel]] = {
     "days": schema.DayTable,

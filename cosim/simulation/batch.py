@@ -16,13 +16,15 @@ from cachetools import LRUCache
 from cosim.engine.batch.assembly import Assembly, SharedDay
 from cosim.engine.batch.kernel.day import RANKING_TOLERANCE_PU
 from cosim.engine.batch.solver import BatchSolver, BatchTables, Ending
+from cosim.engine.batch.trials import LaneTrials
 from cosim.engine.elements import bank_commands, tap_command
 from cosim.engine.injections import UNIT_V_MAX_PU, UNIT_V_MIN_PU, Injection
 from cosim.engine.network import DayStates, nominal_power_va, read_network
 from cosim.engine.stepping.circuit import Circuit, open_circuit
-from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.model.arrays import Bools, Complexes, Floats, Ints
 from cosim.model.day_profiles import with_profiles, without_meters
 from cosim.model.failure import NO_FAILURE, Failure
+from cosim.model.feeder import Leg
 from cosim.model.measured import SHARED
 from cosim.model.plan import Plan
 from cosim.model.runs import BatteryRun, CircuitState, DayRun, Row
@@ -151,6 +153,13 @@ class BatchStudy:
             return self._run(tried, tables, offered_kw), states
 
         return Trials(solve)
+
+    def site_trials(
+        self, lane: Lane, sites: Sequence[tuple[Leg, ...]], may_bind: Bools
+    ) -> LaneTrials:
+        """The lane's day, ready for one more unit at any of these sites."""
+        shared, _ = self._shared(lane)
+        return LaneTrials(self._solver, shared, *self._own(lane, shared), sites, may_bind)
 
     def at_edges(self) -> tuple[DayRun, DayRun]:
         """The first day with the controls at their low edge, and in reverse at their high edge."""

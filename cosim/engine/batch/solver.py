@@ -52,7 +52,7 @@ class BatchSolver:
 
     def __init__(self, assembly: Assembly, by_element: bool = False) -> None:
         """`by_element` keeps each element's loading, if the assembly reads loadings."""
-        self._circuit, self._by_element = assembly, by_element
+        self.circuit, self._by_element = assembly, by_element
 
     def solve(
         self,
@@ -89,12 +89,31 @@ class BatchSolver:
         ranges: bool,
     ) -> tuple[BatchTables, DayStates]:
         """One candidate, with all that its slopes need."""
-        network, place = self._circuit.network, self._circuit.place
+        network, place = self.circuit.network, self.circuit.place
         parts, devices = 2 * (place[0] + 1), len(network.devices)
-        states = np.zeros((self._circuit.model.steps, parts + devices))
+        states = np.zeros((self.circuit.model.steps, parts + devices))
         (tables,) = self._solve([day], [added], False, [before], [without], ranges, (), states)
         volts = states[:, :parts].copy().view(complex)[:, place]
         return tables, DayStates(network, volts.T.copy(), states[:, parts:].T)
+
+    def lanes(
+        self,
+        days: Sequence[SharedDay],
+        group: Sequence[Sequence[Injection]],
+        without: Sequence[Sequence[int]],
+    ) -> tuple[Lanes, list[list[Injection]]]:
+        """Some candidates at midnight, and for each the units whose legs are in `Lanes.units`."""
+        circuit = self.circuit
+        plain = [[unit for unit in added if not unit.control] for added in group]
+        for day, added, gone in zip(days, plain, without, strict=False):
+            # A fixed unit that is a port in every lane is cancelled by its negative in this one.
+            ports = (day.fixed[number] for number in gone if not day.fixed[number].control)
+            added += [unit._replace(scale=-unit.scale) for unit in ports]
+        units, inverters = self._units(plain), self._inverters(days, group, without)
+        marked = circuit.reach(circuit.iterated.copy(), units.nodes.ravel().tolist())
+        marked = circuit.reach(marked, inverters.legs[len(days[0].packed.legs) :].ravel().tolist())
+        profiles = _in_lanes([day.multipliers for day in days], circuit.real)
+        return Lanes.of(circuit, units, inverters, self._work(len(group)), profiles, marked), plain
 
     def _solve(
         self,
@@ -107,29 +126,19 @@ class BatchSolver:
         controllers: Sequence[Settles | None],
         states: Floats = NO_STATES,
     ) -> list[BatchTables]:
-        circuit = self._circuit
-        plain = [[unit for unit in added if not unit.control] for added in group]
-        for day, added, gone in zip(days, plain, without, strict=False):
-            # A fixed unit that is a port in every lane is cancelled by its negative in this one.
-            ports = (day.fixed[number] for number in gone if not day.fixed[number].control)
-            added += [unit._replace(scale=-unit.scale) for unit in ports]
-        steps, units, work = circuit.model.steps, self._units(plain), self._work(len(group))
-        inverters = self._inverters(days, group, without)
+        circuit, (lanes, plain) = self.circuit, self.lanes(days, group, without)
+        steps, work = circuit.model.steps, lanes.work
         for lane, ending in enumerate(before):
             if ending:
                 work.setting[:, lane], work.tap[:, lane], work.opened_s[:, lane] = ending
         first_taps = work.tap.copy()
-        marked = circuit.reach(circuit.iterated.copy(), units.nodes.ravel().tolist())
-        marked = circuit.reach(marked, inverters.legs[len(days[0].packed.legs) :].ravel().tolist())
         table, taps = rows(steps, len(Row)), rows(steps, len(circuit.compiled_taps))
         voltages = rows(steps if keep else 0, len(circuit.shared.points))
         rated = len(circuit.model.feeder.ratings.elements)
         loadings = rows(steps, rated if self._by_element else 0)
         ranges = rows(len(circuit.shared.points) if ranged else 0, 3)
-        profiles = _in_lanes([day.multipliers for day in days], circuit.real)
-        lanes = Lanes.of(circuit, units, inverters, work, profiles, marked)
         outputs = Outputs(circuit.shared, table, taps, voltages, ranges, loadings, states)
-        if steered := _steered(controllers, plain, units):
+        if steered := _steered(controllers, plain, lanes.units):
             ClosedLoop(lanes, steered, outputs).run()
         else:
             lanes.solve(outputs, 0, steps)
@@ -155,7 +164,7 @@ class BatchSolver:
         The steps are dealt out in turn, so each lane goes all the way from the first to the last.
         At the high edge they are taken in reverse, and the capacitors begin closed.
         """
-        circuit = self._circuit
+        circuit = self.circuit
         order = np.arange(circuit.model.steps)[:: -1 if high else 1].reshape(-1, LANES)
         steps, work = len(order), self._work(LANES)
         work.setting[len(circuit.network.regulated) :] = high
@@ -190,7 +199,7 @@ class BatchSolver:
     def _failure(self, code: int) -> Failure:
         if code < layout.TRIPPED:
             return _REASONS.get(code, NO_FAILURE)
-        pickup = self._circuit.model.feeder.pickups[code - layout.TRIPPED]
+        pickup = self.circuit.model.feeder.pickups[code - layout.TRIPPED]
         return tripped(f"{pickup.device} opened {pickup.element}")
 
     def _inverters(
@@ -203,14 +212,14 @@ class BatchSolver:
         lanes = np.ones((len(day.packed.units), LANES))
         if any(map(len, without)):
             controlled = np.array([bool(unit.control) for unit in day.fixed])
-            row = len(self._circuit.own) + controlled.cumsum() - 1
+            row = len(self.circuit.own) + controlled.cumsum() - 1
             for lane, gone in enumerate(without):
                 lanes[[row[number] for number in gone if controlled[number]], lane] = 0
         owners = [lane for lane, added in enumerate(group) for unit in added if unit.control]
         units = [unit for added in group for unit in added]
-        own = packing.added_day(self._circuit.network, units, self._circuit.model.steps)
+        own = packing.added_day(self.circuit.network, units, self.circuit.model.steps)
         if owners:
-            packed = packing.pack_inverters(day.inverters.plus(own), self._circuit.place)
+            packed = packing.pack_inverters(day.inverters.plus(own), self.circuit.place)
         if any(other is not day for other in days):
             offers = _in_lanes(
                 [(d.inverters.plus(own) if owners else d.inverters).offers for d in days]
@@ -224,20 +233,20 @@ class BatchSolver:
             for unit in added:
                 power += [unit.kva * (-1000 * unit.scale / len(unit.legs))] * len(unit.legs)
                 for leg in unit.legs:
-                    where.append((lane, *self._circuit.network.rows(leg)))
+                    where.append((lane, *self.circuit.network.rows(leg)))
                     per_v2.append(abs(leg.phasor_v) ** -2)
         table = np.array(where, dtype=np.int64).reshape(-1, 3)
-        by_step = np.array(power, dtype=complex).reshape(-1, self._circuit.model.steps).T
+        by_step = np.array(power, dtype=complex).reshape(-1, self.circuit.model.steps).T
         return layout.Units(
             table[:, 0].astype(INDEX),
-            np.ascontiguousarray(self._circuit.place[table[:, 1:]], INDEX),
+            np.ascontiguousarray(self.circuit.place[table[:, 1:]], INDEX),
             np.array(per_v2, dtype=np.float64),
             by_step.copy(),
             np.zeros(len(where), dtype=complex),
         )
 
     def _work(self, used: int) -> layout.Work:
-        circuit = self._circuit
+        circuit = self.circuit
         network, nodes, dense = circuit.network, circuit.place[0] + 1, len(circuit.factors.schur)
         devices, controls = len(network.devices), len(circuit.shared.controls)
         volts, amps = (rows(nodes, 2, dtype=circuit.real) for _ in range(2))

@@ -35,6 +35,7 @@ from cosim.model.runs import CircuitState, PlayedDay
 from cosim.model.study import Model
 
 _TOO_MANY_CONTROL_ITERATIONS = 485
+_CONTROLS_OFF = -1
 
 
 @contextmanager
@@ -207,6 +208,19 @@ class Circuit:
         if reason:
             self.spoil()
         return reason
+
+    def try_held(self) -> bool:
+        """Try the coming step once more, with every control and inverter held as it stands."""
+        solution = self.dss.Solution
+        mode = solution.ControlMode()
+        solution.ControlMode(_CONTROLS_OFF)
+        with step_ahead(self.dss):
+            self._added.steer(self._coming % self.model.steps)
+            reason = self._explained(lambda: "" if converges(self.dss, advance=False) else None)
+        solution.ControlMode(mode)
+        if reason:
+            self.spoil()
+        return not reason
 
     def _try(self, step: int) -> str | None:
         self._added.steer(step)

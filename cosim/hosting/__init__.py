@@ -1,0 +1,1 @@
+"""The hosting map: how much generation or load each bus takes, hour by hour."""

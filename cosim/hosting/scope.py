@@ -1,0 +1,85 @@
+"""What a map covers: its buses, its days, and the sun that a PV plant would have."""
+
+from __future__ import annotations
+
+import calendar
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim.engine.elements import PROTECTION
+from cosim.model.arrays import Floats
+from cosim.model.series import DAYS_PER_YEAR
+from cosim.model.study import Study
+from cosim.scenario.days import covered_dates, has_dates
+from cosim.scenario.load import Scenario
+from cosim.scenario.profiles import stand_in
+
+_LOW_VOLTAGE_KV = 1.0
+
+
+class Period(NamedTuple):
+    """A month, or one of the scenario's own days."""
+
+    name: str
+    days: list[int]
+    """The numbers of the map's days that are in it."""
+    sun: Floats
+    """The output of a kW of PV, on each day that the profiles have in it: days × hours."""
+    days_a_year: float
+
+
+def hourly(scenario: Scenario) -> Scenario:
+    """The scenario on the map's days, each from the circuit as built, with no protection."""
+    study = scenario.study
+    settings: dict[str, Any] = {
+        "time": {"step_minutes": 60, "carry_soc": False, "keep_voltages": "range"}
+    }
+    if is_by_month(study):
+        settings |= {"days": None, "select_days": {"method": "month"}}
+    if off := [
+        f"batchedit {kind}..* enabled=no" for kind in PROTECTION if kind in study.feeder.counts
+    ]:
+        settings["circuit.commands"] = [*study.scenario["circuit"].get("commands", ()), *off]
+    return scenario.variant(settings)
+
+
+def is_by_month(study: Study) -> bool:
+    """A day with profiles of its own has no place among other dates."""
+    own = any(key.startswith("days[") for key, _ in study.day_series)
+    return has_dates(study.series) and not own
+
+
+def sites_of(study: Study) -> list[str]:
+    """The `[candidates]`, or else the three-phase buses of the primary, or the nearest to that."""
+    if "candidates" in study.scenario:
+        return list(study.candidates)
+    buses = [study.feeder.bus(name) for name in study.candidates]
+    three_phase = [bus for bus in buses if len(bus.phases) >= 3] or buses
+    return [bus.name for bus in [b for b in three_phase if b.kv > _LOW_VOLTAGE_KV] or three_phase]
+
+
+def periods_of(study: Study, by_month: bool, notes: list[str]) -> list[Period]:
+    pv = study.series.get("pv")
+    if pv is None and any("pv" not in day.profiles for day in study.days):
+        pv = stand_in("pv", notes.append)
+    if not by_month:
+        periods = []
+        for number, day in enumerate(study.days):
+            sun = day.profiles.get("pv")
+            if sun is None and pv:
+                sun = pv.day(day.date, study.steps) if day.date else None
+                sun = pv.mean_day(study.steps) if sun is None else sun
+            periods.append(
+                Period(day.name, [number], np.atleast_2d(sun), day.weight * DAYS_PER_YEAR)
+            )
+        return periods
+    assert pv
+    dates, periods = covered_dates(study.series), []
+    for month in sorted({date.month for date in dates}):
+        days = [n for n, day in enumerate(study.days) if day.date and day.date.month == month]
+        sun = np.array([pv.day(date, study.steps) for date in dates if date.month == month])
+        periods.append(
+            Period(calendar.month_abbr[month], days, sun, len(sun) / len(dates) * DAYS_PER_YEAR)
+        )
+    return periods

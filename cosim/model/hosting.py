@@ -1,0 +1,19 @@
+"""The `[hosting]` table."""
+
+from __future__ import annotations
+
+from pydantic import Field
+
+from cosim.model.settings import Options
+
+
+class HostingSettings(Options):
+    """What `cosim hosting --map` asks of a unit, beside `[limits]`."""
+
+    voltage_change_pu: float = Field(
+        0.03,
+        gt=0,
+        le=1,
+        description="The most by which any voltage may change when the unit trips, with the"
+        " controls held.",
+    )

@@ -1,0 +1,153 @@
+"""From a scenario to a folder with its hosting map."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from cosim.errors import InputError, Problem
+from cosim.hosting.case import Case, solve_case
+from cosim.hosting.margins import places
+from cosim.hosting.sample import FLOOR_KW, SHARE, Agreement, check_sample
+from cosim.hosting.scope import hourly, is_by_month, periods_of, sites_of
+from cosim.hosting.tables import (
+    KINDS,
+    WITH_PLAN,
+    WITHOUT,
+    Solved,
+    hours_table,
+    least_table,
+    with_pv,
+)
+from cosim.model.study import Study
+from cosim.replay.cases import Cases
+from cosim.report.hosting_page import write_hosting_page
+from cosim.results.csv_file import write_csv
+from cosim.results.folder import check_target, new_folder
+from cosim.results.summary import worst_violations
+from cosim.results.writer import write_json
+from cosim.scenario.circuit import CircuitLoader
+from cosim.scenario.load import Scenario, ScenarioSource, load_scenario
+from cosim.simulation.solution import Solution
+from cosim.words import counted
+from cosim.workers.engine_tasks import unmodelled_by_batch
+from cosim.workers.pool import Pool
+from cosim.workers.progress import Progress
+
+FORMAT = 1
+SUMMARY = "hosting.json"
+_CASE_WORDS = {WITHOUT: "", WITH_PLAN: " with the plan"}
+
+
+def hosting_map(
+    file: ScenarioSource,
+    out: Path,
+    settings: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    engine: str = "auto",
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Returns what it writes to `SUMMARY`."""
+    check_target(out.resolve(), SUMMARY)
+    progress = progress or Progress()
+    with Pool(workers, scheduler, progress.say) as pool:
+        given = load_scenario(file, settings, CircuitLoader(pool, progress))
+        for warning in given.study.warnings:
+            progress.say(f"Warning: {warning}")
+        study, notes = hourly(given).study, list(_scope_notes(given))
+        sites, periods = sites_of(study), periods_of(study, is_by_month(given.study), notes)
+        solutions, solved, agreement = _solutions(study, pool, progress), {}, {}
+        for suffix, solution in solutions.items():
+            case = Case.of(solution, sites, study.hosting.voltage_change_pu)
+            on_batch = _is_on_batch(case.study, engine, pool, progress, notes)
+            found = solve_case(case, on_batch, pool, progress, f"Mapping{_CASE_WORDS[suffix]}")
+            if on_batch:
+                agreement[suffix] = check_sample(case, found, pool, progress)
+            solved[suffix] = Solved(with_pv(found, periods), places(case.study.feeder))
+            notes += (
+                f"This is broken already{_CASE_WORDS[suffix]}, so a unit may not make it worse: {one}"
+                for one in worst_violations(solution)
+            )
+    hours = hours_table(solved, sites, study.days)
+    least = least_table(hours)
+    summary = {
+        "format": FORMAT,
+        "name": study.name,
+        "buses": len(sites),
+        "days": [{"name": day.name, "date": day.date and str(day.date)} for day in study.days],
+        "kw": {
+            f"{kind}{suffix}": least[least.kind == kind][f"kw{suffix}"]
+            .describe()[["min", "50%", "max"]]
+            .set_axis(["least", "median", "most"])
+            .dropna()
+            .to_dict()
+            for suffix in solved
+            for kind in KINDS
+        },
+        "agreement": {
+            "with_plan" if key else "without_plan": own for key, own in agreement.items()
+        },
+        "notes": [*_limit_notes(study), *notes, *_agreement_notes(agreement)],
+        "warnings": list(given.study.warnings),
+        "input_hashes": dict(study.hashes),
+    }
+    with new_folder(out.resolve(), SUMMARY, progress.say) as folder:
+        write_csv(least, folder / "hosting.csv")
+        hours.to_parquet(folder / "hosting_hours.parquet", index=False)
+        write_json(summary, folder / SUMMARY)
+        write_hosting_page(folder / "hosting.html", summary, study, solved, least, periods)
+    return summary
+
+
+def _solutions(study: Study, pool: Pool, progress: Progress) -> dict[str, Solution]:
+    cases = Cases(study, pool, progress)
+    found = {WITHOUT: cases.renewables()}
+    return found if study.plan.is_empty else found | {WITH_PLAN: cases.storage(study.plan)}
+
+
+def _is_on_batch(
+    study: Study, engine: str, pool: Pool, progress: Progress, notes: list[str]
+) -> bool:
+    if engine == "opendss":
+        return False
+    if reason := unmodelled_by_batch(study.model, pool):
+        if engine == "batch":
+            message = f"the batch solver doesn't model {reason}"
+            raise InputError(Problem(message, "Use --engine auto.", key="--engine"))
+        notes.append(f"The batch solver doesn't model {reason}, so the map is made in OpenDSS.")
+        progress.say(
+            f"{notes[-1]} That takes far longer: [candidates] can narrow it to some buses."
+        )
+    return not reason
+
+
+def _scope_notes(given: Scenario) -> Iterator[str]:
+    if given.planner:
+        yield "The planner is not run. To map its plan, give a run's plan.toml."
+    if given.study.growth:
+        yield "This is year 0, without what comes or is bought later."
+
+
+def _limit_notes(study: Study) -> Iterator[str]:
+    yield (
+        "Each figure is for one more unit alone, at unity power factor. If it trips, no voltage may"
+        f" change by more than {study.hosting.voltage_change_pu:.1%}. Protection is not assessed."
+    )
+    if study.limits.reverse_flow == "allowed":
+        yield "Reverse flow is allowed, so it is only shown beside the figures."
+    if not study.limits.on_loading:
+        yield 'Loading is not limited. Set limits.line_loading and transformer_loading to "rating".'
+    elif missing := study.feeder.ratings.missing:
+        yield f"Of the lines and transformers, {len(missing):,} have no rating and so set no limit."
+
+
+def _agreement_notes(agreement: Mapping[str, Agreement]) -> Iterator[str]:
+    for suffix, own in agreement.items():
+        yield (
+            f"The batch solver made the map{_CASE_WORDS[suffix]}. OpenDSS checked"
+            f" {counted(own['figures'], 'figure')}, and {own['agreeing']} agree within {SHARE:.0%}"
+            f" or {FLOOR_KW:g} kW. The median gap is {own['median_gap']:.2%}, and the largest"
+            f" {own['largest_gap_kw']:,.1f} kW."
+        )
