@@ -26,6 +26,7 @@ nav:
       - how-to/measured-data.md
       - how-to/tariff.md
       - how-to/no-plan.md
+      - how-to/hosting-map.md
       - how-to/weather-days.md
       - how-to/long-runs.md
       - how-to/upgrading.md
@@ -62,6 +63,7 @@ nav:
           - loss-pso: reference/planners/loss-pso.md
       - Outputs:
           - reference/results.md
+      - reference/hosting.md
           - reference/assumptions.md
       - reference/api.md
       - reference/troubleshooting.md

@@ -1,7 +1,6 @@
 """An hourly year of a meter on each load of EPRI's ckt5: reading it, and solving its year."""
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -36,14 +35,6 @@ started = time.perf_counter()
 seconds, unit = time.perf_counter() - started, 1 if sys.platform == "darwin" else 1024
 print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6]))
 """
-
-
-def ckt5() -> str:
-    folders = os.environ.get("COSIM_MODEL_PATH", "").split(os.pathsep)
-    found = [file for folder in folders if folder for file in Path(folder).rglob("Master_ckt5.dss")]
-    if not found:
-        sys.exit("Set COSIM_MODEL_PATH to a folder that holds EPRI's ckt5.")
-    return found[0].resolve().as_posix()
 
 
 def write_files(folder: Path, model: str) -> int:
@@ -99,7 +90,7 @@ def _read(statement: str, scenario: Path) -> list[float]:
 
 def reading():
     with tempfile.TemporaryDirectory() as scratch:
-        count = write_files(folder := Path(scratch), ckt5())
+        count = write_files(folder := Path(scratch), measure.public_model("Master_ckt5.dss"))
         for layout in ("wide", "long"):
             scenario, size = folder / f"{layout}.toml", (folder / f"{layout}.csv").stat().st_size
             plain, _ = _read("pandas.read_csv(sys.argv[2])", scenario)
@@ -113,7 +104,7 @@ def reading():
 def year():
     """Whole runs, from the command line. Each reads its file too."""
     with tempfile.TemporaryDirectory() as scratch:
-        write_files(folder := Path(scratch), ckt5())
+        write_files(folder := Path(scratch), measure.public_model("Master_ckt5.dss"))
         for label, suffix, settings in (
             ("on the batch solver", "", {"time.year_check": "true"}),
             ("in OpenDSS", "-year", {"time.keep_voltages": "range"}),

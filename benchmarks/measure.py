@@ -1,6 +1,7 @@
 """Timing a cosim command, with the memory of all its processes."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -44,23 +45,37 @@ def one_core():
 
 def run(scenario: str | Path, settings: dict | None = None, workers: int = 2) -> Measured:
     file = SCENARIOS / f"{scenario}.toml" if isinstance(scenario, str) else scenario
-    with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryFile() as log:
+    with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch) / "run"
-        command = [sys.executable, "-m", "cosim", "run", file, "--out", out, f"--workers={workers}"]
-        command += [f"--set={key}={value}" for key, value in (settings or {}).items()]
+        changes = [f"--set={key}={value}" for key, value in (settings or {}).items()]
+        seconds, peak_mb = command("run", file, "--out", out, f"--workers={workers}", *changes)
+        summary = json.loads((out / "summary.json").read_bytes())
+        return Measured(seconds, peak_mb, summary, (out / "report.html").stat().st_size / 1e6)
+
+
+def command(*arguments) -> tuple[float, float]:
+    """Its seconds and its peak MB."""
+    with tempfile.TemporaryFile() as log:
         started, peak = time.perf_counter(), 0
-        process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=log)
+        line = [sys.executable, "-m", "cosim", *arguments]
+        process = psutil.Popen(line, stdout=subprocess.DEVNULL, stderr=log)
         while process.poll() is None:
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
                 peak = max(peak, sum(member.memory_info().rss for member in family))
             time.sleep(0.1)
-        seconds = time.perf_counter() - started
         if process.returncode not in (0, 3):
             log.seek(0)
             sys.exit(log.read().decode(errors="replace"))
-        summary = json.loads((out / "summary.json").read_bytes())
-        return Measured(seconds, peak / 1e6, summary, (out / "report.html").stat().st_size / 1e6)
+        return time.perf_counter() - started, peak / 1e6
+
+
+def public_model(name: str) -> str:
+    """The path of a master file under COSIM_MODEL_PATH."""
+    folders = filter(None, os.environ.get("COSIM_MODEL_PATH", "").split(os.pathsep))
+    if not (found := [file for folder in folders for file in Path(folder).rglob(name)]):
+        sys.exit(f"Set COSIM_MODEL_PATH to a folder that holds {name}.")
+    return found[0].resolve().as_posix()
 
 
 def best_seconds(work, repeats: int = 5) -> float:

@@ -9,7 +9,7 @@ from opendssdirect import dss
 import cosim
 
 
-def _connection(study: cosim.Study, spec: str) -> str:
+def connection(study: cosim.Study, spec: str) -> str:
     legs = study.feeder.legs(spec)
     kv = abs(legs[0].phasor_v) / 1000
     if len(legs) == 3:
@@ -17,8 +17,8 @@ def _connection(study: cosim.Study, spec: str) -> str:
     return f"bus1={legs[0].bus}.{legs[0].node}.{legs[0].other} phases=1 kv={kv}"
 
 
-def day_seconds(master: Path, study: cosim.Study, day: cosim.Day, batteries, kw) -> float:
-    """One day with Storage elements edited by text at each step. Compiling is not timed."""
+def compiled(master: Path, study: cosim.Study, day: cosim.Day, batteries=()):
+    """An engine at the day's midnight, with the scenario's PV and these batteries."""
     engine = dss.NewContext()
     engine.Basic.AllowChangeDir(False)
     command = engine.Text.Command
@@ -30,14 +30,20 @@ def day_seconds(master: Path, study: cosim.Study, day: cosim.Day, batteries, kw)
     command("batchedit load..* daily=load_day")
     for n, unit in enumerate(study.pv):
         size = f"kva={unit.kw} pmpp={unit.kw} %cutin=0 %cutout=0"
-        command(f"new pvsystem.pv{n} {_connection(study, unit.bus)} {size} daily=pv_day")
+        command(f"new pvsystem.pv{n} {connection(study, unit.bus)} {size} daily=pv_day")
     for battery in batteries:
         size = f"kwrated={battery.kw} kva={battery.kw} kwhrated={battery.kwh} %stored=50"
-        command(f"new storage.{battery.name} {_connection(study, battery.bus)} {size}")
+        command(f"new storage.{battery.name} {connection(study, battery.bus)} {size}")
     # IEEE 8500 doesn't converge within the default counts.
     command("set maxiterations=100 maxcontroliter=100")
     command(f"set mode=daily stepsize={study.step_minutes}m number=1")
+    return engine
 
+
+def day_seconds(master: Path, study: cosim.Study, day: cosim.Day, batteries, kw) -> float:
+    """One day with Storage elements edited by text at each step. Compiling is not timed."""
+    engine = compiled(master, study, day, batteries)
+    command = engine.Text.Command
     started, readings = time.perf_counter(), []
     for setpoints in np.transpose(kw):
         for battery, value in zip(batteries, setpoints, strict=True):

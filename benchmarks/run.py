@@ -16,6 +16,8 @@ import searching
 import stepping
 import years
 
+import hosting
+
 YEAR = """
 [circuit]
 model = "{model}"
@@ -123,6 +125,9 @@ BENCHMARKS = {
     "large-year": lambda: _year("ieee8500", "m1069133"),
     "screened-year": years.screened,
     "lp-year": years.dispatchers,
+    "hosting-123": lambda: hosting.against_bisection("IEEE123Master.dss"),
+    "hosting-ckt5": lambda: hosting.against_bisection("Master_ckt5.dss"),
+    "hosting-8500": lambda: hosting.against_bisection("8500-Node/Master.dss"),
     "meters": many_meters.reading,
     "meters-year": many_meters.year,
     "shares": no_foresight.shares,

@@ -133,7 +133,7 @@ def users_folder(tmp_path, monkeypatch):
     "change",
     [
         pytest.param(block, id=f"{guide}-{number}")
-        for guide in ("load-data", "measured-data", "tariff", "no-plan")
+        for guide in ("load-data", "measured-data", "tariff", "no-plan", "hosting-map")
         for number, block in enumerate(blocks(f"how-to/{guide}.md", "toml"))
     ],
 )

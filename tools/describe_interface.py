@@ -35,7 +35,8 @@ _INTERNAL_MEMBERS = {
     "Plan": "years_of_change years_of_purchase",
     "Solution": "as_given duties grown_ages idle other_ages whole_plan",
     "Solution.economics": "battery_costs_by_year",
-    "Study": "day_series forecasting hosting in_sequence measured past ungrown",
+    "Study": "adds_to_base arrivals day_series forecasting hosting in_sequence"
+    " measured past ungrown",
     "Study.feeder": "clocked controls from_first_day guessed_kv load_scales pickups protection_off"
     " setup shaped shapes signals",
     "Technology": "converter_life_years",

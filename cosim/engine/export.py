@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -36,11 +35,6 @@ from cosim.model.study import Model
 
 SHAPES, SETPOINTS = "shapes", "setpoints"
 """The folders that hold a file for each day."""
-
-
-def plain_name(name: str) -> str:
-    """What is safe of a user's name, in DSS and as a file name."""
-    return re.sub(r"[^a-z0-9_-]+", "_", name.lower())[:60]
 
 
 def circuit_commands(model: Model) -> Iterator[str]:

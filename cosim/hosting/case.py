@@ -13,7 +13,7 @@ from cosim.engine.stepping.circuit import open_circuit
 from cosim.engine.stepping.trials import CircuitTrials
 from cosim.hosting.margins import DayLimits
 from cosim.hosting.search import Capacities, Span, search
-from cosim.model.arrays import Bools, Floats, Ints
+from cosim.model.arrays import Bools, Floats
 from cosim.model.limits import Limits
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun
@@ -136,7 +136,7 @@ class Case:
 
 
 def _by_step(steps: Iterable[Capacities]) -> Capacities:
-    arrays: list[Ints | Floats] = [np.array(own) for own in zip(*steps, strict=True)]
+    arrays = [np.array(own) for own in zip(*steps, strict=True)]
     return Capacities(*(own.reshape(len(own), len(SIGNS), -1).swapaxes(1, 2) for own in arrays))
 
 

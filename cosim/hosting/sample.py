@@ -30,9 +30,8 @@ def check_sample(case: Case, found: Capacities, pool: Pool, progress: Progress) 
     hours = [Hour(*map(int, random.integers(shape))) for _ in range(_HOURS)]
     for number in range(0, _HOURS, 3):
         own = found.kw[:, :, hours[number].site, number % 2]
-        hours[number] = Hour(
-            *map(int, np.unravel_index(own.argmin(), own.shape)), hours[number].site
-        )
+        day, step = divmod(int(own.argmin()), own.shape[1])
+        hours[number] = hours[number]._replace(day=day, step=step)
     asked = [(hour, found.kw[hour]) for hour in hours]
     progress.stage("Checking a sample in OpenDSS", len(asked))
     exact_kw = np.array(

@@ -9,8 +9,8 @@ import numpy as np
 
 from cosim.engine.elements import PROTECTION
 from cosim.model.arrays import Floats
-from cosim.model.series import DAYS_PER_YEAR
-from cosim.model.study import Study
+from cosim.model.series import DAYS_PER_YEAR, Series
+from cosim.model.study import Day, Study
 from cosim.scenario.days import covered_dates, has_dates
 from cosim.scenario.load import Scenario
 from cosim.scenario.profiles import stand_in
@@ -60,20 +60,13 @@ def sites_of(study: Study) -> list[str]:
 
 
 def periods_of(study: Study, by_month: bool, notes: list[str]) -> list[Period]:
-    pv = study.series.get("pv")
-    if pv is None and any("pv" not in day.profiles for day in study.days):
-        pv = stand_in("pv", notes.append)
+    pv, has_own = study.series.get("pv"), all("pv" in day.profiles for day in study.days)
+    pv = pv if has_own else stand_in("pv", notes.append)
     if not by_month:
-        periods = []
-        for number, day in enumerate(study.days):
-            sun = day.profiles.get("pv")
-            if sun is None and pv:
-                sun = pv.day(day.date, study.steps) if day.date else None
-                sun = pv.mean_day(study.steps) if sun is None else sun
-            periods.append(
-                Period(day.name, [number], np.atleast_2d(sun), day.weight * DAYS_PER_YEAR)
-            )
-        return periods
+        return [
+            Period(day.name, [number], _sun(day, pv, study.steps)[None], day.weight * DAYS_PER_YEAR)
+            for number, day in enumerate(study.days)
+        ]
     assert pv
     dates, periods = covered_dates(study.series), []
     for month in sorted({date.month for date in dates}):
@@ -83,3 +76,10 @@ def periods_of(study: Study, by_month: bool, notes: list[str]) -> list[Period]:
             Period(calendar.month_abbr[month], days, sun, len(sun) / len(dates) * DAYS_PER_YEAR)
         )
     return periods
+
+
+def _sun(day: Day, pv: Series | None, steps: int) -> Floats:
+    if "pv" in day.profiles or pv is None:
+        return day.profiles["pv"]
+    dated = pv.day(day.date, steps) if day.date else None
+    return pv.mean_day(steps) if dated is None else dated

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,7 @@ def with_pv(found: Capacities, periods: Sequence[Period]) -> Capacities:
     sun = np.zeros(found.kw.shape[:2])
     for period in periods:
         sun[period.days] = period.sun.max(axis=0)
-    kw, limit, place, reversing_kw = (own[..., [0, 0, 1]] for own in found)
+    kw, limit, place, reversing_kw = (np.take(own, [0, 0, 1], axis=-1) for own in list[Any](found))
     per_kw = np.where(sun < _DARK, np.nan, sun)[:, :, None]
     kw[..., 1] /= per_kw
     reversing_kw[..., 1] /= per_kw

@@ -72,3 +72,8 @@ def impedance_properties(
     matrices = {"rmatrix": ohm.real, "xmatrix": ohm.imag, "cmatrix": nf}
     given = " ".join(f"{key}={lower_triangle(whole / length)}" for key, whole in matrices.items())
     return f"{given} length={length!r} units={unit} basefreq={base_hz!r}"
+
+
+def plain_name(name: str) -> str:
+    """What is safe of a user's name, in DSS and as a file name."""
+    return re.sub(r"[^a-z0-9_-]+", "_", name.lower())[:60]

@@ -13,6 +13,7 @@ import numpy as np
 
 from cosim.errors import InputError, Problem, suggest
 from cosim.model.arrays import Floats
+from cosim.model.arrivals import Arrivals
 from cosim.model.day_profiles import stacked
 from cosim.model.economics import Economics
 from cosim.model.feeder import Feeder
@@ -183,7 +184,11 @@ class Study:
     day_series: tuple[tuple[str, Series], ...] = ()
     """The profiles of single days and of `[actual]`, each with its key in the scenario."""
     ungrown: tuple[Model, tuple[Generator, ...]] | None = field(default=None, repr=False)
-    """`model` and `pv` as they are in year 0, if they have grown since."""
+    """`model` and `pv` in year 0 without new loads, if they have changed since.
+
+    PV that comes later has the kW from which growth leads to its own.
+    """
+    arrivals: Arrivals = field(default_factory=Arrivals, repr=False)
     forecasting: ForecastTable | None = None
     """The `[forecast]` table, if the scenario has one."""
     past: Past | None = field(default=None, repr=False)
@@ -200,6 +205,11 @@ class Study:
     def generators(self) -> tuple[Generator, ...]:
         """The PV and then the wind of the `renewables` case, each with its `profile` filled in."""
         return tuple(generators_of(self))
+
+    @property
+    def adds_to_base(self) -> bool:
+        """Whether the `renewables` case has anything that `base` lacks."""
+        return bool(self.generators or self.arrivals.loads)
 
     @property
     def in_sequence(self) -> bool:
@@ -307,7 +317,6 @@ def loads_kw(model: Model, profiles: Mapping[str, Floats]) -> Floats:
 
 
 def without_generators(study: Study) -> Study:
-    """The study of the `base` case."""
     none: dict[str, Any] = dict.fromkeys(GENERATOR_KINDS, ())
     return replace(study, **none)
 

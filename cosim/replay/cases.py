@@ -68,7 +68,7 @@ class Cases(Replay):
 
     def _solve_idle(self, case: str, study: Study) -> Runs:
         names = [case]
-        if not self.study.generators:
+        if not self.study.adds_to_base:
             names = ["base", "renewables"]
         elif self._sink and case == "renewables" and study is self.study:
             self.idle(study.year, renewables=False)  # The sink gets the cases in their order.

@@ -10,12 +10,12 @@ from cosim.model.failure import Failure, Kind
 from cosim.model.limits import Limits, resolve_limits
 from cosim.model.plan import Plan, with_health
 from cosim.model.runs import DayRun
-from cosim.model.study import Study, without_generators
+from cosim.model.study import Study
 from cosim.replay.day_order import LONG_FROM_DAYS, solve_days
 from cosim.replay.milestones import DaySolver, Milestones, Runs, compact
 from cosim.replay.plan_key import plan_key
 from cosim.replay.solvers import OpenDss, Solver
-from cosim.simulation.apply_plan import in_year
+from cosim.simulation.apply_plan import as_given, in_year
 from cosim.simulation.assets import with_prices
 from cosim.simulation.baseline import Baseline
 from cosim.simulation.solution import Solution
@@ -58,7 +58,7 @@ class Replay:
 
     def idle(self, year: int, renewables: bool = True) -> Runs:
         """A year's days without a plan, with or without the scenario's PV and wind."""
-        renewables = renewables or not self.study.generators
+        renewables = renewables or not self.study.adds_to_base
         if (year, renewables) not in self._idle_runs:
             case = "renewables" if renewables else "base"
             self._idle_runs[year, renewables] = self._solve_idle(case, self._of(year, renewables))
@@ -130,7 +130,7 @@ class Replay:
 
     def _of(self, year: int, renewables: bool) -> Study:
         study = in_year(self.study, year)
-        return study if renewables else without_generators(study)
+        return study if renewables else as_given(study)
 
     def _without_plan(self, runs: Runs) -> Solution:
         return Solution(self.study, self.milestones.limits, Plan(), runs, self.baseline.without)
@@ -143,8 +143,8 @@ class Replay:
         runs = dict(zip(names, self.idle(first), strict=True))
         limits = resolve_limits(study.limits, runs, ratings)
         if limits.rated and study.limits.rating_against == "base":
-            as_given = dict(zip(names, self.idle(first, renewables=False), strict=True))
-            return replace(limits.against(ratings, as_given), settled=True)
+            base = dict(zip(names, self.idle(first, renewables=False), strict=True))
+            return replace(limits.against(ratings, base), settled=True)
         return replace(limits, settled=first != study.year)
 
 

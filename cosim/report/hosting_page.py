@@ -62,7 +62,7 @@ def write_hosting_page(
         ],
         "cases": [_packed(suffix, solved, periods, least) for suffix, solved in cases.items()],
     }
-    axes = {
+    axes: dict[str, Any] = {
         "xaxis": figure.axis("Hour of the day (h)", dtick=3),
         "yaxis": figure.axis("", type="category", autorange="reversed"),
     }
@@ -88,7 +88,8 @@ def _packed(
     suffix: str, solved: Solved, periods: Sequence[Period], least: pd.DataFrame
 ) -> dict[str, Any]:
     """The hours are sites × (generation, load) × periods × hours, each the least of its days."""
-    kw, limit = (own[..., [0, 2]].transpose(2, 3, 0, 1) for own in solved.found[:2])
+    both: list[np.ndarray] = [solved.found.kw, solved.found.limit]
+    kw, limit = (own[..., [0, 2]].transpose(2, 3, 0, 1) for own in both)
     days = [np.array(one.days)[kw[:, :, one.days].argmin(axis=2)] for one in periods]
     kw, limit = (np.take_along_axis(own, np.stack(days, axis=2), axis=2) for own in (kw, limit))
     tops = np.maximum(kw.max(axis=(2, 3)), 1.0)

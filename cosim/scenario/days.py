@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from cosim.errors import InputError, Problem, Problems, suggest
 from cosim.model.arrays import Floats
+from cosim.model.arrivals import NewLoad
 from cosim.model.day_profiles import METERED
 from cosim.model.feeder import Feeder
 from cosim.model.measured import HEAD, SHARED, as_totals
@@ -60,15 +61,22 @@ class DayBuilder:
         self.steps = MINUTES_PER_DAY // time.step_minutes
         self.named: set[str] = set()
         """The profiles that the scenario gives, once it is built."""
+        self.of_loads: set[str] = set()
+        """And those that loads follow."""
 
     def build(
         self,
         measured: MeasuredLoads,
         selection: DaySelection | None,
         generators: Sequence[Generator],
+        new_loads: Sequence[NewLoad],
+        own_profiles: Mapping[str, Series],
         needs: dict[str, str],
     ) -> tuple[dict[str, Series], tuple[Drive, ...], tuple[Day, ...]]:
-        """`needs` names each profile that something reads, with the key that asks for it."""
+        """`needs` names each profile that something reads, with the key that asks for it.
+
+        `own_profiles` are those that the new loads give by themselves.
+        """
         problems, feeder = self.problems, measured.feeder
         series = self._series(self.tables.open("profiles"), "profiles")
         actual = self._actual(self.tables.open("actual"), "actual")
@@ -83,26 +91,34 @@ class DayBuilder:
         unmetered = [drive for drive in shaped if drive.element not in metered]
         load_kw, generation_kw = totals_kw(feeder, unmetered, generators)
         needs |= dict.fromkeys([*load_kw, *generation_kw], "profiles")
-        series |= own | measured.series
+        needs |= {load.profile: "load" for load in new_loads}
+        series |= {**own, **measured.series, **own_profiles}
         self._fill_in(series, choices, needs)
+        new = {load.profile for load in new_loads}
         for given in (series, *(choice.series for choice in choices)):
-            followed = {name: given[name] for name in (*load_kw, *generation_kw) if name in given}
-            self._check(followed, feeder, unmetered)
+            followed = {n: given[n] for n in (*load_kw, *generation_kw, *new) if n in given}
+            self._check(followed, feeder, unmetered, generation_kw)
         drives = measured.rebound(shaped, series)
         load_kw = as_totals(totals_kw(feeder, drives, ())[0], measured.record)
+        for load in new_loads:
+            load_kw[load.profile] = load_kw.get(load.profile, 0.0) + load.kw
         choices = self._chosen(choices, selection, series, load_kw, generation_kw)
         if any(choice.date is None for choice in choices):
             first = first_days(feeder, own, self.warnings)
             choices = [c if c.date else replace(c, series={**first, **c.series}) for c in choices]
         loads = {name for d in unmetered if d.element.startswith("load.") for name in d[1:]}
-        loads |= series.keys() & {METERED, SHARED, HEAD[1]}
-        families = {"load": sorted(loads), "pv": _sunlit(series)}
+        self.of_loads = loads | new | (series.keys() & {METERED, SHARED, HEAD[1]})
+        families = {"load": sorted(self.of_loads), "pv": _sunlit(series)}
         days = _cut_days(choices, series, actual, families, self.steps, problems, self.warnings)
         has_own = {choice.name: SHARED in choice.series for choice in choices}
         return series, drives, tuple(measured.completed(day, has_own[day.name]) for day in days)
 
     def _check(
-        self, followed: Mapping[str, Series], feeder: Feeder, drives: Sequence[Drive]
+        self,
+        followed: Mapping[str, Series],
+        feeder: Feeder,
+        drives: Sequence[Drive],
+        generating: Container[str],
     ) -> None:
         """Warn of a profile that is followed as a multiplier, but doesn't look like one."""
         loads = {f"load.{load.name}": load for load in feeder.loads}
@@ -116,7 +132,9 @@ class DayBuilder:
                 read = Converted(series, conversion)
                 self.warnings += demand_warnings(said, read, kv, is_feeder=name == "load")
                 doubts += multiplier_warnings(said, read, [load.kw for load in own])
-            self.warnings += doubts or filter(None, [unit_warning(series, name, generates=not own)])
+            self.warnings += doubts or filter(
+                None, [unit_warning(series, name, generates=name in generating and not own)]
+            )
 
     def _chosen(
         self,

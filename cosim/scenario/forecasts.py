@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import replace
 
-from cosim.model.day_profiles import METERED
-from cosim.model.measured import HEAD, SHARED
+from cosim.model.measured import HEAD
 from cosim.model.past import Past, is_known_ahead
 from cosim.model.series import Series
-from cosim.model.study import Day, Drive
+from cosim.model.study import Day
 from cosim.scenario.measured.loads import MeasuredLoads
 from cosim.words import some
 
@@ -18,7 +17,7 @@ from cosim.words import some
 def with_past_forecasts(
     days: Sequence[Day],
     series: Mapping[str, Series],
-    drives: Sequence[Drive],
+    of_loads: Set[str],
     measured: MeasuredLoads,
     steps: int,
     warnings: list[str],
@@ -39,8 +38,7 @@ def with_past_forecasts(
     starts = [one.start for one in varying.values() if one.start and not one.any_year]
     first = max(starts, default=dt.date(min(dates).year, 1, 1))
     stretch = [first + dt.timedelta(n) for n in range((max(dates) - first).days + 1)]
-    loads = {name for drive in drives if drive.element.startswith("load.") for name in drive[1:]}
-    loads |= {METERED, SHARED, *HEAD, *(measured.record.head.kw if measured.record.head else ())}
+    loads = {*of_loads, *HEAD}
     past = Past(varying, loads, stretch, steps, measured.record.totals)
     if blind := [day.name for day in days if not past.middle(day.date)]:
         warnings.append(

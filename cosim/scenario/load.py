@@ -27,6 +27,7 @@ from cosim.readers.text import encoding_warnings
 from cosim.readers.toml_file import read_toml
 from cosim.replay.head_fit import with_head_fitted
 from cosim.scenario import schema
+from cosim.scenario.arrivals import read_arrivals
 from cosim.scenario.circuit import CircuitLoader, LoadedCircuit, script_warnings
 from cosim.scenario.day_selection import DaySelection
 from cosim.scenario.days import DayBuilder
@@ -45,7 +46,7 @@ from cosim.scenario.tariff import (
     read_tariff,
     with_tariff_prices,
 )
-from cosim.simulation.apply_plan import at_horizon
+from cosim.simulation.apply_plan import at_horizon, with_arrivals
 from cosim.simulation.planner import Planner
 from cosim.simulation.registry import blaming
 
@@ -137,6 +138,10 @@ class _ScenarioBuilder:
         tariff = self._tariff()
         economics = tables.single("economics", Economics)
         growth, costs = tables.single("growth", Growth), tables.single("costs", Costs) or Costs()
+        arrivals, own_profiles = read_arrivals(tables, feeder, (economics or Economics()).years)
+        growth = growth or (Growth() if arrivals.years else None)
+        if any(not load.year for load in arrivals.loads):  # Or its overloads would count as old.
+            self.default_limits["rating_against"] = "base"
         measures = tables.repeated("measure", schema.MeasureTable)
         hosting = tables.single("hosting", HostingSettings) or HostingSettings()
         selection = tables.single("select_days", DaySelection)
@@ -157,14 +162,17 @@ class _ScenarioBuilder:
         if "tariff" in self.data:
             needs = {name: key for name, key in needs.items() if name not in PRICES}
         day_builder = DayBuilder(tables, self.profiles, self.time)
-        series, drives, days = day_builder.build(measured, selection, equipment.generators, needs)
+        series, drives, days = day_builder.build(
+            measured, selection, equipment.generators, arrivals.loads, own_profiles, needs
+        )
         if tariff and feeder and any(day.weight for day in days):
             load_kw = as_totals(totals_kw(feeder, drives, ())[0], measured.record)
             days = with_tariff_prices(days, tariff, load_kw, self.steps, self.warnings)
         forecasting, past = tables.single("forecast", ForecastTable), None
         if forecasting and forecasting.method == "past" and days:
+            loads = day_builder.of_loads
             days, past = with_past_forecasts(
-                days, series, drives, measured, self.steps, self.warnings
+                days, series, loads, measured, self.steps, self.warnings
             )
 
         plan = equipment.plan
@@ -213,12 +221,12 @@ class _ScenarioBuilder:
             measured=measured.record,
             **equipment.existing,
         )
-        study = with_measures(study, measures, problems)
         self._check_sizes(study)
         if not problems.found:
             with problems.at("feeder_head"):
                 loader = self.circuits
                 study = with_head_fitted(study, loader.pool, loader.progress, loader.fitted_days)
+        study = with_measures(with_arrivals(study, arrivals), measures, problems)
         # A strategy's own check would only repeat a fault in the units it is given.
         sound = not any(p.key.startswith(("battery", "candidates")) for p in problems.found)
         for key, given in chosen.items():

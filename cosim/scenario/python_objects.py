@@ -15,7 +15,7 @@ from cosim.model.arrays import Floats
 from cosim.model.plan import GENERATOR_KINDS
 from cosim.scenario.document import Data, plain
 
-_TABLES_WITH_A_PROFILE = (*GENERATOR_KINDS, "pv_fleet", "load_groups")
+_TABLES_WITH_A_PROFILE = (*GENERATOR_KINDS, "pv_fleet", "load_groups", "load")
 """The tables whose `profile` may name one of `[profiles]`."""
 _HOURS_PER_DAY = 24
 _STORABLE = (str, int, float, dt.date, dt.time)

@@ -278,6 +278,33 @@ class GeneratorTable(Options):
     export_limit_kw: float | None = Field(
         None, ge=0, description="The most that it delivers beyond the loads at its own bus."
     )
+    year: int = Field(0, ge=0, description="For PV, the year in which it is connected.")
+
+
+class LoadTable(Options):
+    """A new load, such as a charging depot. It is in every case but `base`."""
+
+    name: Name | None = Field(None, description="Its name; by default load1, load2 and so on.")
+    bus: Name = Field(description='"18" for all the phases of bus 18, "18.1" for one.')
+    kw: Size = Field(description="What it draws when its profile is one, at any voltage.")
+    power_factor: float = Field(
+        1.0,
+        ge=-1,
+        le=1,
+        description="It draws kvar at this power factor, or delivers it if negative.",
+    )
+    profile: Name | Annotated[tuple[float, ...], Field(min_length=1)] | None = Field(
+        None,
+        description='A name under `[profiles]`, "builtin:NAME", or one day; by default constant.',
+    )
+    year: int = Field(0, ge=0, description="The year in which it is connected.")
+
+    @field_validator("power_factor")
+    @classmethod
+    def _draws_kw(cls, factor: float) -> float:
+        if not factor:
+            raise ValueError("a load at a power factor of 0 draws no kW")
+        return factor
 
 
 class FleetTable(Options):

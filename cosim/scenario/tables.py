@@ -49,6 +49,7 @@ SINGLE: dict[str, type[BaseModel]] = {
 REPEATED: dict[str, type[BaseModel]] = {
     "days": schema.DayTable,
     "load_groups": schema.LoadGroup,
+    "load": schema.LoadTable,
     **dict.fromkeys(GENERATOR_KINDS, schema.GeneratorTable),
     "battery": schema.BatteryTable,
     "measure": schema.MeasureTable,

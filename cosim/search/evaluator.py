@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from cosim.engine.batch import LANES
 from cosim.errors import InputError, Problem, StrategyError
+from cosim.model.arrivals import Arrivals
 from cosim.model.envelope import Envelope
 from cosim.model.limits import Limits
 from cosim.model.linearisation import Linearisation
@@ -380,7 +381,9 @@ def cases_of(cases: Cases, pool: Pool, asked: OneYear) -> Cases:
     study, units = apply_plan.stage(apply_plan.in_year(whole, asked.year), plan)
     # A study of one year has no later year in which to retire a battery.
     kept = tuple(replace(battery, retired=None) for battery in units.batteries)
-    study = replace(study, plan=replace(units, batteries=kept), growth=None, ungrown=None)
+    study = replace(
+        study, plan=replace(units, batteries=kept), growth=None, ungrown=None, arrivals=Arrivals()
+    )
 
     ratings = study.feeder.ratings
     limits = cases.baseline.limits.for_ratings(whole.feeder.ratings, ratings)

@@ -12,12 +12,19 @@ from dataclasses import replace
 from typing import Any
 
 from cosim.economics.ageing import faded_battery
-from cosim.engine.changes.apply import grown_model, upgraded_model, with_own_pv_settings
+from cosim.engine.changes.apply import (
+    grown_model,
+    upgraded_model,
+    with_new_loads,
+    with_own_pv_settings,
+)
+from cosim.model.arrivals import Arrivals
 from cosim.model.economics import Economics
 from cosim.model.feeder import VoltagePoints
+from cosim.model.growth import Growth
 from cosim.model.measures import ON_PV, Measure, in_force
 from cosim.model.plan import Battery, Plan
-from cosim.model.study import Study
+from cosim.model.study import Study, without_generators
 from cosim.simulation.assets import Assets, assets_of
 
 
@@ -27,25 +34,47 @@ def at_horizon(study: Study) -> Study:
 
 
 def in_year(study: Study, year: int) -> Study:
-    """The study with its loads and PV as they have grown by a year."""
-    if study.growth is None or year == study.year:
+    """The study with its loads and PV as they have grown or arrived by a year."""
+    return study if study.growth is None or year == study.year else _as_in(study, year)
+
+
+def with_arrivals(study: Study, arrivals: Arrivals) -> Study:
+    """Year 0 of a study that has all its PV, and none of its new loads, so far."""
+    if not (arrivals.loads or arrivals.pv_years):
         return study
+    growth, years = study.growth or Growth(), arrivals.pv_years
+    pv = (replace(u, kw=u.kw / growth.pv_factor(years.get(u.name, 0))) for u in study.pv)
+    return _as_in(replace(study, pv=tuple(pv), arrivals=arrivals), 0)
+
+
+def as_given(study: Study) -> Study:
+    """The study of the `base` case. It must have no measures built."""
+    if study.arrivals.loads:
+        study = _as_in(replace(study, arrivals=replace(study.arrivals, loads=())), study.year)
+    return without_generators(study)
+
+
+def _as_in(study: Study, year: int) -> Study:
     model, pv = ungrown = study.ungrown or (study.model, study.pv)
-    load_factor, pv_factor = study.growth.load_factor(year), study.growth.pv_factor(year)
+    growth, arrivals = study.growth or Growth(), study.arrivals
+    model = grown_model(model, growth.load_factor(year), factor := growth.pv_factor(year))
+    has_come = (arrivals.pv_years.get(unit.name, 0) <= year for unit in pv)
     return replace(
         study,
-        model=grown_model(model, load_factor, pv_factor),
-        pv=tuple(replace(unit, kw=unit.kw * pv_factor) for unit in pv),
+        model=with_new_loads(model, [load for load in arrivals.loads if load.year <= year]),
+        pv=tuple(
+            replace(u, kw=u.kw * factor if on else 0.0) for u, on in zip(pv, has_come, strict=True)
+        ),
         year=year,
         ungrown=ungrown,
     )
 
 
 def milestone_years(study: Study, plan: Plan) -> list[int]:
-    """The years that are solved. A purchase or a retirement adds its year, and the one before."""
+    """The years that are solved. What is bought, retired or arrives adds its year and its eve."""
     if study.growth is None:
         return [study.year]
-    later = (year for year in plan.years_of_change if 0 < year <= study.year)
+    later = (y for y in (*plan.years_of_change, *study.arrivals.years) if 0 < y <= study.year)
     changed = {year - before for year in later for before in (0, 1)}
     return sorted({*range(0, study.year, study.growth.every_years), *changed, study.year})
 

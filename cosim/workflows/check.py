@@ -171,6 +171,11 @@ def _added(study: Study) -> str:
         for name, units in kinds.items()
         if units
     ]
+    for load in study.arrivals.loads:
+        when = f" from year {load.year}" if load.year else ""
+        parts.append(f'the load "{load.name}" of {load.kw:,.1f} kW at {load.bus}{when}')
+    later = study.arrivals.pv_years
+    parts += [f'the PV "{name}" from year {year}' for name, year in later.items()]
     return ", ".join(parts) or "nothing"
 
 

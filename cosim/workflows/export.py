@@ -15,6 +15,7 @@ from cosim.engine.export import step_commands
 from cosim.engine.injections import Injection
 from cosim.engine.stepping.circuit import open_circuit
 from cosim.errors import InputError, Problem, SolveError
+from cosim.model.dss_text import plain_name
 from cosim.model.runs import CircuitState, GeneratorOrders
 from cosim.model.study import Day, Model, Study
 from cosim.results.folder import new_folder
@@ -78,7 +79,7 @@ def export_run(result: RunFolder, out: Path, say: Callable[[str], None]) -> list
     with new_folder(out.resolve(), _PLAN, say) as folder:
         _write(folder / "circuit.dss", "The circuit, in one file.", export.circuit_commands(model))
         for number, one in enumerate(_exported_days(study, result), start=1):
-            masters.append(f"day{number}-{export.plain_name(one.day.name)}.dss")
+            masters.append(f"day{number}-{plain_name(one.day.name)}.dss")
             loss_kwh = result.summary["cases"]["storage"]["days"][one.day.name]["loss_kwh"]
             remark = f"Compile this file to solve the day. Its loss is {loss_kwh:.6g} kWh."
             settled = one.as_it_ran() if hunts else one._replace(on_curves={})
@@ -200,7 +201,7 @@ def _units(study: Study, day: Day, result: RunFolder, asked: pd.DataFrame | None
         injections.append(Injection(study.feeder.legs(battery.bus), 1.0, kw, kvar))
     names = [unit.name for unit in producers if unit.kw] + [b.name for b in plan.batteries]
     return {
-        f"cosim{number}_{export.plain_name(name)}": injection
+        f"cosim{number}_{plain_name(name)}": injection
         for number, (name, injection) in enumerate(zip(names, injections, strict=True), start=1)
     }
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from cosim.errors import InputError, Problem
 from cosim.hosting.case import Case, solve_case
 from cosim.hosting.margins import places
@@ -66,10 +68,8 @@ def hosting_map(
             if on_batch:
                 agreement[suffix] = check_sample(case, found, pool, progress)
             solved[suffix] = Solved(with_pv(found, periods), places(case.study.feeder))
-            notes += (
-                f"This is broken already{_CASE_WORDS[suffix]}, so a unit may not make it worse: {one}"
-                for one in worst_violations(solution)
-            )
+            already = f"This is broken already{_CASE_WORDS[suffix]}, so a unit may not worsen it"
+            notes += (f"{already}: {one}" for one in worst_violations(solution))
     hours = hours_table(solved, sites, study.days)
     least = least_table(hours)
     summary = {
@@ -77,15 +77,7 @@ def hosting_map(
         "name": study.name,
         "buses": len(sites),
         "days": [{"name": day.name, "date": day.date and str(day.date)} for day in study.days],
-        "kw": {
-            f"{kind}{suffix}": least[least.kind == kind][f"kw{suffix}"]
-            .describe()[["min", "50%", "max"]]
-            .set_axis(["least", "median", "most"])
-            .dropna()
-            .to_dict()
-            for suffix in solved
-            for kind in KINDS
-        },
+        "kw": {kind + case: _spread(least, kind, case) for case in solved for kind in KINDS},
         "agreement": {
             "with_plan" if key else "without_plan": own for key, own in agreement.items()
         },
@@ -99,6 +91,12 @@ def hosting_map(
         write_json(summary, folder / SUMMARY)
         write_hosting_page(folder / "hosting.html", summary, study, solved, least, periods)
     return summary
+
+
+def _spread(least: pd.DataFrame, kind: str, suffix: str) -> dict[str, float]:
+    """Over the buses. It is empty for PV that never has sun."""
+    kw = least[least.kind == kind][f"kw{suffix}"].dropna()
+    return {"least": kw.min(), "median": kw.median(), "most": kw.max()} if len(kw) else {}
 
 
 def _solutions(study: Study, pool: Pool, progress: Progress) -> dict[str, Solution]:

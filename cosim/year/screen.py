@@ -187,7 +187,7 @@ class ScreenedReplay(Replay):
         if not near:
             return
         first = 0 if study.growth else study.year
-        renewables = study.limits.rating_against != "base" or not study.generators
+        renewables = study.limits.rating_against != "base" or not study.adds_to_base
         given = self._idle_days[first, renewables]
         given.confirm(near, limits)
         refuse_failure("case without a plan", given.runs[-1].failure)

@@ -13,21 +13,24 @@ from cachetools import LRUCache, cached
 
 from cosim.engine.changes.inventory import equipment_of
 from cosim.engine.elements import Node, node_index
+from cosim.engine.injections import leg_connection
 from cosim.engine.invcontrol import own_pv_commands
 from cosim.engine.session import LOCK, session
 from cosim.engine.survey.buses import voltage_points
-from cosim.model.dss_text import quoted
+from cosim.model.arrivals import NewLoad
+from cosim.model.dss_text import plain_name, quoted
 from cosim.model.equipment import Equipment
-from cosim.model.feeder import Feeder
+from cosim.model.feeder import Feeder, Load
 from cosim.model.inverter import Inverter
 from cosim.model.measures import KINDS, ON_PV, Measure
 from cosim.model.measures.kind import NetworkKind, Values
 from cosim.model.measures.works import Works
-from cosim.model.study import Built, Model
+from cosim.model.study import Built, Drive, Model
 
 PvSettings = Mapping[str, Mapping[str, Values]]
 """Measures' values, by kind and by the name of the unit."""
 _NUMBERINGS_KEPT = 32
+_NEW_LOAD, _FLAT = "model=1 status=exempt vminpu=0.7 vmaxpu=1.5", "cosim_flat"
 
 
 def with_commands(model: Model, feeder: Feeder, commands: Sequence[str]) -> Model:
@@ -53,6 +56,37 @@ def grown_model(model: Model, load_factor: float, pv_factor: float) -> Model:
     )
     feeder = replace(feeder, loads=loads, own_pv_kw=feeder.own_pv_kw * pv_factor)
     return with_commands(model, feeder, commands)
+
+
+def with_new_loads(model: Model, new: Sequence[NewLoad]) -> Model:
+    """The model with these loads, each as one of constant power on each of its legs."""
+    if not new:
+        return model
+    feeder, taken = model.feeder, {load.name for load in model.feeder.loads}
+    loads, drives = list[Load](), list[Drive]()
+    # The model's own `loadmult` and growth are not for them.
+    commands = ["! The new loads.", f"new growthshape.{_FLAT} npts=1 year=[1] mult=[1]"]
+    for one in new:
+        legs = feeder.legs(one.bus)
+        for leg in legs:
+            name = f"{plain_name(one.name)}_{leg.node}"
+            while name in taken:
+                name += "_"
+            taken.add(name)
+            kw, kvar = one.kw / len(legs), one.kvar / len(legs)
+            commands.append(
+                f"new load.{name} phases=1 {leg_connection(leg)} kw={kw!r} kvar={kvar!r}"
+                f" {_NEW_LOAD} growth={_FLAT}"
+            )
+            phases = [n for n in (leg.node, leg.other) if n in feeder.buses[leg.bus].phases]
+            loads.append(Load(name, ".".join(map(str, [leg.bus, *phases])), kw, kvar, False, True))
+            drives.append(Drive(f"load.{name}", one.profile, one.profile))
+    counts = {**feeder.counts, "load": feeder.counts.get("load", 0) + len(loads)}
+    feeder = replace(feeder, loads=(*feeder.loads, *loads), counts=counts)
+    driven = replace(
+        model, drives=(*model.drives, *drives), fingerprint=f"{model.fingerprint}{drives}"
+    )
+    return with_commands(driven, feeder, commands)
 
 
 def upgraded_model(model: Model, equipment: Equipment, measures: Sequence[Measure]) -> Model:

@@ -30,6 +30,10 @@ class CircuitTrials:
         self._circuit, self._profiles, self._kw = circuit, profiles, np.zeros(circuit.model.steps)
         self._units = [*units, Injection(site, 1.0, self._kw, 0 * self._kw, steered=True)]
 
+        self._step = 0
+        self._start: tuple[str, ...] | None = None
+        """The step's taps and capacitors without the unit, once it has been tried."""
+
     def steps(self) -> Iterator[Trier]:
         """Each is good until the next is asked for."""
         self._circuit.start_day(self._profiles, self._units)

@@ -88,10 +88,11 @@ class Judge:
         self.tree = Tree(self.study, self.assets, self.places, on_pv)
         self.steps = Steps(idle, studied)
         self.years = [self.study.year]
-        """Where a limit can be tightest: at either end, or just before a stated change."""
+        """Where a limit can be tightest: at either end, at an arrival, or just before a change."""
         if self.study.growth:
-            eves = {max(year - 1, 0) for year in self.study.plan.years_of_change}
-            self.years = sorted({0, self.study.year, *eves})
+            arriving = self.study.arrivals.years
+            eves = {max(year - 1, 0) for year in (*self.study.plan.years_of_change, *arriving)}
+            self.years = sorted({0, self.study.year, *eves, *arriving})
         self.tried: dict[Design, Trial] = {}
 
         money, horizon = economics_of(self.study), horizon_factor(self.study)
