@@ -29,7 +29,8 @@ class PlainDay:
     """Of cosim it uses only the list of voltages and of ratings, and the reading of loadings."""
 
     def __init__(self, master, study, day):
-        self.engine = engine = plain_loop.compiled(master, study, day)
+        self.context = context = plain_loop.compiled(master, study, day)
+        self.engine = engine = type(context)(context._api_util, prefer_lists=False)
         self.command = engine.Text.Command
         self.command("set tolerance=1e-5")
         self.command("new generator.unit bus1=sourcebus kw=0 enabled=no")
@@ -100,14 +101,18 @@ class PlainDay:
         return self.solves(0) and np.abs(self.voltages() - v_pu).max() <= CHANGE_PU
 
 
-def bisect(holds):
+def bracket(holds):
     low_kw, high_kw = 0, FIRST_KW
     while holds(high_kw):
         low_kw, high_kw = high_kw, 2 * high_kw
-    while high_kw - low_kw > max(PRECISION * low_kw, FINEST_KW):
+    return low_kw, high_kw
+
+
+def bisect(holds, low_kw, high_kw, finer=1):
+    while high_kw - low_kw > max(PRECISION * low_kw, FINEST_KW) / finer:
         middle_kw = (low_kw + high_kw) / 2
         low_kw, high_kw = (middle_kw, high_kw) if holds(middle_kw) else (low_kw, middle_kw)
-    return low_kw
+    return low_kw, high_kw
 
 
 def plain_sample(master, study, hours):
@@ -127,8 +132,10 @@ def plain_sample(master, study, hours):
             return plain.holds(sign * kw, *limits)
 
         started = time.perf_counter()
-        row["plain_kw"] = bisect(holds)
+        ends = bisect(holds, *bracket(holds))
         row["seconds"] = time.perf_counter() - started
+        # It is timed to the map's own precision, and then goes on to serve as the truth.
+        row["plain_kw"] = bisect(holds, *ends, finer=8)[0]
         step_kw = max(0.02 * row["kw"], 5)
         row["is_an_edge"] = holds(max(row["kw"] - step_kw, 0)) and not holds(row["kw"] + step_kw)
     return pd.DataFrame(rows)
