@@ -12,7 +12,7 @@ import numpy as np
 from cosim.engine.stepping.circuit import open_circuit
 from cosim.engine.stepping.trials import CircuitTrials
 from cosim.hosting.margins import DayLimits
-from cosim.hosting.search import Capacities, Span, search
+from cosim.hosting.search import Capacities, Search, Span
 from cosim.model.arrays import Bools, Floats
 from cosim.model.limits import Limits
 from cosim.model.plan import Plan
@@ -82,9 +82,8 @@ class Case:
         """What OpenDSS finds in one hour, when it starts from the map's figures."""
         for step, try_kw in enumerate(self._steps(hour.day, hour.site)):
             if step == hour.step:
-                return search(
-                    try_kw, self._limits(hour.day), np.zeros(2, int), SIGNS, guess_kw, self._span
-                ).kw
+                search = Search(try_kw, self._limits(hour.day), np.zeros(2, int), SIGNS, self._span)
+                return search.run(guess_kw).kw
         raise ValueError(f"there is no step {hour.step}")
 
     def _searched(
@@ -94,7 +93,8 @@ class Case:
         numbers, signs = np.tile(np.arange(sites), len(SIGNS)), SIGNS.repeat(sites)
         guess_kw = np.full(len(numbers), self._span.first_kw)
         for try_kw in steps:
-            yield (found := search(try_kw, limits, numbers, signs, guess_kw, self._span))
+            search = Search(try_kw, limits, numbers, signs, self._span)
+            yield (found := search.run(guess_kw))
             guess_kw = found.kw
 
     def _steps(self, day: int, site: int) -> Iterator[Trier]:

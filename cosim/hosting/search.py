@@ -23,7 +23,7 @@ _PRECISION = 0.01
 _TRUSTED_CHANGE, _TRUSTED, _TRUSTED_CHORD = 0.04, 0.02, 0.003
 """How far from a try a slope holds, as a share of its kW. The change of voltage is nearly in
 proportion to the kW. Another limit needs two tries close together, or it has only a chord."""
-_CLOSE = 0.25
+_CLOSE, _INSIDE = 0.25, 0.9
 _MOST_GROWTH, _MOST_TRIES = 8.0, 40
 _SLOPES_OF_IMPORT = 0.5, 1.5
 
@@ -70,80 +70,100 @@ class _Point:
             getattr(self, name)[..., units] = values[..., units]
 
 
-def search(
-    try_kw: Trier, limits: DayLimits, sites: Ints, signs: Floats, guess_kw: Floats, span: Span
-) -> Capacities:
-    """`signs` is 1 for a unit that generates, and −1 for a load."""
-    idle, count = try_kw(sites[:1], np.zeros(1)), len(sites)
-    at_rest = limits.margins(idle, idle)
-    # The last two tries, the largest that keeps the limits, and the smallest that breaks them.
-    last, before, good = (_Point(0.0, count, idle, at_rest) for _ in range(3))
-    bad = _Point(np.inf, count, idle, at_rest)
-    found = Capacities(np.zeros(count), np.zeros(count, int), np.zeros(count, int), np.zeros(count))
-    codes, units = np.array([BINDING.index(name) for name in limits.names]), np.arange(count)
-    kw, width_before = guess_kw.clip(span.finest_kw, span.most_kw), np.full(count, np.inf)
-    for number in range(_MOST_TRIES):
-        tried = try_kw(sites[units], signs[units] * kw)
-        margins = limits.margins(tried, idle)
+class _Estimate(NamedTuple):
+    kw: Floats
+    """Where the first limit is reached; NaN if no slope tells."""
+    binds: Ints
+    """Which of the day's limits that is."""
+    is_trusted: Bools
+    """Whether it needs no further try."""
+
+
+class Search:
+    """The units of one step. `signs` is 1 for one that generates, and −1 for a load."""
+
+    def __init__(
+        self, try_kw: Trier, limits: DayLimits, sites: Ints, signs: Floats, span: Span
+    ) -> None:
+        self._try, self._limits, self._sites, self._signs = try_kw, limits, sites, signs
+        self._span, self._idle = span, try_kw(sites[:1], np.zeros(1))
+        at_rest = len(sites), self._idle, limits.margins(self._idle, self._idle)
+        # The last two tries, the largest that keeps the limits, and the smallest that breaks them.
+        self._last, self._before, self._good = (_Point(0.0, *at_rest) for _ in range(3))
+        self._bad = _Point(np.inf, *at_rest)
+        self._codes = np.array([BINDING.index(name) for name in limits.names])
+        self._width_kw = np.full(len(sites), np.inf)
+
+    def run(self, guess_kw: Floats) -> Capacities:
+        span, units = self._span, np.arange(count := len(guess_kw))
+        kw = guess_kw.clip(span.finest_kw, span.most_kw)
+        found_kw, limit, place = np.zeros(count), np.zeros(count, int), np.zeros(count, int)
+        for number in range(_MOST_TRIES):
+            self._take(units, kw)
+            estimate, low, high = self._estimate(units), self._good.kw[units], self._bad.kw[units]
+            found_kw[units] = np.where(estimate.is_trusted, estimate.kw, low)
+            limit[units], place[units] = self._binding(units, estimate)
+            finest = np.maximum(_PRECISION * low, span.finest_kw)
+            is_open = ~estimate.is_trusted & (high - low > finest) & (low < span.most_kw)
+            if not is_open.any():
+                break
+            kw = self._next_kw(units, estimate.kw, finest, may_stall=bool(number % 2))[is_open]
+            units = units[is_open]
+        return Capacities(found_kw, limit, place, _reversing_kw(self._idle, self._good, self._bad))
+
+    def _take(self, units: Ints, kw: Floats) -> None:
+        tried = self._try(self._sites[units], self._signs[units] * kw)
+        margins = self._limits.margins(tried, self._idle)
         holds = tried.is_solved & (margins.room >= 0).all(axis=0)
-        before.copy_from(last, units)
-        for point, which in ((last, np.ones_like(holds)), (good, holds), (bad, ~holds)):
+        self._before.copy_from(self._last, units)
+        for point, which in ((self._last, holds | True), (self._good, holds), (self._bad, ~holds)):
             point.set(units, which, kw, tried, margins)
-        low, high = good.kw[units], bad.kw[units]
-        estimate, binds, is_trusted = _estimate(before, last, good, bad, units, limits)
-        finest = np.maximum(_PRECISION * low, span.finest_kw)
-        is_narrow = (high - low <= finest) | (number == _MOST_TRIES - 1)
-        is_done = is_trusted | is_narrow | (low >= span.most_kw)
 
-        broken = (bad.room[:, units] < 0) & bad.is_solved[units]
-        binds = np.where(
-            is_trusted | broken[binds, np.arange(len(units))], binds, broken.argmax(axis=0)
-        )
-        limit = np.where(is_trusted | broken.any(axis=0), codes[binds], BINDING.index(POWER_FLOW))
-        place = np.where(is_trusted, last.place[binds, units], bad.place[binds, units])
-        limit[~is_trusted & np.isinf(high)] = BINDING.index(NONE)
-        place[limit >= BINDING.index(POWER_FLOW)] = -1
-        found.kw[units] = np.where(is_trusted, estimate, low)
-        found.limit[units], found.place[units] = limit, place
+    def _is_broken(self, units: Ints) -> Bools:
+        """By limit, at the smallest try that fails."""
+        return np.asarray((self._bad.room[:, units] < 0) & self._bad.is_solved[units])
 
-        # A slope that fails to halve the bracket in two tries gives way to halving it.
-        width, is_stalled = high - low, np.zeros_like(is_done)
-        if number % 2:
-            is_stalled, width_before[units] = width > width_before[units] / 2, width
-        farthest = np.minimum(np.maximum(_MOST_GROWTH * low, span.first_kw), span.most_kw)
-        middle = np.where(np.isinf(high), farthest, (low + high) / 2)
-        kw = np.where(is_stalled | np.isnan(estimate), middle, estimate)
-        kw = np.minimum(
-            np.maximum(kw, low + 0.9 * finest),
-            np.where(np.isinf(high), farthest, high - 0.45 * finest),
-        )
-        if not len(units := units[~is_done]):
-            break
-        kw = kw[~is_done]
-    found.reversing_kw[:] = _reversing_kw(idle, good, bad)
-    return found
-
-
-def _estimate(
-    before: _Point, last: _Point, good: _Point, bad: _Point, units: Ints, limits: DayLimits
-) -> tuple[Floats, Ints, Bools]:
-    """Where the first limit is reached, or NaN; which one it is; and whether that needs no try."""
-    low, high, kw = good.kw[units], bad.kw[units], last.kw[units]
-    with np.errstate(all="ignore"):
-        reach, is_falling = _zeros(before, last, units)
-        between, _ = _zeros(good, bad, units)
-        is_broken = (bad.room[:, units] < 0) & bad.is_solved[units]
+    def _estimate(self, units: Ints) -> _Estimate:
+        before, last, limits = self._before, self._last, self._limits
+        kw, each = last.kw[units], np.arange(len(units))
+        with np.errstate(all="ignore"):
+            reach, is_falling = _zeros(before, last, units)
+            between, _ = _zeros(self._good, self._bad, units)
         is_usable = is_falling & before.is_solved[units] & last.is_solved[units]
-        is_usable &= (reach >= low) & (reach <= high)
-        reach = np.where(is_usable, reach, np.where(is_broken, between, np.inf))
-        binds, each = reach.argmin(axis=0), np.arange(len(units))
-        estimate = np.where(np.isfinite(reach[binds, each]), reach[binds, each], np.nan)
-        is_close = np.abs(before.kw[units] - kw) <= _CLOSE * kw
-        trusted = np.where(is_close, _TRUSTED, _TRUSTED_CHORD)
-        trusted[binds == limits.names.index(VOLTAGE_CHANGE)] = _TRUSTED_CHANGE
+        is_usable &= (reach >= self._good.kw[units]) & (reach <= self._bad.kw[units])
+        reach = np.where(is_usable, reach, np.where(self._is_broken(units), between, np.inf))
+        binds = reach.argmin(axis=0)
+        first_kw = np.where(np.isfinite(reach[binds, each]), reach[binds, each], np.nan)
+        share = np.where(np.abs(before.kw[units] - kw) <= _CLOSE * kw, _TRUSTED, _TRUSTED_CHORD)
+        share[binds == limits.names.index(VOLTAGE_CHANGE)] = _TRUSTED_CHANGE
         is_smooth = ~limits.is_voltage[binds] | (before.controls[units] == last.controls[units])
-        is_trusted = is_usable[binds, each] & is_smooth & (np.abs(estimate - kw) <= trusted * kw)
-    return estimate, binds, is_trusted
+        is_near = np.abs(first_kw - kw) <= share * kw
+        return _Estimate(first_kw, binds, is_usable[binds, each] & is_smooth & is_near)
+
+    def _binding(self, units: Ints, estimate: _Estimate) -> tuple[Ints, Ints]:
+        """The limit and its place, were the search to end now."""
+        (_, binds, is_trusted), is_broken = estimate, self._is_broken(units)
+        is_right = is_trusted | is_broken[binds, np.arange(len(units))]
+        binds = np.where(is_right, binds, is_broken.argmax(axis=0))
+        place = np.where(is_trusted, self._last.place[binds, units], self._bad.place[binds, units])
+        is_found = is_trusted | is_broken.any(axis=0)
+        other = np.where(
+            np.isinf(self._bad.kw[units]), BINDING.index(NONE), BINDING.index(POWER_FLOW)
+        )
+        return np.where(is_found, self._codes[binds], other), np.where(is_found, place, -1)
+
+    def _next_kw(self, units: Ints, estimate_kw: Floats, finest: Floats, may_stall: bool) -> Floats:
+        """A slope that fails to halve the bracket in two tries gives way to halving it."""
+        span, low, high = self._span, self._good.kw[units], self._bad.kw[units]
+        is_lost = np.isnan(estimate_kw)
+        if may_stall:
+            is_lost |= high - low > self._width_kw[units] / 2
+            self._width_kw[units] = high - low
+        farthest = np.minimum(np.maximum(_MOST_GROWTH * low, span.first_kw), span.most_kw)
+        kw = np.where(is_lost, np.where(np.isinf(high), farthest, (low + high) / 2), estimate_kw)
+        # A try at either end of the bracket would tell nothing, and one just inside it closes it.
+        most_kw = np.where(np.isinf(high), farthest, high - _INSIDE / 2 * finest)
+        return np.asarray(np.minimum(np.maximum(kw, low + _INSIDE * finest), most_kw))
 
 
 def _zeros(one: _Point, other: _Point, units: Ints) -> tuple[Floats, Bools]:
