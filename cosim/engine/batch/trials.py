@@ -18,7 +18,7 @@ from cosim.model.feeder import Leg
 from cosim.model.runs import Row
 from cosim.model.trial import Tried, Trier
 
-_TOLERANCE_PU = 2e-5
+_TOLERANCE_PU = 6e-5
 _MOST_ITERATIONS = 50
 """A try that needs more is at the point of collapse, and would keep the other lanes waiting."""
 
