@@ -56,9 +56,9 @@ def hosting_map(
     progress = progress or Progress()
     with Pool(workers, scheduler, progress.say) as pool:
         given = load_scenario(file, settings, CircuitLoader(pool, progress))
-        for warning in given.study.warnings:
-            progress.say(f"Warning: {warning}")
         study, notes = hourly(given).study, list(_scope_notes(given))
+        for warning in study.warnings:
+            progress.say(f"Warning: {warning}")
         sites, periods = sites_of(study), periods_of(study, is_by_month(given.study), notes)
         solutions, solved, agreement = _solutions(study, pool, progress), {}, {}
         for suffix, solution in solutions.items():
@@ -82,7 +82,7 @@ def hosting_map(
             "with_plan" if key else "without_plan": own for key, own in agreement.items()
         },
         "notes": [*_limit_notes(study), *notes, *_agreement_notes(agreement)],
-        "warnings": list(given.study.warnings),
+        "warnings": list(study.warnings),
         "input_hashes": dict(study.hashes),
     }
     with new_folder(out.resolve(), SUMMARY, progress.say) as folder:
@@ -133,6 +133,11 @@ def _limit_notes(study: Study) -> Iterator[str]:
         "Each figure is for one more unit alone, at unity power factor. If it trips, no voltage may"
         f" change by more than {study.hosting.voltage_change_pu:.1%}. Protection is not assessed."
     )
+    if study.model.controls and study.feeder.counts.keys() & {"regcontrol", "capcontrol"}:
+        yield (
+            "Regulators and capacitors answer the unit. Just before one of them moves, a smaller"
+            " unit can break a voltage limit that the size given keeps."
+        )
     if study.limits.reverse_flow == "allowed":
         yield "Reverse flow is allowed, so it is only shown beside the figures."
     if not study.limits.on_loading:
