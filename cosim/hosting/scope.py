@@ -8,14 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.engine.elements import PROTECTION
+from cosim.errors import InputError, Problem
 from cosim.model.arrays import Floats
 from cosim.model.series import DAYS_PER_YEAR, Series
 from cosim.model.study import Day, Study
 from cosim.scenario.days import covered_dates, has_dates
 from cosim.scenario.load import Scenario
 from cosim.scenario.profiles import stand_in
+from cosim.simulation.apply_plan import at_horizon, in_year
 
 _LOW_VOLTAGE_KV = 1.0
+_FEWEST_PRIMARY = 0.1
+"""With a smaller share of its buses above that, a model is one of a low-voltage feeder."""
 
 
 class Period(NamedTuple):
@@ -44,6 +48,16 @@ def hourly(scenario: Scenario) -> Scenario:
     return scenario.variant(settings)
 
 
+def in_mapped_year(study: Study) -> Study:
+    """By default the first year in which the whole plan stands."""
+    bought = (part.year for part in (*study.plan.batteries, *study.plan.measures))
+    year = max(bought, default=0) if study.hosting.year is None else study.hosting.year
+    if year > (last := at_horizon(study).year):
+        fix = f"Choose one from 0 to {last}." if study.growth else "It needs [growth]."
+        raise InputError(Problem(f"the study has no year {year}", fix, key="hosting.year"))
+    return in_year(study, year)
+
+
 def is_by_month(study: Study) -> bool:
     """A day with profiles of its own has no place among other dates."""
     own = any(key.startswith("days[") for key, _ in study.day_series)
@@ -56,7 +70,9 @@ def sites_of(study: Study) -> list[str]:
         return list(study.candidates)
     buses = [study.feeder.bus(name) for name in study.candidates]
     three_phase = [bus for bus in buses if len(bus.phases) >= 3] or buses
-    return [bus.name for bus in [b for b in three_phase if b.kv > _LOW_VOLTAGE_KV] or three_phase]
+    primary = [bus for bus in three_phase if bus.kv > _LOW_VOLTAGE_KV]
+    is_low_voltage = len(primary) < _FEWEST_PRIMARY * len(three_phase)
+    return [bus.name for bus in (three_phase if is_low_voltage else primary)]
 
 
 def periods_of(study: Study, by_month: bool, notes: list[str]) -> list[Period]:

@@ -26,6 +26,8 @@ proportion to the kW. Another limit needs two tries close together, or it has on
 _CLOSE, _INSIDE = 0.25, 0.9
 _MOST_GROWTH, _MOST_TRIES = 8.0, 40
 _SLOPES_OF_IMPORT = 0.5, 1.5
+_OFF_THE_HEAD = 0.1
+"""A unit that moves the import by less than this for each kW is not behind the feeder head."""
 
 
 class Span(NamedTuple):
@@ -178,4 +180,5 @@ def _reversing_kw(idle: Tried, good: _Point, bad: _Point) -> Floats:
     kw, grid_kw = np.where(has_bad, bad.kw, good.kw), np.where(has_bad, bad.grid_kw, good.grid_kw)
     import_kw = idle.table[Row.GRID_KW, 0]
     slope = np.divide(np.abs(import_kw - grid_kw), kw, out=np.ones(len(kw)), where=kw > 0)
-    return np.asarray(max(import_kw, 0.0) / slope.clip(*_SLOPES_OF_IMPORT))
+    reversing_kw = max(import_kw, 0.0) / slope.clip(*_SLOPES_OF_IMPORT)
+    return np.where(slope < _OFF_THE_HEAD, np.nan, reversing_kw)

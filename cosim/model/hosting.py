@@ -17,3 +17,9 @@ class HostingSettings(Options):
         description="The most by which any voltage may change when the unit trips, with the"
         " controls held.",
     )
+    year: int | None = Field(
+        None,
+        ge=0,
+        description="Under growth, the year to map. By default it is that of the plan's last"
+        " purchase, or else 0.",
+    )

@@ -12,7 +12,7 @@ from cosim.errors import InputError, Problem
 from cosim.hosting.case import Case, solve_case
 from cosim.hosting.margins import places
 from cosim.hosting.sample import FLOOR_KW, SHARE, Agreement, check_sample
-from cosim.hosting.scope import hourly, is_by_month, periods_of, sites_of
+from cosim.hosting.scope import hourly, in_mapped_year, is_by_month, periods_of, sites_of
 from cosim.hosting.tables import (
     KINDS,
     WITH_PLAN,
@@ -56,7 +56,8 @@ def hosting_map(
     progress = progress or Progress()
     with Pool(workers, scheduler, progress.say) as pool:
         given = load_scenario(file, settings, CircuitLoader(pool, progress))
-        study, notes = hourly(given).study, list(_scope_notes(given))
+        study = in_mapped_year(hourly(given).study)
+        notes = list(_scope_notes(given, study.year))
         for warning in study.warnings:
             progress.say(f"Warning: {warning}")
         sites, periods = sites_of(study), periods_of(study, is_by_month(given.study), notes)
@@ -75,6 +76,7 @@ def hosting_map(
     summary = {
         "format": FORMAT,
         "name": study.name,
+        "year": study.year,
         "buses": len(sites),
         "days": [{"name": day.name, "date": day.date and str(day.date)} for day in study.days],
         "kw": {kind + case: _spread(least, kind, case) for case in solved for kind in KINDS},
@@ -121,11 +123,11 @@ def _is_on_batch(
     return not reason
 
 
-def _scope_notes(given: Scenario) -> Iterator[str]:
+def _scope_notes(given: Scenario, year: int) -> Iterator[str]:
     if given.planner:
         yield "The planner is not run. To map its plan, give a run's plan.toml."
     if given.study.growth:
-        yield "This is year 0, without what comes or is bought later."
+        yield f"This is year {year}, without what comes later. Set hosting.year to map another."
 
 
 def _limit_notes(study: Study) -> Iterator[str]:

@@ -12,9 +12,15 @@ from numpy.testing import assert_allclose
 
 import cosim
 from browser import chromium, opened
+from cosim.hosting.margins import places
+from cosim.hosting.scope import hourly, periods_of, sites_of
+from cosim.hosting.search import Capacities
+from cosim.hosting.tables import Solved, hours_table, least_table, with_pv
+from cosim.report.hosting_page import write_hosting_page
+from cosim.scenario.load import load_scenario
 from cosim.workflows.hosting_map import hosting_map
 from metered_feeder import LOSSY, SUN
-from support import command, write
+from support import command, third_party, write
 
 KV, OHMS = 10.0, 2.0
 RESISTIVE = f"""
@@ -103,6 +109,17 @@ def test_the_map_with_a_plan_has_its_batteries_at_work(tmp_path):
     assert least.kw_with_plan["b", "load"] > least.kw["b", "load"] + 30
 
 
+def test_a_plan_is_mapped_in_the_year_in_which_it_stands(tmp_path):
+    tables = NO_TRIP | {"load": [{"bus": "b", "kw": 300, "year": 2}]}
+    tables["battery"] = [{"bus": "b", "kw": 80, "kwh": 1200, "year": 3}]
+    summary, hours, least = mapped(tmp_path, tables)
+    assert summary["year"] == 3
+    assert_allclose(of(hours, "load").kw, drawn_kw(0.95) - LOAD_KW - 300, rtol=0.01)
+    assert least.kw_with_plan["b", "load"] > least.kw["b", "load"] + 30
+    tables["hosting"] = NO_TRIP["hosting"] | {"year": 1}
+    assert_allclose(of(mapped(tmp_path, tables)[1], "load").kw, drawn_kw(0.95) - LOAD_KW, 0.01)
+
+
 def test_lanes_agree_with_opendss_under_controls_on_any_workers(tmp_path):
     tables = {"pv": [{"bus": "b", "kw": 500}], "inverters": {"control": "volt-var"}}
     summary, lanes, _ = mapped(tmp_path, tables, LOSSY)
@@ -160,6 +177,37 @@ def test_the_page_gives_the_energy_that_a_larger_project_loses(tmp_path):
         with_plan_kw = least.kw_with_plan["b", "pv"]
         assert first_number(page, "#least") == pytest.approx(with_plan_kw, abs=0.5)
         assert with_plan_kw > least.kw["b", "pv"] + 1
+
+
+def test_the_page_works_at_the_size_of_ieee_8500(tmp_path):
+    """The figures are made up, since that map takes minutes."""
+    circuit = {"model": str(third_party("8500-Node/Master.dss"))}
+    profiles = {"load": "builtin:residential", "pv": "builtin:pv"}
+    study = hourly(load_scenario({"circuit": circuit, "profiles": profiles})).study
+    sites, periods = sites_of(study), periods_of(study, True, [])
+    kw = np.random.default_rng(1).uniform(500, 5000, (24, 24, len(sites), 2))
+    first = np.zeros(kw.shape, int)
+    solved = Solved(with_pv(Capacities(kw, first, first, kw), periods), places(study.feeder))
+    cases = {"": solved, "_with_plan": solved}
+    least = least_table(hours_table(cases, sites, study.days))
+    summary = {
+        "name": "large",
+        "buses": len(sites),
+        "days": study.days,
+        "notes": [],
+        "warnings": [],
+    }
+    write_hosting_page(file := tmp_path / "hosting.html", summary, study, cases, least, periods)
+    assert len(sites) > 600 and file.stat().st_size < 15e6
+    with chromium() as browser, opened(browser, file) as page:
+        page.select_option("#kind", "Constant load")
+        assert page.locator("#map .points path").count() == len(sites) + 1
+        page.locator("#map .points path").nth(300).click(force=True)
+        page.wait_for_timeout(300)
+        site = sites.index(page.input_value("#bus"))
+        assert first_number(page, "#least") == pytest.approx(kw[:, :, site, 1].min(), abs=0.6)
+        drawn = page.evaluate("document.querySelector('#hours figure > div').data[0].z")
+        assert_allclose(drawn, kw[:, :, site, 1].reshape(12, 2, 24).min(axis=1), rtol=1e-3)
 
 
 def first_number(page, selector):
