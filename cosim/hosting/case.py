@@ -11,7 +11,7 @@ import numpy as np
 
 from cosim.engine.stepping.circuit import open_circuit
 from cosim.engine.stepping.trials import CircuitTrials
-from cosim.hosting.margins import DayLimits
+from cosim.hosting.margins import DayLimits, Worst
 from cosim.hosting.search import Capacities, Search, Span
 from cosim.model.arrays import Bools, Floats
 from cosim.model.limits import Limits
@@ -50,23 +50,26 @@ class Case:
     runs: Sequence[DayRun]
     """The days without a new unit, which hold what the batteries did."""
     limits: Limits
+    worst: Worst
     sites: Sequence[str]
-    change_pu: float
 
     @classmethod
-    def of(cls, solution: Solution, sites: Sequence[str], change_pu: float) -> Case:
+    def of(cls, solution: Solution, without: Solution, sites: Sequence[str]) -> Case:
+        """What a plan breaks itself is no excuse, so the feeder `without` it bounds the worst."""
         study = replace(solution.study, series={}, day_series=(), past=None)
         runs = [replace(run, generators=None) for run in solution.days]
-        return cls(
-            study, replace(solution.plan, measures=()), runs, solution.limits, sites, change_pu
-        )
+        index = without.study.feeder.ratings.index
+        numbers = np.array([index.get(one.name, -1) for one in study.feeder.ratings.elements], int)
+        worst = Worst.of(solution).within(Worst.of(without), numbers)
+        return cls(study, replace(solution.plan, measures=()), runs, solution.limits, worst, sites)
 
     def in_lanes(self, day: int, sites: range) -> Capacities:
         """Each array is steps × sites × `SIGNS`."""
         from cosim.simulation.batch import Lane  # numba is slow to import
 
-        limits = self._limits(day)
-        limits.only(may_bind := limits.is_near | (limits.is_limited & self._is_on_a_path))
+        limits, loading = self._limits(day), self.runs[day].loading
+        assert loading
+        may_bind = limits.narrow(self._is_on_a_path, loading.peak)
         legs = [self.study.feeder.legs(self.sites[site]) for site in sites]
         trials = self._batch.site_trials(
             Lane(day, self.plan, self.runs[day].batteries), legs, may_bind
@@ -108,8 +111,8 @@ class Case:
             ).steps()
 
     def _limits(self, day: int) -> DayLimits:
-        name, feeder = self.study.days[day].name, self.study.feeder
-        return DayLimits(feeder, self.limits, name, self.runs[day], self.runs, self.change_pu)
+        change_pu = self.study.hosting.voltage_change_pu
+        return DayLimits(self.study.feeder, self.limits, self.worst, day, change_pu)
 
     @cached_property
     def _span(self) -> Span:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +12,9 @@ from cosim.model.checks import ALREADY_OVER_TOLERANCE, RowCheck, checks
 from cosim.model.feeder import Feeder
 from cosim.model.limits import PLACES, Limits
 from cosim.model.loading import LOADING_KEYS, TOLERANCE
-from cosim.model.runs import DayRun, Row
+from cosim.model.runs import Row
 from cosim.model.trial import Tried
+from cosim.simulation.solution import Solution
 
 VOLTAGE_CHANGE, POWER_FLOW, NONE = "voltage_change_pu", "power_flow", "none"
 _AT = {Row.V_MIN_PU: Row.V_MIN_AT, Row.V_MAX_PU: Row.V_MAX_AT}
@@ -30,34 +31,50 @@ class Margins(NamedTuple):
     """A number in `DayLimits.places`."""
 
 
+class Worst(NamedTuple):
+    """How bad the feeder is without a new unit."""
+
+    lowest: Floats
+    """Of each row of `DayRun.table`, over all the map's days."""
+    highest: Floats
+    peaks: Floats
+    """The loading of each rated element, by day."""
+
+    @classmethod
+    def of(cls, solution: Solution) -> Worst:
+        table = np.hstack([run.table for run in solution.days])
+        return cls(table.min(axis=1), table.max(axis=1), solution.peak_loading)
+
+    def within(self, other: Worst, numbers: Ints) -> Worst:
+        """No worse than `other`. `numbers` finds each element in it, and is −1 for a new one."""
+        peaks = np.pad(other.peaks, ((0, 0), (0, 1)))[:, numbers]
+        return Worst(
+            np.maximum(self.lowest, other.lowest),
+            np.minimum(self.highest, other.highest),
+            np.minimum(self.peaks, peaks),
+        )
+
+
 class DayLimits:
     """The limits of one day of the map."""
 
     def __init__(
-        self,
-        feeder: Feeder,
-        limits: Limits,
-        day: str,
-        run: DayRun,
-        runs: Sequence[DayRun],
-        change_pu: float,
+        self, feeder: Feeder, limits: Limits, worst: Worst, day: int, change_pu: float
     ) -> None:
-        """`run` is the day without a new unit, and `runs` are all the map's days."""
-        table, ratings = np.hstack([one.table for one in runs]), feeder.ratings
+        limits, ratings = replace(limits, already_over={}), feeder.ratings
         self._rows = [
             check._replace(
-                bound=check.sign
-                * max(check.sign * check.bound, (check.sign * table[check.row]).max())
+                bound=max(check.bound, worst.highest[check.row])
+                if check.sign > 0
+                else min(check.bound, worst.lowest[check.row])
             )
-            for check in checks(limits, feeder, day)
+            for check in checks(limits, feeder, "")
             if isinstance(check, RowCheck) and check.limit not in LOADING_KEYS
         ]
-        peak = run.loading.peak if run.loading else np.zeros(len(ratings.elements))
-        allowed = limits.allowed_loading(ratings, day)
+        peak, allowed = worst.peaks[day], limits.allowed_loading(ratings, "")
         self._allowed = np.where(peak > allowed, peak + ALREADY_OVER_TOLERANCE, allowed + TOLERANCE)
-        self.is_limited: Bools = np.isfinite(allowed)
-        self.is_near: Bools = self.is_limited & (peak > _NEAR_ITS_LIMIT * allowed)
-        kinds = {key: np.flatnonzero(ratings.under[key] & self.is_limited) for key in LOADING_KEYS}
+        self._is_limited: Bools = np.isfinite(allowed)
+        kinds = {key: np.flatnonzero(ratings.under[key] & self._is_limited) for key in LOADING_KEYS}
         self._elements = {key: own for key, own in kinds.items() if len(own)}
         self._change_pu, self._points = change_pu, len(feeder.points.names)
         self._first_flow = self._points + len(ratings.elements)
@@ -65,10 +82,12 @@ class DayLimits:
         self.is_voltage = np.array([name in ("v_min_pu", "v_max_pu") for name in self.names])
         """Which of the limits jump when a tap or a capacitor moves."""
 
-    def only(self, elements: Bools) -> None:
-        """From now on, look at the loading of these elements alone."""
+    def narrow(self, on_a_path: Bools, peak: Floats) -> Bools:
+        """From now on, look only at the elements that a unit could overload. Returns those."""
+        elements: Bools = self._is_limited & (on_a_path | (peak > _NEAR_ITS_LIMIT * self._allowed))
         for key, own in self._elements.items():
             self._elements[key] = own[elements[own]] if elements[own].any() else own[:1]
+        return elements
 
     def margins(self, tried: Tried, idle: Tried) -> Margins:
         """`idle` is the step without a unit. Whatever it has is allowed, to the solver's error."""

@@ -10,7 +10,7 @@ import numpy as np
 from cosim.engine.elements import PROTECTION
 from cosim.errors import InputError, Problem
 from cosim.model.arrays import Floats
-from cosim.model.series import DAYS_PER_YEAR, Series
+from cosim.model.series import DAYS_PER_YEAR, Series, resample
 from cosim.model.study import Day, Study
 from cosim.scenario.days import covered_dates, has_dates
 from cosim.scenario.load import Scenario
@@ -50,7 +50,7 @@ def hourly(scenario: Scenario) -> Scenario:
 
 def in_mapped_year(study: Study) -> Study:
     """By default the first year in which the whole plan stands."""
-    bought = (part.year for part in (*study.plan.batteries, *study.plan.measures))
+    bought = [*(b.year for b in study.plan.batteries), *(m.year for m in study.plan.measures)]
     year = max(bought, default=0) if study.hosting.year is None else study.hosting.year
     if year > (last := at_horizon(study).year):
         fix = f"Choose one from 0 to {last}." if study.growth else "It needs [growth]."
@@ -80,7 +80,7 @@ def periods_of(study: Study, by_month: bool, notes: list[str]) -> list[Period]:
     pv = pv if has_own else stand_in("pv", notes.append)
     if not by_month:
         return [
-            Period(day.name, [number], _sun(day, pv, study.steps)[None], day.weight * DAYS_PER_YEAR)
+            Period(day.name, [number], _sun(day, pv, study.steps), day.weight * DAYS_PER_YEAR)
             for number, day in enumerate(study.days)
         ]
     assert pv
@@ -95,7 +95,8 @@ def periods_of(study: Study, by_month: bool, notes: list[str]) -> list[Period]:
 
 
 def _sun(day: Day, pv: Series | None, steps: int) -> Floats:
-    if "pv" in day.profiles or pv is None:
-        return day.profiles["pv"]
-    dated = pv.day(day.date, steps) if day.date else None
-    return pv.mean_day(steps) if dated is None else dated
+    """A mean day has half the sun of a clear one, so all the profile's days stand in for it."""
+    own = day.profiles.get("pv")
+    if pv is None or (own is not None and not np.array_equal(own, pv.mean_day(steps))):
+        return day.profiles["pv"][None]
+    return resample(pv.values[~np.isnan(pv.values).any(axis=1)], steps)

@@ -108,8 +108,10 @@ def _low_and_high(dates: Sequence[dt.date], net_kw: Floats) -> list[PickedDay]:
     months, days = np.array([date.month for date in dates]), []
     for month in np.unique(months).tolist():
         rows = np.flatnonzero(months == month)
-        low, high = rows[net_kw[rows].min(axis=1).argmin()], rows[net_kw[rows].max(axis=1).argmax()]
-        ends = {"low": low, "high": high} if low != high else {"low-high": low}
+        high = rows[net_kw[rows].max(axis=1).argmax()]
+        ends, others = {"high": high}, rows[rows != high]
+        if len(others):
+            ends = {"low": others[net_kw[others].min(axis=1).argmin()], **ends}
         name, weight = calendar.month_abbr[month].lower(), len(rows) / len(dates) / len(ends)
         days += [PickedDay(f"{name}-{end}", dates[row], weight) for end, row in ends.items()]
     return days

@@ -107,8 +107,9 @@ class DayBuilder:
             first = first_days(feeder, own, self.warnings)
             choices = [c if c.date else replace(c, series={**first, **c.series}) for c in choices]
         loads = {name for d in unmetered if d.element.startswith("load.") for name in d[1:]}
-        self.of_loads = loads | new | (series.keys() & {METERED, SHARED, HEAD[1]})
-        families = {"load": sorted(self.of_loads), "pv": _sunlit(series)}
+        loads |= series.keys() & {METERED, SHARED, HEAD[1]}
+        self.of_loads = loads | new
+        families = {"load": sorted(loads), "pv": _sunlit(series)}
         days = _cut_days(choices, series, actual, families, self.steps, problems, self.warnings)
         has_own = {choice.name: SHARED in choice.series for choice in choices}
         return series, drives, tuple(measured.completed(day, has_own[day.name]) for day in days)

@@ -27,12 +27,12 @@ from cosim.replay.cases import Cases
 from cosim.report.hosting_page import write_hosting_page
 from cosim.results.csv_file import write_csv
 from cosim.results.folder import check_target, new_folder
-from cosim.results.summary import worst_violations
+from cosim.results.summary import overloads, worst_violations
 from cosim.results.writer import write_json
 from cosim.scenario.circuit import CircuitLoader
 from cosim.scenario.load import Scenario, ScenarioSource, load_scenario
 from cosim.simulation.solution import Solution
-from cosim.words import counted
+from cosim.words import counted, some
 from cosim.workers.engine_tasks import unmodelled_by_batch
 from cosim.workers.pool import Pool
 from cosim.workers.progress import Progress
@@ -63,14 +63,13 @@ def hosting_map(
         sites, periods = sites_of(study), periods_of(study, is_by_month(given.study), notes)
         solutions, solved, agreement = _solutions(study, pool, progress), {}, {}
         for suffix, solution in solutions.items():
-            case = Case.of(solution, sites, study.hosting.voltage_change_pu)
+            case = Case.of(solution, solutions[WITHOUT], sites)
             on_batch = _is_on_batch(case.study, engine, pool, progress, notes)
             found = solve_case(case, on_batch, pool, progress, f"Mapping{_CASE_WORDS[suffix]}")
             if on_batch:
                 agreement[suffix] = check_sample(case, found, pool, progress)
             solved[suffix] = Solved(with_pv(found, periods), places(case.study.feeder))
-            already = f"This is broken already{_CASE_WORDS[suffix]}, so a unit may not worsen it"
-            notes += (f"{already}: {one}" for one in worst_violations(solution))
+            notes += _broken_notes(solution, _CASE_WORDS[suffix])
     hours = hours_table(solved, sites, study.days)
     least = least_table(hours)
     summary = {
@@ -120,6 +119,8 @@ def _is_on_batch(
         progress.say(
             f"{notes[-1]} That takes far longer: [candidates] can narrow it to some buses."
         )
+        if "generator" in study.feeder.counts:
+            notes.append("A generator that holds its voltage goes on doing so when the unit trips.")
     return not reason
 
 
@@ -146,6 +147,17 @@ def _limit_notes(study: Study) -> Iterator[str]:
         yield 'Loading is not limited. Set limits.line_loading and transformer_loading to "rating".'
     elif missing := study.feeder.ratings.missing:
         yield f"Of the lines and transformers, {len(missing):,} have no rating and so set no limit."
+
+
+def _broken_notes(solution: Solution, case_words: str) -> Iterator[str]:
+    for one in worst_violations(solution):
+        yield f"This is broken already{case_words}, so a unit may not worsen it: {one}"
+    over = [f"{one['element']} ({one['loading']:.0%})" for one in overloads(solution)]
+    if over and solution.limits.rated:
+        yield (
+            f"These are overloaded already{case_words}, so a unit may not add to their peaks:"
+            f" {some(over)}. That can hold many buses near zero."
+        )
 
 
 def _agreement_notes(agreement: Mapping[str, Agreement]) -> Iterator[str]:

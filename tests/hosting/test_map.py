@@ -109,6 +109,25 @@ def test_the_map_with_a_plan_has_its_batteries_at_work(tmp_path):
     assert least.kw_with_plan["b", "load"] > least.kw["b", "load"] + 30
 
 
+def test_what_a_plan_breaks_is_no_allowance_in_other_hours(tmp_path):
+    """The battery charges in the light hours, and takes the line over its rating."""
+    tables = {
+        "battery": [{"bus": "b", "kw": 2000, "kwh": 2000}],
+        "limits": {"line_loading": "rating"},
+    }
+    tables |= {"dispatch": {"strategy": "arbitrage"}}
+    tables["profiles"] = {"load": LOAD, "pv": SUN, "price": [0.01] + [0.2] * 22 + [0.9]}
+    _, hours, _ = mapped(tmp_path, NO_TRIP | tables, RESISTIVE + "edit line.near normamps=40\n")
+    load = of(hours, "load")
+    assert load.kw_with_plan.iloc[0] < 3
+    assert_allclose(load.kw_with_plan[2:22], load.kw[2:22], rtol=0.01)
+
+
+def test_pv_without_a_profile_is_sized_on_the_clearest_day(tmp_path):
+    _, _, least = mapped(tmp_path, {"profiles": {"load": LOAD}})
+    assert 1 < least.kw["b", "pv"] / least.kw["b", "generation"] < 1.25
+
+
 def test_a_plan_is_mapped_in_the_year_in_which_it_stands(tmp_path):
     tables = NO_TRIP | {"load": [{"bus": "b", "kw": 300, "year": 2}]}
     tables["battery"] = [{"bus": "b", "kw": 80, "kwh": 1200, "year": 3}]

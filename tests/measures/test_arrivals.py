@@ -29,6 +29,17 @@ def test_a_new_load_is_in_every_case_but_the_base(tmp_path):
     assert "new load.bus_depot_1" in (tmp_path / "dss" / "circuit.dss").read_text("utf-8")
 
 
+def test_a_new_load_holds_its_kw_on_a_delta_bus_and_under_an_error_in_the_load(tmp_path):
+    model = STIFF + (
+        "new transformer.t buses=[a d] conns=[delta delta] kvs=[12.47 4.16]"
+        " kvas=[1000 1000] xhl=4\n"
+        "set voltagebases=[12.47 4.16]\ncalcv\n"
+    )
+    tables = {"load": [{"bus": "d", "kw": 1000, "power_factor": -0.8}]}
+    result = solved(scenario(tmp_path, model, actual={"load": {"factor": 0.5}}, **tables))
+    assert weighted(result)["load_kwh"] == pytest.approx(24 * (1500 + 1000), rel=1e-4)
+
+
 def test_each_arrives_in_its_year_and_only_the_pv_grows_from_there(tmp_path):
     tables = {"load": [DEPOT | {"year": 3}], "pv": [{"bus": "a", "kw": 100, "year": 7}]}
     growth = {"load_per_year": 0.1, "pv_per_year": 0.2}
@@ -50,6 +61,21 @@ def test_least_cost_mends_its_overload_in_the_year_that_it_comes(tmp_path, year)
     assert result.summary["feasible"] and weighted(result)["line_loading"] <= 1.00001
     assert weighted(result, "renewables")["line_loading"] > 1.1
     assert {part["year"] for part in plan["measures"] + plan["batteries"]} == {year}
+
+
+def test_what_also_saves_losses_is_bought_in_time_to_save_them(tmp_path):
+    """A second transformer halves the first's 3 % loss, but only once the depot loads it."""
+    model = STIFF + (
+        "new transformer.t buses=[a d] kvs=[12.47 0.48] kvas=[500 500] xhl=2 %loadloss=3\n"
+        "set voltagebases=[12.47 0.48]\ncalcv\n"
+    )
+    tables = {
+        "load": [{"bus": "d", "kw": 550, "year": 4}],
+        "limits": {"transformer_loading": "rating"},
+    }
+    tables["plan"] = {"strategy": "least-cost", "measures": ["transformer"]}
+    plan = solved(scenario(tmp_path, model, **tables, **MONEY)).summary["plan"]
+    assert [(one["kind"], one["year"]) for one in plan["measures"]] == [("transformer", 3)]
 
 
 def test_the_depot_example_waits_for_the_depot():

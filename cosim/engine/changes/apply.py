@@ -74,11 +74,11 @@ def with_new_loads(model: Model, new: Sequence[NewLoad]) -> Model:
                 name += "_"
             taken.add(name)
             kw, kvar = one.kw / len(legs), one.kvar / len(legs)
-            commands.append(
-                f"new load.{name} phases=1 {leg_connection(leg)} kw={kw!r} kvar={kvar!r}"
-                f" {_NEW_LOAD} growth={_FLAT}"
-            )
             phases = [n for n in (leg.node, leg.other) if n in feeder.buses[leg.bus].phases]
+            commands.append(
+                f"new load.{name} phases=1 conn={'delta' if phases[1:] else 'wye'}"
+                f" {leg_connection(leg)} kw={kw!r} kvar={kvar!r} {_NEW_LOAD} growth={_FLAT}"
+            )
             loads.append(Load(name, ".".join(map(str, [leg.bus, *phases])), kw, kvar, False, True))
             drives.append(Drive(f"load.{name}", one.profile, one.profile))
     counts = {**feeder.counts, "load": feeder.counts.get("load", 0) + len(loads)}

@@ -45,10 +45,13 @@ class Timing:
         """The design with each change put off while it can be. Empty if no timetable holds."""
         judge = self._judge
         for _ in range(self._tuning.timetables if self._growth and design else 0):
-            measures = self.timetable(design, self._last).measures()
-            verdict = judge.verdict(cosim.Plan(measures=measures), confirm=True)
+            timetable = self.timetable(design, self._last)
+            verdict = judge.verdict(cosim.Plan(measures=timetable.measures()), confirm=True)
             if judge.holds(verdict):
-                return [verdict]
+                ahead = (
+                    [timetable.measures(years)] if (years := timetable.ahead_of_arrivals()) else []
+                )
+                return [verdict, *(judge.verdict(cosim.Plan(measures=m), True) for m in ahead)]
             judge.learn_miss(verdict)
         return []
 
@@ -120,6 +123,19 @@ class Timetable:
         timed = {**self.year_of, **(later or {})}.items()
         bought = [replace(change.measure, year=year) for change, year in timed]
         return tuple(sorted([*bought, *self._staged_caps()], key=lambda measure: measure.year))
+
+    def ahead_of_arrivals(self) -> dict[Change, int]:
+        """A purchase earns from the year after it, so one that pays may come before its cause."""
+
+        def pays(change: Change, year: int) -> bool:
+            whole = self.standing(year)
+            with_it, less = self._judge.trials([whole, without(whole, [change])], year)
+            return with_it.cost < less.cost
+
+        arriving = self._judge.study.arrivals.years
+        return {
+            c: year - 1 for c, year in self.year_of.items() if year in arriving and pays(c, year)
+        }
 
     def standing(self, year: int) -> Design:
         return design_of(change for change, since in self.year_of.items() if since <= year)
