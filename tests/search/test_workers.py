@@ -163,6 +163,11 @@ def test_a_dask_cluster_needs_none_of_the_files_and_misses_its_workers(
         assert done.exit_code == 0
         assert_same(cosim.Result(tmp_path / "first"), unbroken)
 
+        for name, how in (("here", ["--workers", 0]), ("there", ["--scheduler", address])):
+            assert command("hosting", file, "--map", "--out", tmp_path / name, *how).exit_code == 0
+        maps = [(tmp_path / name / "hosting.csv").read_bytes() for name in ("here", "there")]
+        assert maps[0] == maps[1]
+
         # With the files gone, only what is sent can reach the workers.
         scenario = load_scenario(lay_out(tmp_path / "other"))
         (tmp_path / "other").rename(tmp_path / "gone")
