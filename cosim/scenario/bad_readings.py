@@ -89,7 +89,7 @@ def _zero_stretches(series: Series, is_feeder: bool) -> list[Fault]:
     sizes, per_day = np.abs(series.values.ravel()), series.values.shape[1]
     is_zero = sizes <= _NEAR_ZERO * np.nanmean(sizes) if is_feeder else sizes == 0
     firsts, counts = _runs(is_zero)
-    is_often = len(firsts) > max(2, len(series.values) / (_RULE_DAYS if is_feeder else _HABIT_DAYS))
+    is_often = _recurs(firsts, series, _RULE_DAYS if is_feeder else _HABIT_DAYS)
     if is_often or (len(firsts) > 1 and is_zero.mean() > _IDLE_SHARE):
         return []  # It is switched off as a rule.
     # A flow that turns round comes near zero too, but only for a moment.
@@ -97,10 +97,14 @@ def _zero_stretches(series: Series, is_feeder: bool) -> list[Fault]:
     return _unless_habit("zero", firsts[lasts], counts[lasts], series)
 
 
+def _recurs(firsts: Ints, series: Series, days: int) -> bool:
+    """Whether stretches begin more often than once in so many days."""
+    return len(firsts) > max(2, len(series.values) / days)
+
+
 def _unless_habit(kind: str, firsts: Ints, counts: Ints, series: Series) -> list[Fault]:
-    is_often = len(firsts) > max(2, len(series.values) / _HABIT_DAYS)
     share = counts.sum() / series.values.size
-    is_rule = len(firsts) > max(2, len(series.values) / _RULE_DAYS)
-    if is_rule or (is_often and share > _HABIT_SHARE) or share > 1 - _HABIT_SHARE:
+    is_habit = _recurs(firsts, series, _HABIT_DAYS) and share > _HABIT_SHARE
+    if _recurs(firsts, series, _RULE_DAYS) or is_habit or share > 1 - _HABIT_SHARE:
         return []
     return [Fault(kind, *pair) for pair in zip(firsts.tolist(), counts.tolist(), strict=True)]

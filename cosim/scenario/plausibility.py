@@ -64,8 +64,8 @@ def plausibility_warnings(
         )
     if not series.source.clock:  # Typed in or bundled, so not misread.
         return
-    if _only_rises(series) and name not in PRICES:
-        yield from register_warnings(said, series)
+    if name not in PRICES and (registers := list(register_warnings(said, series))):
+        yield from registers
     elif name == "pv":
         yield from (f"{said} {fault}" for fault in _pv_faults(series, scale))
 

@@ -143,15 +143,14 @@ def _fill_missing_days(
         raise InputError(Problem("on no day do half of the meters have readings", fix, key="file"))
     if dropped := int((~is_covered & ~lacks.all(axis=0)).sum()):
         warnings.append(f"{SAID} leaves out {counted(dropped, 'day')} that most meters lack.")
-    kw[lacks] = 0
-    gaps = [(kw, lacks), (kvar, np.isnan(kvar[:, :, 0]))]
-    kvar[gaps[1][1]] = 0
-    estimated = lacks | gaps[1][1] if len(kvar) else lacks.copy()
+    lacks_kvar = np.isnan(kvar[:, :, 0])
+    kw[lacks], kvar[lacks_kvar] = 0, 0
+    estimated = lacks | lacks_kvar if len(kvar) else lacks.copy()
     estimated &= is_active[:, None] & is_covered
     if not estimated.any():
         return is_covered
     others = _usual_course(kw, lacks)
-    for table, missing in gaps:
+    for table, missing in ((kw, lacks), (kvar, lacks_kvar)):
         for row in np.flatnonzero(missing.any(axis=1)):
             usual = np.abs(others[~missing[row]]).sum() or np.inf
             table[row, missing[row]] = table[row].sum() / usual * others[missing[row]]
