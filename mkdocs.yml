@@ -43,7 +43,7 @@ nav:
           - reference/circuits.md
           - reference/shapes-and-state.md
           - reference/profile-files.md
-      - reference/measured-loads.md
+          - reference/measured-loads.md
           - reference/models-and-profiles.md
           - reference/tariffs.md
       - The network:
@@ -63,7 +63,7 @@ nav:
           - loss-pso: reference/planners/loss-pso.md
       - Outputs:
           - reference/results.md
-      - reference/hosting.md
+          - reference/hosting.md
           - reference/assumptions.md
       - reference/api.md
       - reference/troubleshooting.md
