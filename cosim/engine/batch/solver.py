@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -71,7 +72,9 @@ class BatchSolver:
         candidates' steered units.
         """
         days = day if isinstance(day, list) else [day] * len(candidates)
-        groups = (slice(first, first + LANES) for first in range(0, len(candidates), LANES))
+        # Even groups tend to hold one day each, and lanes on one day wait least for each other.
+        size = math.ceil(len(candidates) / math.ceil(len(candidates) / LANES)) if candidates else 1
+        groups = (slice(first, first + size) for first in range(0, len(candidates), size))
         return [
             s
             for g in groups

@@ -45,6 +45,8 @@ from cosim.model.arrays import Complexes, Floats
 
 _CUTOFF_PER_PU = 1000.0
 """How steeply a load of model 8 drops out at its cut-off voltage."""
+_SPARE_V2 = 1e30
+"""A spare lane has no voltage. Without this, it would send every load down the slow branch."""
 _PORTS_PER_SUM = 64
 """The loss is a small difference from the total drawn, so that total is added up in double."""
 
@@ -88,10 +90,11 @@ def inject(shared: Shared, units: Units, work: Work, profiles: Floats, step: int
         put(work.exact_amps, row, get(work.exact_amps, row) + level * source.real)
         put(work.exact_amps, row + 1, get(work.exact_amps, row + 1) + level * source.imag)
     drawn = splat(0.0)
+    spare_v2 = rounded_like(volts, _SPARE_V2 * (1.0 - get(work.flags, ITERATING)))
     for first in range(0, len(shared.ports), _PORTS_PER_SUM):
         last = first + _PORTS_PER_SUM
         ports, curves = shared.ports[first:last], shared.curves[first:last]
-        drawn = drawn + _draw(ports, curves, profiles[step], volts, amps)
+        drawn = drawn + _draw(ports, curves, profiles[step], volts, amps, spare_v2)
     put(work.flags, DRAWN_NOW, drawn)
     for leg in range(len(units.lane)):
         lane, one, other = units.lane[leg], units.nodes[leg, 0], units.nodes[leg, 1]
@@ -108,7 +111,9 @@ def inject(shared: Shared, units: Units, work: Work, profiles: Floats, step: int
 
 
 @inner
-def _draw(ports: Any, curves: Floats, now: Floats, volts: Floats, amps: Floats) -> Any:
+def _draw(
+    ports: Any, curves: Floats, now: Floats, volts: Floats, amps: Floats, spare_v2: Any
+) -> Any:
     """Take the ports' currents off `amps`. Returns the watts that they draw."""
     drawn, earth = rounded_like(volts, 0.0), len(volts) - 1
     for index in range(len(ports)):
@@ -119,7 +124,7 @@ def _draw(ports: Any, curves: Floats, now: Floats, volts: Floats, amps: Floats) 
             re, im = re - get(volts, 2 * other), im - get(volts, 2 * other + 1)
         size2 = re * re + im * im
         active = reactive = 1.0 / least(most(size2, port.floor2), port.ceiling2)
-        if any_less(size2, port.plain2):
+        if any_less(size2 + spare_v2, port.plain2):
             per_v2 = curves[index, CURVE_PER_V2]
             own = _load_curve(curves[index], sqrt(splat(per_v2) * size2))
             active = if_less(size2, port.plain2, rounded_like(volts, own[0] * per_v2), active)
