@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -13,6 +14,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# As in cosim's workers. The usual threshold has the collector sweep every test's objects too often.
+gc.set_threshold(100_000)
 
 
 def pytest_collection_modifyitems(items):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -79,7 +80,8 @@ def _text(value: Any) -> str:
     return "" if pd.isna(value) else str(value)
 
 
-def render(template: str, content: Mapping[str, Any]) -> str:
+@cache
+def _templates() -> jinja2.Environment:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("cosim.report"),
         autoescape=True,
@@ -89,7 +91,11 @@ def render(template: str, content: Mapping[str, Any]) -> str:
     )
     templates.globals["guarded"] = guarded
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    return templates.get_template(template).render(**content)
+    return templates
+
+
+def render(template: str, content: Mapping[str, Any]) -> str:
+    return _templates().get_template(template).render(**content)
 
 
 def write_page(template: str, file: Path, content: Mapping[str, Any]) -> None:
