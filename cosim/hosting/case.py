@@ -14,6 +14,7 @@ from cosim.engine.stepping.trials import CircuitTrials
 from cosim.hosting.margins import DayLimits, Worst
 from cosim.hosting.search import Capacities, Search, Span
 from cosim.model.arrays import Bools, Floats
+from cosim.model.feeder import towards_source
 from cosim.model.limits import Limits
 from cosim.model.plan import Plan
 from cosim.model.runs import DayRun
@@ -127,12 +128,8 @@ class Case:
     @cached_property
     def _is_on_a_path(self) -> Bools:
         """The rated elements that a unit's own current may pass. In a mesh that is any of them."""
-        feeder, upstream = self.study.feeder, set[str]()
-        for site in self.sites:
-            bus = feeder.bus(site).name
-            while bus and bus not in upstream:
-                upstream.add(bus)
-                bus = feeder.buses[bus].parent
+        feeder = self.study.feeder
+        upstream = {bus for s in self.sites for bus in towards_source(feeder, feeder.bus(s).name)}
         is_meshed = len({frozenset(edge) for edge in feeder.edges}) >= len(feeder.buses)
         names = ({bus.partition(".")[0] for bus in one.buses} for one in feeder.ratings.elements)
         return np.array([is_meshed or own <= upstream for own in names], dtype=bool)

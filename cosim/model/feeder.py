@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -62,6 +62,10 @@ class Load(NamedTuple):
     kvar: float
     fixed: bool
     constant_power: bool
+
+    @property
+    def element(self) -> str:
+        return f"load.{self.name}"
 
 
 class Shaped(NamedTuple):
@@ -258,6 +262,22 @@ class Feeder:
             Three shares, for phases a, b and c.
         """
         return _phase_shares(self.buses[self.head_bus], self.legs(spec)).copy()
+
+
+def towards_source(feeder: Feeder, bus: str) -> Iterator[str]:
+    """A bus, and each one on its way to the source."""
+    while bus in feeder.buses:
+        yield bus
+        bus = feeder.buses[bus].parent
+
+
+def fed_through(feeder: Feeder, buses: Iterable[str]) -> set[str]:
+    """Some buses, and all whose way to the source passes one of them."""
+    found = set(buses)
+    for name in feeder.depth_first:
+        if feeder.buses[name].parent in found:
+            found.add(name)
+    return found
 
 
 @lru_cache(_CONNECTIONS_KEPT)

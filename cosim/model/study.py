@@ -107,7 +107,7 @@ class Model:
     def load_profiles(self) -> list[str]:
         """The name of the profile that each of `feeder.loads` follows, or an empty string."""
         followed = {drive.element: drive.kw_profile for drive in self.drives}
-        return [followed.get(f"load.{load.name}", "") for load in self.feeder.loads]
+        return [followed.get(load.element, "") for load in self.feeder.loads]
 
     @property
     def unbuilt(self) -> Model:
@@ -297,7 +297,7 @@ def totals_kw(
     """The load, and the generation, that follow each profile."""
     load_kw: dict[str, float] = defaultdict(float)
     generation_kw: dict[str, float] = defaultdict(float)
-    rated_kw = {f"load.{load.name}": load.kw for load in feeder.loads}
+    rated_kw = {load.element: load.kw for load in feeder.loads}
     own_pv = [drive for drive in drives if drive.element.startswith("pvsystem.")]
     for drive in drives:
         if drive.element in rated_kw:

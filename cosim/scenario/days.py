@@ -122,7 +122,7 @@ class DayBuilder:
         generating: Container[str],
     ) -> None:
         """Warn of a profile that is followed as a multiplier, but doesn't look like one."""
-        loads = {f"load.{load.name}": load for load in feeder.loads}
+        loads = {load.element: load for load in feeder.loads}
         for name, series in followed.items():
             if (conversion := self.profiles.conversions.get(series)) is None:
                 continue

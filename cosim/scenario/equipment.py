@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.errors import InputError, Problem, Problems, suggest
-from cosim.model.feeder import Feeder
+from cosim.model.feeder import Feeder, fed_through
 from cosim.model.inverter import Inverter
 from cosim.model.measures import Measure
 from cosim.model.plan import GENERATOR_KINDS, Battery, Generator, Plan
@@ -215,14 +215,9 @@ def _candidate_buses(table: CandidatesTable, feeder: Feeder) -> tuple[str, ...]:
 
 def _below_head(feeder: Feeder) -> dict[str, None]:
     """The buses whose power passes the grid meter, without the sources' own."""
-    children: dict[str, list[str]] = {}
-    for bus in feeder.buses.values():
-        children.setdefault(bus.parent, []).append(bus.name)
-    roots = children.get("", []) if feeder.first_bus in children.get("", []) else [feeder.first_bus]
-    reached = list(roots)
-    for name in reached:
-        reached += children.get(name, [])
-    below = set(reached)
+    sources = [name for name, bus in feeder.buses.items() if not bus.parent]
+    roots = sources if feeder.first_bus in sources else [feeder.first_bus]
+    below = fed_through(feeder, roots)
     found = [name for name, bus in feeder.buses.items() if name in below and bus.parent]
     return dict.fromkeys(found or roots)
 

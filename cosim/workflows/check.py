@@ -133,7 +133,7 @@ def _meters(study: Study) -> list[tuple[str, str]]:
     if not metered:
         return []
     drives = {drive.element: drive for drive in study.model.drives}
-    own = [drives[f"load.{loads[number].name}"] for number in metered]
+    own = [drives[loads[number].element] for number in metered]
     with_kvar = sum(drive.kvar_profile != drive.kw_profile for drive in own)
     rest = "share the rest of the head" if study.measured.head else "keep their profiles"
     others = f"; the others {rest}" if len(metered) < len(loads) else ""

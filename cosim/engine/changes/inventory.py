@@ -234,6 +234,6 @@ def _follows_kw(dss: Any) -> bool:
 def _sizes(dss: Any, feeder: Feeder) -> Iterator[tuple[str, dict[str, float]]]:
     for load in feeder.loads:
         dss.Loads.Name(load.name)
-        yield f"load.{load.name}", {"kw": dss.Loads.kW(), "kvar": dss.Loads.kvar()}
+        yield load.element, {"kw": dss.Loads.kW(), "kvar": dss.Loads.kvar()}
     for name in members(dss, "pvsystem"):
         yield name, {key: float(text(dss, key)) for key in ("pmpp", "kva", "kvarmax", "kvarmaxabs")}

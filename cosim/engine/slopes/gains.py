@@ -17,6 +17,7 @@ from cosim.engine.network import Network
 from cosim.engine.slopes.matrices import LEAK_SIEMENS, TINY_V, admittance_matrix, lu_factors
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.equipment import Equipment, Regulator
+from cosim.model.feeder import towards_source
 from cosim.model.plan import Generator
 from cosim.model.sensors import Gains, Sensors
 from cosim.model.study import Model
@@ -159,11 +160,10 @@ def _own_ports(network: Network, model: Model) -> dict[str, list[_Port]]:
 def _regulators_of(point: int, model: Model, equipment: Equipment) -> list[Regulator]:
     """Those at the nearest bus on a voltage point's way to the source that has any."""
     feeder = model.feeder
-    bus = feeder.points.names[point].partition(".")[0]
-    while model.controls and bus in feeder.buses:
+    first = feeder.points.names[point].partition(".")[0]
+    for bus in towards_source(feeder, first) if model.controls else ():
         if found := [one for one in equipment.regulators.values() if one.bus == bus]:
             return found
-        bus = feeder.buses[bus].parent
     return []
 
 

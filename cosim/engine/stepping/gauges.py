@@ -55,7 +55,7 @@ class Gauges:
     @cached_property
     def _loads(self) -> Ints:
         position = {name: index for index, name in enumerate(element_names(self._dss))}
-        return np.array([position[f"load.{x.name}"] for x in self._feeder.loads], dtype=int)
+        return np.array([position[x.element] for x in self._feeder.loads], dtype=int)
 
     def taps(self) -> Floats:
         return np.array([active_winding(self._dss, *pair).Tap() for pair in self.regulators])

@@ -11,7 +11,7 @@ import numpy as np
 from cosim.errors import InputError, Problem
 from cosim.model.arrays import Floats
 from cosim.model.day_profiles import METERED
-from cosim.model.feeder import Feeder, Load
+from cosim.model.feeder import Feeder, Load, fed_through
 from cosim.model.measured import HEAD, KVAR_PER_KW, FeederHead
 from cosim.model.series import Series
 from cosim.model.study import Drive
@@ -24,16 +24,13 @@ def loads_behind_head(feeder: Feeder) -> list[Load]:
     """Those whose power passes the grid meter."""
     if all(meter.element.startswith("vsource.") for meter in feeder.grid_meters):
         return list(feeder.loads)
-    behind = {feeder.first_bus}
-    for name in feeder.depth_first:
-        if feeder.buses[name].parent in behind:
-            behind.add(name)
+    behind = fed_through(feeder, [feeder.first_bus])
     return [load for load in feeder.loads if load.bus.partition(".")[0] in behind]
 
 
 def sharing_loads(feeder: Feeder, metered: Container[str], has_kvar: bool) -> dict[str, Load]:
     """By element, with kvar where they need some. `metered` has elements too."""
-    loads = {f"load.{load.name}": load for load in loads_behind_head(feeder)}
+    loads = {load.element: load for load in loads_behind_head(feeder)}
     loads = {n: x for n, x in loads.items() if x.kw > 0 and not (x.fixed or n in metered)}
     if not loads:
         message = "no load is left to share it: each has a meter, is fixed or has no kW"
@@ -52,7 +49,7 @@ def feeder_head(
     has_kvar: bool,
 ) -> FeederHead:
     kw, kvar, others_kw = (defaultdict[str, float](float) for _ in range(3))
-    behind = {f"load.{load.name}": load for load in loads_behind_head(feeder)}
+    behind = {load.element: load for load in loads_behind_head(feeder)}
     own_pv = [drive for drive in drives if drive.element.startswith("pvsystem.")]
     for element, kw_profile, kvar_profile in (one for one in drives if one.element in behind):
         load = behind[element]

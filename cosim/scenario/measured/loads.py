@@ -101,7 +101,7 @@ class MeasuredLoads:
             series[SHARED] = shared_series(head, series)
             totals |= {scaled_name(HEAD[0], shape): SHARED for shape in head.kw}
         loads = self.feeder.loads
-        numbers = tuple(n for n, load in enumerate(loads) if f"load.{load.name}" in metered)
+        numbers = tuple(n for n, load in enumerate(loads) if load.element in metered)
         spare = self._meters.spare if self._meters else ()
         self.record = Measured(head, numbers, spare, totals, tuple(self._doubts))
         if self._meters:
@@ -149,7 +149,7 @@ def _with_ratings(feeder: Feeder, rated: Iterable[Load]) -> Feeder:
     commands, shaped = ["! Ratings for the measured kW and kvar to multiply."], list(feeder.shaped)
     for old, new in zip(feeder.loads, loads, strict=True):
         if new != old:
-            element, scale = f"load.{old.name}", feeder.load_scales.get(old.name, 1.0)
+            element, scale = old.element, feeder.load_scales.get(old.name, 1.0)
             status = " status=exempt" if old.fixed else ""
             rating = f"kw={new.kw / scale!r} kvar={new.kvar / scale!r}{status}"
             commands.append(f"edit {quoted(element)} {rating}")
@@ -173,7 +173,7 @@ def _unpaired_warnings(
         )
     if (without := measured.unmetered(feeder.loads)) and not measured.head:
         followed = {drive.element: drive.kw_profile for drive in drives}
-        is_flat = any(followed.get(f"load.{load.name}") == "load:" for load in without)
+        is_flat = any(followed.get(load.element) == "load:" for load in without)
         how = "draw their kW in the model all day" if is_flat else "keep their profiles"
         fix = " Give a load profile, or [feeder_head]." if is_flat else ""
         yield (

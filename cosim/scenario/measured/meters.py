@@ -83,7 +83,7 @@ def load_meters(table: MetersTable, feeder: Feeder) -> Meters:
 
     kvar_names = {load: f"meter:{load.name}:kvar" for load in with_kvar}
     drives = [
-        Drive(f"load.{load.name}", name := f"meter:{load.name}", kvar_names.get(load, name))
+        Drive(load.element, name := f"meter:{load.name}", kvar_names.get(load, name))
         for load in loads
     ]
     names = [*(drive.kw_profile for drive in drives), *kvar_names.values()]
