@@ -124,7 +124,7 @@ def describe(error: BaseException) -> str:
         (frame.f_code.co_filename, line)
         for frame, line in traceback.walk_tb(error.__traceback__)
         if not str(frame.f_globals.get("__name__")).startswith(
-            ("cosim.", "importlib", "contextlib")
+            ("cosim.", "importlib", "contextlib", "concurrent.")
         )
     ]
     own = [frame for frame in frames if "site-packages" not in frame[0]] or frames[:1]

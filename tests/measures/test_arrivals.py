@@ -63,6 +63,17 @@ def test_least_cost_mends_its_overload_in_the_year_that_it_comes(tmp_path, year)
     assert {part["year"] for part in plan["measures"] + plan["batteries"]} == {year}
 
 
+def test_least_cost_tries_caps_on_pv_that_has_yet_to_come(tmp_path):
+    """At noon 7,000 kW less the load of 3,000, with 1,000 kvar, is 191 A."""
+    model = STIFF + "edit line.l normamps=160 units=km r1=0.2 r0=0.2\n"
+    tables = {"limits": {"line_loading": "rating"}, "plan": {"strategy": "least-cost"}}
+    tables["pv"] = [{"bus": "a", "kw": 7000, "year": 6}]
+    result = solved(scenario(tmp_path, model, **tables, **MONEY))
+    plan = result.summary["plan"]
+    assert result.summary["feasible"] and weighted(result, "renewables")["line_loading"] > 1.1
+    assert min(part["year"] for part in plan["measures"] + plan["batteries"]) == 6
+
+
 def test_what_also_saves_losses_is_bought_in_time_to_save_them(tmp_path):
     """A second transformer halves the first's 3 % loss, but only once the depot loads it."""
     model = STIFF + (
@@ -93,7 +104,8 @@ def test_the_depot_example_waits_for_the_depot():
     [
         ({"load": [DEPOT | {"year": 2030}]}, r"load\[0\].year: year 2030 is after"),
         ({"load": [DEPOT | {"bus": "x"}]}, r'load\[0\].bus: the feeder has no bus "x"'),
-        ({"load": [DEPOT | {"profile": "vans"}]}, 'there is no profile "vans"'),
+        ({"load": [DEPOT | {"profile": "vans"}]}, r'load\[0\].profile: there is no profile "vans"'),
+        ({"load": [DEPOT | {"profile": "ev"}]}, 'Did you mean "builtin:ev"'),
         ({"pv": [{"bus": "a", "kw": 1, "year": 2, "planned": True}]}, r"pv\[0\].year: only PV"),
     ],
 )

@@ -95,7 +95,8 @@ class Curtailment(PvKind[CurtailmentPrices]):
     def on_added(self, unit: Generator, values: Values, all_pv_kw: float) -> Generator:
         cap_kw = values["cap"] * unit.kw
         if values.get("above_demand"):
-            return replace(unit, demand_cap=(unit.kw / all_pv_kw, cap_kw))
+            share = unit.kw / all_pv_kw if unit.kw else 0.0  # PV that comes later has no kW yet.
+            return replace(unit, demand_cap=(share, cap_kw))
         return replace(unit, cap_kw=cap_kw if unit.cap_kw is None else min(cap_kw, unit.cap_kw))
 
     def on_own(self, unit: PvUnit, values: Values, grown: float) -> list[str]:
