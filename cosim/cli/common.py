@@ -47,7 +47,7 @@ engine_option = click.option(
     type=click.Choice(["auto", "opendss", "batch"]),
     default="auto",
     show_default=True,
-    help="The solver that ranks a planner's candidates, and screens a whole year.",
+    help="The solver for a planner's candidates, a whole year's screen or a hosting map.",
 )
 verbose_option = click.option(
     "--verbose", is_flag=True, help="Print the whole answer, and not only what fits one screen."

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.engine.elements import PROTECTION
-from cosim.errors import InputError, Problem
+from cosim.errors import InputError, Problem, Problems
 from cosim.model.arrays import Floats
 from cosim.model.series import DAYS_PER_YEAR, Series, resample
 from cosim.model.study import Day, Study
-from cosim.scenario.days import covered_dates, has_dates
+from cosim.scenario.days import covered_dates, has_dates, refuse_uncovered
 from cosim.scenario.load import Scenario
 from cosim.scenario.profiles import stand_in
 from cosim.simulation.apply_plan import at_horizon, in_year
@@ -36,9 +36,13 @@ class Period(NamedTuple):
 def hourly(scenario: Scenario) -> Scenario:
     """The scenario on the map's days, each from the circuit as built, with no protection."""
     study = scenario.study
-    settings: dict[str, Any] = {
-        "time": {"step_minutes": 60, "carry_soc": False, "keep_voltages": "range"}
-    }
+    time = {"step_minutes": 60, "carry_soc": False, "keep_voltages": "range"}
+    settings: dict[str, Any] = {"time": time}
+    if added := study.hosting.add_days:
+        with (problems := Problems()).at("hosting.add_days"):
+            refuse_uncovered(added, covered_dates(study.series))
+        problems.raise_any()
+        time["add_days"] = list(added)
     if is_by_month(study):
         settings |= {"days": None, "select_days": {"method": "month"}}
     if off := [

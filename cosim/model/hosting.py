@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import datetime as dt
+
 from pydantic import Field
 
 from cosim.model.settings import Options
@@ -22,4 +24,7 @@ class HostingSettings(Options):
         ge=0,
         description="Under growth, the year to map. By default it is that of the plan's last"
         " purchase, or else 0.",
+    )
+    add_days: tuple[dt.date, ...] = Field(
+        (), description="Dates to map as well, such as the day on which a large customer peaks."
     )

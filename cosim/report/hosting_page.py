@@ -21,6 +21,8 @@ from cosim.report.feeder_views import positions, segments
 from cosim.report.page import write_page
 
 _LEVELS = 2**16 - 1
+_FEWEST_ROWS = 5
+"""The colour bar needs that much height."""
 _LABELS = {
     **{key: limit.label for key, limit in LIMITS.items()},
     VOLTAGE_CHANGE: "Voltage change on a trip",
@@ -78,7 +80,10 @@ def write_hosting_page(
             yaxis=hidden | {"scaleanchor": "x"},
         ),
         "hours": figure.plot(
-            "The most that it takes in each hour", [], height=120 + 24 * len(periods), **axes
+            "The most that it takes in each hour",
+            [],
+            height=120 + 24 * max(len(periods), _FEWEST_ROWS),
+            **axes,
         ),
     }
     write_page("hosting.html", file, content)

@@ -19,13 +19,14 @@ from cosim.model.plan import Generator
 from cosim.model.series import MINUTES_PER_DAY, Series
 from cosim.model.settings import validate
 from cosim.model.study import Day, Drive, totals_kw
+from cosim.scenario.bundled import bundled_profiles
 from cosim.scenario.conversion import Converted
 from cosim.scenario.day_selection import WEATHER, DaySelection, select_days, weather_of
 from cosim.scenario.dirty_data import demand_warnings, multiplier_warnings
 from cosim.scenario.document import Data
 from cosim.scenario.measured.loads import MeasuredLoads
 from cosim.scenario.plausibility import unit_warning
-from cosim.scenario.profiles import ProfileReader, stand_in
+from cosim.scenario.profiles import BUILTIN, ProfileReader, stand_in
 from cosim.scenario.schema import MAX_DAYS, DayTable, Deviation, LoadGroup, TimeTable
 from cosim.scenario.shape_bindings import bind_shapes, first_days
 from cosim.scenario.tables import Tables
@@ -91,7 +92,7 @@ class DayBuilder:
         unmetered = [drive for drive in shaped if drive.element not in metered]
         load_kw, generation_kw = totals_kw(feeder, unmetered, generators)
         needs |= dict.fromkeys([*load_kw, *generation_kw], "profiles")
-        needs |= {load.profile: "load" for load in new_loads}
+        needs |= {load.profile: f"load[{n}].profile" for n, load in enumerate(new_loads)}
         series |= {**own, **measured.series, **own_profiles}
         self._fill_in(series, choices, needs)
         new = {load.profile for load in new_loads}
@@ -213,7 +214,11 @@ class DayBuilder:
                     series[name] = found
                 else:
                     day = f' for the day "{lacking[0]}"' if len(lacking) < len(choices) else ""
-                    fix = f"Add it under [profiles]. {suggest(name, known) if known else ''}"
+                    hint = suggest(name, known) if known else ""
+                    hint = (
+                        f'Did you mean "{BUILTIN}{name}"?' if name in bundled_profiles() else hint
+                    )
+                    fix = f"Add it under [profiles]. {hint}"
                     self.problems.add(key, f'there is no profile "{name}"{day}', fix)
 
 
@@ -232,6 +237,12 @@ def covered_dates(series: Mapping[str, Series]) -> list[dt.date]:
         fix = "To match one by month and day with those of another year, give it any_year = true."
         raise InputError(Problem("the dated profiles have no day in common", fix))
     return dates
+
+
+def refuse_uncovered(dates: Sequence[dt.date], covered: Sequence[dt.date]) -> None:
+    if outside := sorted(set(dates) - set(covered)):
+        fix = f"They run from {covered[0]} to {covered[-1]}."
+        raise InputError(Problem(f"the profiles do not cover {outside[0]}", fix))
 
 
 def other_dates(series: Mapping[str, Series], days: Sequence[Day]) -> list[dt.date]:
@@ -265,9 +276,7 @@ def _with_dates(
     choices: Sequence[DayChoice], dates: Sequence[dt.date], covered: Sequence[dt.date]
 ) -> list[DayChoice]:
     """The days, and these dates after them. Each is one day of the year, and leaves its group."""
-    if outside := sorted(set(dates) - set(covered)):
-        fix = f"They run from {covered[0]} to {covered[-1]}."
-        raise InputError(Problem(f"the profiles do not cover {outside[0]}", fix))
+    refuse_uncovered(dates, covered)
     new = set(dates) - {one.date for one in choices if not (one.series or one.actual)}
     total, grouped = sum(one.weight for one in choices), any(one.stands_for for one in choices)
     kept = []

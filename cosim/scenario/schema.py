@@ -291,7 +291,7 @@ class LoadTable(Options):
         1.0,
         ge=-1,
         le=1,
-        description="It draws kvar at this power factor, or delivers it if negative.",
+        description="Write 0.95, say, for a load that draws kvar, or -0.95 for one that gives it.",
     )
     profile: Name | Annotated[tuple[float, ...], Field(min_length=1)] | None = Field(
         None,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,15 @@ import pandas as pd
 from cosim.errors import InputError, Problem
 from cosim.hosting.case import Case, solve_case
 from cosim.hosting.margins import places
-from cosim.hosting.sample import FLOOR_KW, SHARE, Agreement, check_sample
+from cosim.hosting.notes import (
+    CASE_WORDS,
+    agreement_notes,
+    broken_notes,
+    figure_notes,
+    limit_notes,
+    scope_notes,
+)
+from cosim.hosting.sample import check_sample
 from cosim.hosting.scope import hourly, in_mapped_year, is_by_month, periods_of, sites_of
 from cosim.hosting.tables import (
     KINDS,
@@ -27,19 +35,16 @@ from cosim.replay.cases import Cases
 from cosim.report.hosting_page import write_hosting_page
 from cosim.results.csv_file import write_csv
 from cosim.results.folder import check_target, new_folder
-from cosim.results.summary import overloads, worst_violations
 from cosim.results.writer import write_json
 from cosim.scenario.circuit import CircuitLoader
-from cosim.scenario.load import Scenario, ScenarioSource, load_scenario
+from cosim.scenario.load import ScenarioSource, load_scenario
 from cosim.simulation.solution import Solution
-from cosim.words import counted, some
 from cosim.workers.engine_tasks import unmodelled_by_batch
 from cosim.workers.pool import Pool
 from cosim.workers.progress import Progress
 
 FORMAT = 1
 SUMMARY = "hosting.json"
-_CASE_WORDS = {WITHOUT: "", WITH_PLAN: " with the plan"}
 
 
 def hosting_map(
@@ -57,7 +62,7 @@ def hosting_map(
     with Pool(workers, scheduler, progress.say) as pool:
         given = load_scenario(file, settings, CircuitLoader(pool, progress))
         study = in_mapped_year(hourly(given).study)
-        notes = list(_scope_notes(given, study.year))
+        notes = list(scope_notes(given, study))
         for warning in study.warnings:
             progress.say(f"Warning: {warning}")
         sites, periods = sites_of(study), periods_of(study, is_by_month(given.study), notes)
@@ -65,13 +70,15 @@ def hosting_map(
         for suffix, solution in solutions.items():
             case = Case.of(solution, solutions[WITHOUT], sites)
             on_batch = _is_on_batch(case.study, engine, pool, progress, notes)
-            found = solve_case(case, on_batch, pool, progress, f"Mapping{_CASE_WORDS[suffix]}")
+            found = solve_case(case, on_batch, pool, progress, f"Mapping{CASE_WORDS[suffix]}")
             if on_batch:
                 agreement[suffix] = check_sample(case, found, pool, progress)
             solved[suffix] = Solved(with_pv(found, periods), places(case.study.feeder))
-            notes += _broken_notes(solution, _CASE_WORDS[suffix])
+            notes += broken_notes(solution, CASE_WORDS[suffix])
     hours = hours_table(solved, sites, study.days)
     least = least_table(hours)
+    for suffix in solved:
+        notes += figure_notes(least, suffix, study.feeder.load_kw)
     summary = {
         "format": FORMAT,
         "name": study.name,
@@ -82,7 +89,7 @@ def hosting_map(
         "agreement": {
             "with_plan" if key else "without_plan": own for key, own in agreement.items()
         },
-        "notes": [*_limit_notes(study), *notes, *_agreement_notes(agreement)],
+        "notes": [*limit_notes(study), *notes, *agreement_notes(agreement)],
         "warnings": list(study.warnings),
         "input_hashes": dict(study.hashes),
     }
@@ -120,51 +127,5 @@ def _is_on_batch(
             f"{notes[-1]} That takes far longer: [candidates] can narrow it to some buses."
         )
         if "generator" in study.feeder.counts:
-            notes.append("A generator that holds its voltage goes on doing so when the unit trips.")
+            notes.append("If a generator holds its voltage, it still does so when the unit trips.")
     return not reason
-
-
-def _scope_notes(given: Scenario, year: int) -> Iterator[str]:
-    if given.planner:
-        yield "The planner is not run. To map its plan, give a run's plan.toml."
-    if given.study.growth:
-        yield f"This is year {year}, without what comes later. Set hosting.year to map another."
-
-
-def _limit_notes(study: Study) -> Iterator[str]:
-    yield (
-        "Each figure is for one more unit alone, at unity power factor. If it trips, no voltage may"
-        f" change by more than {study.hosting.voltage_change_pu:.1%}. Protection is not assessed."
-    )
-    if study.model.controls and study.feeder.counts.keys() & {"regcontrol", "capcontrol"}:
-        yield (
-            "Regulators and capacitors answer the unit. Just before one of them moves, a smaller"
-            " unit can break a voltage limit that the size given keeps."
-        )
-    if study.limits.reverse_flow == "allowed":
-        yield "Reverse flow is allowed, so it is only shown beside the figures."
-    if not study.limits.on_loading:
-        yield 'Loading is not limited. Set limits.line_loading and transformer_loading to "rating".'
-    elif missing := study.feeder.ratings.missing:
-        yield f"Of the lines and transformers, {len(missing):,} have no rating and so set no limit."
-
-
-def _broken_notes(solution: Solution, case_words: str) -> Iterator[str]:
-    for one in worst_violations(solution):
-        yield f"This is broken already{case_words}, so a unit may not worsen it: {one}"
-    over = [f"{one['element']} ({one['loading']:.0%})" for one in overloads(solution)]
-    if over and solution.limits.rated:
-        yield (
-            f"These are overloaded already{case_words}, so a unit may not add to their peaks:"
-            f" {some(over)}. That can hold many buses near zero."
-        )
-
-
-def _agreement_notes(agreement: Mapping[str, Agreement]) -> Iterator[str]:
-    for suffix, own in agreement.items():
-        yield (
-            f"The batch solver made the map{_CASE_WORDS[suffix]}. OpenDSS checked"
-            f" {counted(own['figures'], 'figure')}, and {own['agreeing']} agree within {SHARE:.0%}"
-            f" or {FLOOR_KW:g} kW. The median gap is {own['median_gap']:.2%}, and the largest"
-            f" {own['largest_gap_kw']:,.1f} kW."
-        )

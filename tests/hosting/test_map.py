@@ -98,6 +98,35 @@ def test_what_is_broken_already_may_get_no_worse(tmp_path):
     assert any("broken already" in note and "v_min_pu" in note for note in summary["notes"])
 
 
+def test_an_overloaded_spur_is_named_for_holding_the_other_buses_down(tmp_path):
+    """400 kW is 23 A. A load at bus a lowers the voltage, and so adds to that current."""
+    tables = {"limits": {"line_loading": "rating"}}
+    summary, _, least = mapped(tmp_path, tables, RESISTIVE + "edit line.far normamps=20\n")
+    assert least.kw["a", "load"] < 10
+    (note,) = (note for note in summary["notes"] if "next to no room" in note)
+    assert "line.far" in note and "constant load at 2 of the 2 buses" in note
+    assert sum("already" in note for note in summary["notes"]) == 1
+    assert not any("no room" in note for note in mapped(tmp_path, tables)[0]["notes"])
+
+
+def test_a_load_that_peaks_on_a_day_of_its_own_is_warned_of_and_the_day_can_be_added(tmp_path):
+    times = pd.date_range("2023-01-01", "2023-01-31 23:00", freq="h", name="time")
+    levels = {"load": np.select([times.day == 9, times.day == 20], [0.2, 1.0], 0.5)}
+    levels["depot"] = np.where(times.day == 5, 1.0, 0.0)
+    pd.DataFrame(levels, times).to_csv(file := tmp_path / "load.csv")
+    tables = NO_TRIP | {"load": [{"bus": "b", "kw": 150, "profile": "depot"}]}
+    tables["profiles"] = {name: {"file": str(file), "column": name} for name in levels}
+    summary, _, _ = mapped(tmp_path, tables)
+    assert len(summary["days"]) == 2 and any("hosting.add_days" in n for n in summary["notes"])
+    tables["hosting"] = NO_TRIP["hosting"] | {"add_days": ["2023-01-05"]}
+    added = of(mapped(tmp_path, tables)[1], "load").query("day == '2023-01-05'")
+    assert len(added) == 24
+    assert_allclose(added.kw, drawn_kw(0.95) - 200 - 150, rtol=0.01)
+    tables["hosting"]["add_days"] = ["2024-01-05"]
+    with pytest.raises(cosim.InputError, match=r"hosting\.add_days: the profiles do not cover"):
+        mapped(tmp_path, tables)
+
+
 def test_the_map_with_a_plan_has_its_batteries_at_work(tmp_path):
     battery = {"bus": "b", "kw": 80, "kwh": 1200}
     tables = NO_TRIP | {"battery": [battery], "time": {"step_minutes": 60}}
@@ -196,6 +225,9 @@ def test_the_page_gives_the_energy_that_a_larger_project_loses(tmp_path):
         with_plan_kw = least.kw_with_plan["b", "pv"]
         assert first_number(page, "#least") == pytest.approx(with_plan_kw, abs=0.5)
         assert with_plan_kw > least.kw["b", "pv"] + 1
+        page.fill("#bus", "nope")
+        page.press("#bus", "Enter")
+        assert page.inner_text("#least") == 'The map has no bus "nope".'
 
 
 def test_the_page_works_at_the_size_of_ieee_8500(tmp_path):
