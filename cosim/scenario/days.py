@@ -215,9 +215,8 @@ class DayBuilder:
                 else:
                     day = f' for the day "{lacking[0]}"' if len(lacking) < len(choices) else ""
                     hint = suggest(name, known) if known else ""
-                    hint = (
-                        f'Did you mean "{BUILTIN}{name}"?' if name in bundled_profiles() else hint
-                    )
+                    if name in bundled_profiles():
+                        hint = f'Did you mean "{BUILTIN}{name}"?'
                     fix = f"Add it under [profiles]. {hint}"
                     self.problems.add(key, f'there is no profile "{name}"{day}', fix)
 

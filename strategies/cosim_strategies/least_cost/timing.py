@@ -48,10 +48,10 @@ class Timing:
             timetable = self.timetable(design, self._last)
             verdict = judge.verdict(cosim.Plan(measures=timetable.measures()), confirm=True)
             if judge.holds(verdict):
-                ahead = (
-                    [timetable.measures(years)] if (years := timetable.ahead_of_arrivals()) else []
-                )
-                return [verdict, *(judge.verdict(cosim.Plan(measures=m), True) for m in ahead)]
+                if not (years := timetable.ahead_of_arrivals()):
+                    return [verdict]
+                ahead = cosim.Plan(measures=timetable.measures(years))
+                return [verdict, judge.verdict(ahead, confirm=True)]
             judge.learn_miss(verdict)
         return []
 
