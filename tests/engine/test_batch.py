@@ -7,7 +7,10 @@ import pytest
 
 import cosim
 from circuits import LOAD, REGULATOR, scenario_for
-from cosim.model.runs import Row
+from cosim.engine.batch.kernel.layout import ITERATIONS
+from cosim.engine.batch.running import Lanes
+from cosim.engine.convergence import TOLERANCE_PU
+from cosim.model.runs import BatteryRun, Row
 from cosim.replay import agreement
 from cosim.replay.cases import Cases
 from cosim.scenario import catalogue
@@ -145,6 +148,45 @@ CAPACITOR = (
 )
 def test_controls_and_own_units_agree(tmp_path, dss):
     assert_agrees(study(tmp_path, scenario_for(tmp_path, LOAD + dss, SWING)), 3)
+
+
+FAR_LOAD = """
+edit line.l2 length=7
+new load.a bus1=b kv=12.47 kw=4000 kvar=1500 vminpu=0.5 model={}
+""" + CAPACITOR.format("states=[0]", "type=current ctratio=1 onsetting=9000 offsetting=8000")
+
+
+@pytest.mark.parametrize("model", [1, 2])
+def test_a_load_at_a_control_takes_fewer_iterations_than_plain_injection(
+    tmp_path, monkeypatch, model
+):
+    text = scenario_for(tmp_path, FAR_LOAD.format(model), "[profiles]\nload = [1]")
+    found, counts, solve = study(tmp_path, text), [], Lanes.solve
+
+    def first_step(lanes, into, *_):
+        solve(lanes, into, 0, 1)
+        counts.append(lanes.work.flags[ITERATIONS, 0])
+
+    monkeypatch.setattr(Lanes, "solve", first_step)
+    BatchStudy(found).solve([Lane(0, cosim.Plan(), BatteryRun.idle(0, found.steps))])
+    ohms, mva = 10 * (0.3 + 0.4j), 4 + 1.5j
+    drop_pu, volts = ohms * np.conj(mva) / 12.47**2, [0, 1]
+    while abs(volts[-1] - volts[-2]) > TOLERANCE_PU:
+        volts.append(1 - drop_pu * (volts[-1] if model == 2 else 1 / np.conj(volts[-1])))
+    assert counts[0] < len(volts) - 1
+
+
+def test_controls_in_a_part_with_no_earth_agree(tmp_path):
+    dss = """
+    edit line.l2 bus1=ad c1=0.1 c0=0.1
+    new transformer.t phases=3 buses=[a ad] conns=[delta delta] kvs=[12.47 12.47] kvas=[9000 9000]
+    new load.a bus1=b.1.2 phases=1 conn=delta kv=12.47 kw=500
+    """
+    dss += CAPACITOR.format("conn=delta", "type=current ctratio=1 onsetting=80 offsetting=50")
+    found = study(tmp_path, scenario_for(tmp_path, dss, SWING + "[limits]\nline_loading = 1"))
+    baseline = Cases(found, Pool(0), Progress()).baseline
+    (fast,) = BatchDays(baseline).solve_day(0, [cosim.Plan()])
+    assert not agreement.compare(baseline.without[0], fast).objection
 
 
 @pytest.mark.parametrize("load", [0.01, 0.03, 0.1])

@@ -85,7 +85,7 @@ class Assembly:
         }
         gauges = list(packing.list_gauges(network, feeder, loading))
         names = [*network.devices, *(c.element for c in controls), *(gauge[0] for gauge in gauges)]
-        last = live_nodes(network, names if single else network.devices)
+        last = live_nodes(network, names if single else [*network.devices, *named])
         factors, place = _factorised(network, frozenset(injected), tuple(last))
         kind: Any = np.complex64 if single else np.complex128
         lower, inverse = factors.lower.astype(kind), factors.inverse.astype(kind)
@@ -105,6 +105,7 @@ class Assembly:
         points = feeder.points
         self.shared = layout.Shared(
             *packing.pack_ports(ports, followed, place, self.real),
+            packing.current_exponent(network.loads),
             place[np.concatenate([source.nodes for source in sources])],
             np.concatenate([source.norton for source in sources if source.norton is not None]),
             np.repeat([levels.get(name, 0) for name in named], [len(e.nodes) for e in sources]),

@@ -21,7 +21,8 @@ from cosim.model.loading import TOLERANCE
 from cosim.model.response import Law, Laws, stack
 
 _IMPEDANCE = 2
-
+_POWER_EXPONENTS = {_IMPEDANCE: 2, 4: 1, 5: 1, 8: 1}
+"""By load model, roughly. The others hold their power."""
 _ASLEEP_KW = 1e-6
 
 
@@ -46,6 +47,12 @@ def pack_ports(
     # Ports of one kind then take the same branches, and read memory in one sweep.
     order = np.lexsort((table["node"], table["other"] == place[0]))
     return table[order], curves[order]
+
+
+def current_exponent(loads: Sequence[Port]) -> float:
+    """The power of the voltage that the loads' current goes with: −1 if they hold their power."""
+    watts = sum(abs(port.watts) for port in loads) or 1.0
+    return sum(abs(port.watts) * _POWER_EXPONENTS.get(port.model, 0) for port in loads) / watts - 1
 
 
 def pack_points(points: VoltagePoints, chosen: Ints, place: Ints, real: DTypeLike) -> np.ndarray:

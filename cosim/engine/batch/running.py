@@ -35,6 +35,7 @@ class Lanes(NamedTuple):
     work: layout.Work
     profiles: Floats
     active: Indices
+    by_row: layout.ByRow
     passive: Indices
 
     @classmethod
@@ -48,7 +49,8 @@ class Lanes(NamedTuple):
         iterated: Bools,
     ) -> Lanes:
         active, passive = (np.flatnonzero(which).astype(INDEX) for which in (iterated, ~iterated))
-        return cls(circuit, units, inverters, work, profiles, active, passive)
+        by_row = _by_row(circuit.factors, iterated)
+        return cls(circuit, units, inverters, work, profiles, active, by_row, passive)
 
     def solve(self, into: Outputs, first_step: int, end_step: int, unfinished: int = 0) -> None:
         circuit, arrays = self.circuit, self[1:]
@@ -56,3 +58,12 @@ class Lanes(NamedTuple):
             circuit.factors, circuit.elements, into.shared, *arrays, *into[1:],
             first_step, end_step, unfinished,
         )  # fmt: skip
+
+
+def _by_row(factors: layout.Factors, iterated: Bools) -> layout.ByRow:
+    column = np.arange(len(iterated), dtype=INDEX).repeat(np.diff(factors.start))
+    entries = np.flatnonzero(iterated[column])
+    entries = entries[factors.row[entries].argsort(kind="stable")]
+    rows, firsts = np.unique(factors.row[entries], return_index=True)
+    start = np.append(firsts, len(entries)).astype(INDEX)
+    return layout.ByRow(rows, start, column[entries], factors.lower[entries])

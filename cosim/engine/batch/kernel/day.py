@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from cosim.engine.batch.kernel import flow
+from cosim.engine.batch.kernel.block import refactor
 from cosim.engine.batch.kernel.controls import act, find_clearance
 from cosim.engine.batch.kernel.inverters import curtailed_kw, inject_inverters, sense_inverters
 from cosim.engine.batch.kernel.lanes import (
@@ -32,6 +33,7 @@ from cosim.engine.batch.kernel.layout import (
     DRAWN,
     FAILED_AT,
     FAILURE,
+    FORESEEN,
     GRID,
     HUNTING,
     ITERATING,
@@ -46,6 +48,7 @@ from cosim.engine.batch.kernel.layout import (
     TOLERANCE,
     TRIPPED,
     UNSETTLED,
+    ByRow,
     Elements,
     Factors,
     InverterTable,
@@ -84,6 +87,7 @@ def run_day(
     work: Work,
     profiles: Floats,
     active: Indices,
+    by_row: ByRow,
     passive: Indices,
     table: Floats,
     taps: Floats,
@@ -104,15 +108,15 @@ def run_day(
     `work.volts` starts at zero, where no load draws, so the first iteration is the no-load state.
     """
     flags = work.flags
-    flow.refactor(factors, elements, work)
+    refactor(factors, elements, work)
     enough_pu = 0.0 if len(states) else RANKING_TOLERANCE_PU
     for step in range(first_step, end_step):
         loosest = most(get(flags, TOLERANCE), shared.finest_pu)
         for level in range(len(shared.level_rows)):
             put(work.level, level, get(profiles[step], shared.level_rows[level]))
         _settle(
-            factors, elements, shared, units, inverters, work, profiles, active, step, loosest,
-            unfinished,
+            factors, elements, shared, units, inverters, work, profiles, active, by_row, step,
+            loosest, unfinished,
         )  # fmt: skip
         put(table[step], _CURTAILED_KW, curtailed_kw(inverters, step))
         flow.complete(factors, work.volts, passive)
@@ -153,6 +157,7 @@ def _settle(
     work: Work,
     profiles: Floats,
     active: Indices,
+    by_row: ByRow,
     step: int,
     tolerance: Any,
     unfinished: int,
@@ -169,10 +174,13 @@ def _settle(
     while _count_iterating(flags, iterating) > unfinished:
         flow.inject(shared, units, work, profiles, step)
         inject_inverters(inverters, work, step)
-        flow.solve(factors, shared, units, work, active)
+        flow.solve(factors, shared, work, active, by_row)
+        flow.judge_units(units, work, step)
         change, iterations = sqrt(get(flags, CHANGE)), iterations + 1.0
         # The changes shrink geometrically, so the next one is about the error that is left.
-        error, before = change * least(_CAUTION * change / before, 1.0), change
+        # The first two can seem to shrink faster than the rest will, by what the block foresaw.
+        shrinks = most(get(flags, FORESEEN), change / before)
+        error, before = change * least(_CAUTION * shrinks, 1.0), change
         unanswered = sense_inverters(inverters, work, iterations)
         error, change = most(error, unanswered), most(change, unanswered)
         put(flags, ACTING, if_less(error, _DECIDING_TOLERANCE_PU, unsettled, 0.0))
@@ -182,7 +190,7 @@ def _settle(
             sure = if_less(least(error - enough, change - shared.finest_pu), 0.0, unsettled, 0.0)
             put(flags, ACTING, sure)
             if any_less(0.0, sure) and act(shared, elements, work, now_s):
-                flow.refactor(factors, elements, work)
+                refactor(factors, elements, work)
             acted = get(flags, ACTING)
             unsettled, rounds = unsettled - sure + acted, rounds + acted
             iterations, before = iterations * (1.0 - acted), before * (1.0 - acted)

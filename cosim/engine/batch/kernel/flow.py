@@ -1,14 +1,10 @@
-"""The current-injection power flow, with one candidate in each lane.
-
-The few nodes whose matrix differs from lane to lane make a dense block, which is always in double
-precision. Regulators, switches and sources have next to no impedance, so their currents lie in the
-last digits of the voltages across them.
-"""
+"""The current-injection power flow, with one candidate in each lane."""
 
 from __future__ import annotations
 
 from typing import Any
 
+from cosim.engine.batch.kernel.block import scale, solve_block
 from cosim.engine.batch.kernel.lanes import (
     INDEX,
     Indices,
@@ -34,6 +30,7 @@ from cosim.engine.batch.kernel.layout import (
     DRAWN,
     DRAWN_NOW,
     ITERATING,
+    ByRow,
     Elements,
     Factors,
     Shared,
@@ -82,13 +79,8 @@ def _load_curve(curve: Floats, v: Any) -> tuple[Any, Any]:
 
 @inner
 def inject(shared: Shared, units: Units, work: Work, profiles: Floats, step: int) -> None:
-    """Add the currents that sources, loads and units inject at the present voltages."""
+    """Add the currents that loads and units inject at the present voltages."""
     volts, amps = work.volts, work.amps
-    for index in range(len(shared.sources)):
-        row, source = 2 * shared.sources[index], shared.source_amps[index]
-        level = get(work.level, shared.source_levels[index])
-        put(work.exact_amps, row, get(work.exact_amps, row) + level * source.real)
-        put(work.exact_amps, row + 1, get(work.exact_amps, row + 1) + level * source.imag)
     drawn = splat(0.0)
     spare_v2 = rounded_like(volts, _SPARE_V2 * (1.0 - get(work.flags, ITERATING)))
     for first in range(0, len(shared.ports), _PORTS_PER_SUM):
@@ -97,6 +89,8 @@ def inject(shared: Shared, units: Units, work: Work, profiles: Floats, step: int
         drawn = drawn + _draw(ports, curves, profiles[step], volts, amps, spare_v2)
     put(work.flags, DRAWN_NOW, drawn)
     for leg in range(len(units.lane)):
+        if units.power[step, leg] == 0:  # A battery is idle for most of a day.
+            continue
         lane, one, other = units.lane[leg], units.nodes[leg, 0], units.nodes[leg, 1]
         across = units.across[leg] = voltage(volts, one, other, lane)
         pu2 = (across.real**2 + across.imag**2) * units.per_v2[leg]
@@ -148,7 +142,7 @@ def voltage(volts: Floats, one: int, other: int, lane: int) -> complex:
 
 
 @inner
-def solve(factors: Factors, shared: Shared, units: Units, work: Work, active: Indices) -> None:
+def solve(factors: Factors, shared: Shared, work: Work, active: Indices, by_row: ByRow) -> None:
     """Solve for the injected currents on the `active` columns and the dense block.
 
     A lane that isn't iterating keeps its voltages, so it never depends on how long others take.
@@ -156,15 +150,31 @@ def solve(factors: Factors, shared: Shared, units: Units, work: Work, active: In
     volts, amps, flags = work.volts, work.amps, work.flags
     start, rows, lower, inverse = factors.start, factors.row, factors.lower, factors.inverse
     iterating = get(flags, ITERATING)
-    _forward(start, rows, lower, amps, active)
-    change = _solve_block(factors, shared.weight, work, iterating)
+    _forward(by_row, amps)
+    solve_block(factors, shared, work)
+    change = splat(0.0)
+    for row in range(len(inverse), len(volts) - 1):
+        own = 2 * (row - len(inverse))
+        re, im = get(work.block_volts, own), get(work.block_volts, own + 1)
+        moved2 = _store(amps, work.exact_volts, row, re, im, iterating)
+        change = most(change, moved2 * shared.weight[row])
+        put(volts, 2 * row, get(work.exact_volts, 2 * row))
+        put(volts, 2 * row + 1, get(work.exact_volts, 2 * row + 1))
     change = most(
         change,
         _backward(start, rows, lower, inverse, shared.weight, amps, volts, active, iterating),
     )
     put(flags, CHANGE, change)
     put(flags, DRAWN, if_less(0.0, iterating, get(flags, DRAWN_NOW), get(flags, DRAWN)))
+
+
+@inner
+def judge_units(units: Units, work: Work, step: int) -> None:
+    """Raise each lane's `CHANGE` to that of the voltages across its working units."""
+    volts, flags = work.volts, work.flags
     for leg in range(len(units.lane)):
+        if units.power[step, leg] == 0:
+            continue
         lane = units.lane[leg]
         moved = voltage(volts, units.nodes[leg, 0], units.nodes[leg, 1], lane) - units.across[leg]
         moved2 = (moved.real**2 + moved.imag**2) * units.per_v2[leg]
@@ -173,16 +183,14 @@ def solve(factors: Factors, shared: Shared, units: Units, work: Work, active: In
 
 
 @inner
-def _forward(
-    start: Indices, rows: Indices, lower: Complexes, amps: Floats, active: Indices
-) -> None:
-    for position in range(len(active)):
-        column = active[position]
-        re, im = get(amps, 2 * column), get(amps, 2 * column + 1)
-        for entry in range(start[column], start[column + 1]):
-            row, value = 2 * rows[entry], lower[entry]
-            put(amps, row, get(amps, row) - re * value.real + im * value.imag)
-            put(amps, row + 1, get(amps, row + 1) - im * value.real - re * value.imag)
+def _forward(by_row: ByRow, amps: Floats) -> None:
+    """Row by row, which stores each current once."""
+    for position in range(len(by_row.rows)):
+        row = by_row.rows[position]
+        re, im = get(amps, 2 * row), get(amps, 2 * row + 1)
+        re, im = substitute(by_row.start, by_row.column, by_row.lower, amps, position, re, im)
+        put(amps, 2 * row, re)
+        put(amps, 2 * row + 1, im)
 
 
 @inner
@@ -239,15 +247,6 @@ def complete(factors: Factors, volts: Floats, passive: Indices) -> None:
         put(volts, 2 * column + 1, im)
 
 
-@inlined
-def scale(elements: Elements, setting: Floats, index: int, conductor: int) -> Any:
-    """An element's admittance is scale[i] × scale[j] × its compiled one."""
-    element = elements.table[index]
-    if element.device >= 0 and (element.switched or elements.tapped[element.first + conductor]):
-        return get(setting, element.device)
-    return splat(1.0)
-
-
 @merged
 def current(elements: Elements, work: Work, index: int, conductor: int) -> tuple[Any, Any]:
     """Into a conductor of an element."""
@@ -261,95 +260,3 @@ def current(elements: Elements, work: Work, index: int, conductor: int) -> tuple
     factor = scale(elements, work.setting, index, conductor)
     norton, level = elements.norton[element.first + conductor], get(work.level, element.level)
     return re * factor - level * norton.real, im * factor - level * norton.imag
-
-
-@inner
-def refactor(factors: Factors, elements: Elements, work: Work) -> None:
-    """The dense block's L·D·Lᵀ at each lane's controls: L below, 1 ÷ D on the diagonal."""
-    block, dense = work.block, len(factors.schur)
-    start, rows = factors.block_start, factors.block_row
-    _assemble(factors, elements, work)
-    for k in range(dense):
-        a, b = get(block, 2 * (k * dense + k)), get(block, 2 * (k * dense + k) + 1)
-        size2 = a * a + b * b
-        a, b = a / size2, (0.0 - b) / size2
-        put(block, 2 * (k * dense + k), a)
-        put(block, 2 * (k * dense + k) + 1, b)
-        # From the last row up, so that the rows above still hold their undivided entries.
-        for entry in range(start[k + 1] - 1, start[k] - 1, -1):
-            i = rows[entry]
-            c, d = get(block, 2 * (k * dense + i)), get(block, 2 * (k * dense + i) + 1)
-            re, im = a * c - b * d, a * d + b * c
-            for above in range(start[k], entry + 1):
-                j = rows[above]
-                at = 2 * (j * dense + i)
-                c, d = get(block, 2 * (k * dense + j)), get(block, 2 * (k * dense + j) + 1)
-                put(block, at, get(block, at) - re * c + im * d)
-                put(block, at + 1, get(block, at + 1) - re * d - im * c)
-            put(block, 2 * (k * dense + i), re)
-            put(block, 2 * (k * dense + i) + 1, im)
-
-
-@inner
-def _assemble(factors: Factors, elements: Elements, work: Work) -> None:
-    """The lower triangle, column by column."""
-    block, sparse, dense = work.block, len(factors.inverse), len(factors.schur)
-    for j in range(dense):
-        put(block, 2 * (j * dense + j), factors.schur[j, j].real)
-        put(block, 2 * (j * dense + j) + 1, factors.schur[j, j].imag)
-        for entry in range(factors.block_start[j], factors.block_start[j + 1]):
-            row = factors.block_row[entry]
-            put(block, 2 * (j * dense + row), factors.schur[row, j].real)
-            put(block, 2 * (j * dense + row) + 1, factors.schur[row, j].imag)
-    for position in range(len(elements.variable)):
-        index = elements.variable[position]
-        element = elements.table[index]
-        for one in range(element.count):
-            for other in range(element.count):
-                i = elements.node[element.first + one] - sparse
-                j = elements.node[element.first + other] - sparse
-                if j <= i < dense:
-                    factor = scale(elements, work.setting, index, one)
-                    factor = factor * scale(elements, work.setting, index, other)
-                    value = elements.admittance[element.matrix + one * element.count + other]
-                    at = 2 * (j * dense + i)
-                    put(block, at, get(block, at) + factor * value.real)
-                    put(block, at + 1, get(block, at + 1) + factor * value.imag)
-
-
-@inner
-def _solve_block(factors: Factors, weight: Floats, work: Work, iterating: Any) -> Any:
-    """Turn the block's currents into its voltages. Returns the largest change, squared."""
-    block, amps, volts = work.block, work.exact_amps, work.exact_volts
-    start, rows = factors.block_start, factors.block_row
-    sparse, dense, change = len(factors.inverse), len(factors.schur), splat(0.0)
-    for row in range(2 * sparse, 2 * (sparse + dense)):
-        # In this order it is also right when the two arrays are one.
-        arrived = get(work.amps, row)
-        put(work.amps, row, 0.0)
-        put(amps, row, get(amps, row) + arrived)
-    for k in range(dense):
-        c, d = get(amps, 2 * (sparse + k)), get(amps, 2 * (sparse + k) + 1)
-        for entry in range(start[k], start[k + 1]):
-            at, row = 2 * (k * dense + rows[entry]), 2 * (sparse + rows[entry])
-            a, b = get(block, at), get(block, at + 1)
-            put(amps, row, get(amps, row) - a * c + b * d)
-            put(amps, row + 1, get(amps, row + 1) - a * d - b * c)
-    for k in range(dense - 1, -1, -1):
-        own = 2 * (sparse + k)
-        c, d = get(amps, own), get(amps, own + 1)
-        a, b = get(block, 2 * (k * dense + k)), get(block, 2 * (k * dense + k) + 1)
-        re, im = a * c - b * d, a * d + b * c
-        for entry in range(start[k], start[k + 1]):
-            at, row = 2 * (k * dense + rows[entry]), 2 * (sparse + rows[entry])
-            a, b, c, d = get(block, at), get(block, at + 1), get(volts, row), get(volts, row + 1)
-            re, im = re - a * c + b * d, im - a * d - b * c
-        c, d = get(volts, own), get(volts, own + 1)
-        change = most(change, ((re - c) * (re - c) + (im - d) * (im - d)) * weight[sparse + k])
-        for part, value in enumerate(
-            (if_less(0.0, iterating, re, c), if_less(0.0, iterating, im, d))
-        ):
-            put(volts, own + part, value)
-            put(work.volts, own + part, value)
-            put(amps, own + part, 0.0)
-    return change

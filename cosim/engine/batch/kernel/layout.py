@@ -91,6 +91,15 @@ class Factors(NamedTuple):
     """As `start` and `row`, for the entries of the dense block's L that can differ from zero."""
 
 
+class ByRow(NamedTuple):
+    """The entries of `Factors.lower` that an iteration needs, for the `rows` that have any."""
+
+    rows: Indices
+    start: Indices
+    column: Indices
+    lower: Complexes
+
+
 class Elements(NamedTuple):
     table: np.ndarray
     node: Ints
@@ -108,6 +117,7 @@ class Shared(NamedTuple):
     ports: np.ndarray
     curves: Floats
     """Each port's vlowpu, vminpu and vmaxpu, its model's terms, its model, and 1 ÷ base²."""
+    current_exponent: float
     sources: Ints
     source_amps: Complexes
     source_levels: Ints
@@ -169,8 +179,11 @@ class Work(NamedTuple):
     exact_volts: Floats
     """Currents are read from these. They are `volts` itself, unless that is in single precision:
     then they are double, and only the rows of the dense block are filled in."""
-    exact_amps: Floats
     block: Floats
+    block_volts: Floats
+    """Room in which to solve the dense block. Its last row is earth's, and is never read."""
+    block_answer: Floats
+    """The same, for what the loads add to that solution."""
     setting: Floats
     """By device: compiled tap ÷ present tap, or one for a closed capacitor and zero for an open."""
     tap: Floats
@@ -185,4 +198,5 @@ class Work(NamedTuple):
 
 # The rows of `Work.flags`.
 ALIVE, ACTING, ITERATING, CHANGE, DRAWN, DRAWN_NOW, FAILURE, FAILED_AT, CLEARANCE = range(9)
-DAMPING, TOLERANCE, BEGUN, UNSETTLED, ITERATIONS, ROUNDS, CHANGE_BEFORE, FLAG_ROWS = range(9, 17)
+DAMPING, TOLERANCE, BEGUN, UNSETTLED, ITERATIONS, ROUNDS, CHANGE_BEFORE, FORESEEN = range(9, 17)
+FLAG_ROWS = 17
