@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.engine.elements import PROTECTION
-from cosim.errors import InputError, Problem, Problems
+from cosim.errors import Problems
 from cosim.model.arrays import Floats
 from cosim.model.series import DAYS_PER_YEAR, Series, resample
 from cosim.model.study import Day, Study
-from cosim.scenario.days import covered_dates, has_dates, refuse_uncovered
+from cosim.scenario.dates import covered_dates, has_dates, refuse_uncovered
 from cosim.scenario.load import Scenario
 from cosim.scenario.profiles import stand_in
-from cosim.simulation.apply_plan import at_horizon, in_year
+from cosim.simulation.apply_plan import at_horizon, in_year, refuse_other_years
 
 _LOW_VOLTAGE_KV = 1.0
 _FEWEST_PRIMARY = 0.1
@@ -56,9 +56,7 @@ def in_mapped_year(study: Study) -> Study:
     """By default the first year in which the whole plan stands."""
     bought = [*(b.year for b in study.plan.batteries), *(m.year for m in study.plan.measures)]
     year = max(bought, default=0) if study.hosting.year is None else study.hosting.year
-    if year > (last := at_horizon(study).year):
-        fix = f"Choose one from 0 to {last}." if study.growth else "It needs [growth]."
-        raise InputError(Problem(f"the study has no year {year}", fix, key="hosting.year"))
+    refuse_other_years(at_horizon(study), year, "hosting.year")
     return in_year(study, year)
 
 

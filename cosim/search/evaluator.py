@@ -29,7 +29,7 @@ from cosim.search.probe import MOST_STEPS, Probe
 from cosim.search.scoring import Engine, Job, ScoreRecord
 from cosim.search.search_log import LogLine, SearchLog
 from cosim.simulation import apply_plan
-from cosim.simulation.apply_plan import in_year
+from cosim.simulation.apply_plan import in_year, refuse_other_years
 from cosim.simulation.assets import with_prices
 from cosim.simulation.dispatch import suits_batch
 from cosim.simulation.evaluation import Candidate, Objective
@@ -365,13 +365,6 @@ class PlanEvaluator:
         note = f"best {leader.figures[name]:,.6g}" if leader.feasible else "none feasible yet"
         # A narrowed search sees only a part of the plan, so its best is not the run's.
         self._search.progress.advance("" if self._narrowed else note)
-
-
-def refuse_other_years(study: Study, year: int) -> None:
-    first = 0 if study.growth else study.year
-    if not first <= year <= study.year:
-        fix = f"Choose one from {first} to {study.year}." if study.growth else "It needs [growth]."
-        raise InputError(Problem(f"the study has no year {year}", fix))
 
 
 def cases_of(cases: Cases, pool: Pool, asked: OneYear) -> Cases:

@@ -18,6 +18,7 @@ from cosim.engine.changes.apply import (
     with_new_loads,
     with_own_pv_settings,
 )
+from cosim.errors import InputError, Problem
 from cosim.model.arrivals import Arrivals
 from cosim.model.economics import Economics
 from cosim.model.feeder import VoltagePoints
@@ -36,6 +37,14 @@ def at_horizon(study: Study) -> Study:
 def in_year(study: Study, year: int) -> Study:
     """The study with its loads and PV as they have grown or arrived by a year."""
     return study if study.growth is None or year == study.year else _as_in(study, year)
+
+
+def refuse_other_years(study: Study, year: int, key: str = "") -> None:
+    """The study must stand in its last year."""
+    first = 0 if study.growth else study.year
+    if not first <= year <= study.year:
+        fix = f"Choose one from {first} to {study.year}." if study.growth else "It needs [growth]."
+        raise InputError(Problem(f"the study has no year {year}", fix, key=key))
 
 
 def with_arrivals(study: Study, arrivals: Arrivals) -> Study:

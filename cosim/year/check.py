@@ -16,7 +16,7 @@ from cosim.results.csv_file import write_csv
 from cosim.results.summary import describe_violation, set_money
 from cosim.results.summary_types import Summary, YearCheck
 from cosim.results.writer import MARGINS
-from cosim.scenario.days import other_dates
+from cosim.scenario.dates import other_dates
 from cosim.scenario.load import Scenario
 from cosim.simulation.solution import Solution
 from cosim.workers.pool import Pool
