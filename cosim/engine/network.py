@@ -23,6 +23,8 @@ from cosim.model.study import Model
 
 GENERATOR = 0
 """The `Port.model` of what is constant power within a band of voltage, and an impedance beyond."""
+CONSTANT_POWER = 1
+"""OpenDSS's default model of a load."""
 _PRODUCERS = ("generator", "pvsystem", "storage")
 
 _NUDGE_PU = 1e-5

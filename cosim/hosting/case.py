@@ -23,6 +23,7 @@ from cosim.model.trial import Trier
 from cosim.simulation.generation import day_injections
 from cosim.simulation.loop import battery_injections
 from cosim.simulation.solution import Solution
+from cosim.workers.engine_tasks import unmodelled_by_batch
 from cosim.workers.pool import Parcel, Pool
 from cosim.workers.progress import Progress
 
@@ -66,16 +67,13 @@ class Case:
 
     def in_lanes(self, day: int, sites: range) -> Capacities:
         """Each array is steps × sites × `SIGNS`."""
-        from cosim.simulation.batch import Lane  # numba is slow to import
+        limits = self._limits(day)
+        return _by_step(self._searched(self._lane_steps(day, sites, limits), limits, len(sites)))
 
-        limits, loading = self._limits(day), self.runs[day].loading
-        assert loading
-        may_bind = limits.narrow(self._is_on_a_path, loading.peak)
-        legs = [self.study.feeder.legs(self.sites[site]) for site in sites]
-        trials = self._batch.site_trials(
-            Lane(day, self.plan, self.runs[day].batteries), legs, may_bind
-        )
-        return _by_step(self._searched(trials.steps(), limits, len(sites)))
+    def solves_in_lanes(self, day: int) -> bool:
+        """With no new unit. An hour that doesn't would seem to have no room at any bus."""
+        steps = self._lane_steps(day, range(1), self._limits(day))
+        return all(try_kw(np.zeros(1, int), np.zeros(1)).is_solved.all() for try_kw in steps)
 
     def in_opendss(self, day: int, sites: range) -> Capacities:
         """As `in_lanes`."""
@@ -100,6 +98,15 @@ class Case:
             search = Search(try_kw, limits, numbers, signs, self._span)
             yield (found := search.run(guess_kw))
             guess_kw = found.kw
+
+    def _lane_steps(self, day: int, sites: range, limits: DayLimits) -> Iterator[Trier]:
+        from cosim.simulation.batch import Lane  # numba is slow to import
+
+        run = self.runs[day]
+        assert run.loading
+        may_bind = limits.narrow(self._is_on_a_path, run.loading.peak)
+        legs = [self.study.feeder.legs(self.sites[site]) for site in sites]
+        return self._batch.site_trials(Lane(day, self.plan, run.batteries), legs, may_bind).steps()
 
     def _steps(self, day: int, site: int) -> Iterator[Trier]:
         study, record = self.study, self.runs[day].batteries
@@ -138,6 +145,19 @@ class Case:
 def _by_step(steps: Iterable[Capacities]) -> Capacities:
     arrays = [np.array(own) for own in zip(*steps, strict=True)]
     return Capacities(*(own.reshape(len(own), len(SIGNS), -1).swapaxes(1, 2) for own in arrays))
+
+
+def objection_to_lanes(case: Case, pool: Pool) -> str:
+    """Why the batch solver can't make this map; empty if it can."""
+    if reason := unmodelled_by_batch(case.study.model, pool):
+        return f"doesn't model {reason}"
+    days = case.study.days
+    solved = list(
+        pool.map(Case.solves_in_lanes, Parcel(case, case.study.sources), range(len(days)))
+    )
+    if all(solved):
+        return ""
+    return f'fails on the day "{days[solved.index(False)].name}", which OpenDSS solves'
 
 
 def solve_case(

@@ -75,8 +75,9 @@ def figure_notes(least: pd.DataFrame, suffix: str, load_kw: float) -> Iterator[s
         held = own[own[f"kw{suffix}"] < _NEXT_TO_NOTHING * load_kw]
         counts = held[[f"limit{suffix}", f"where{suffix}"]].value_counts()
         for (limit, where), count in counts[counts > len(own) / 2].items():
+            at = f" at {where}" if where else ""
             yield (
-                f"In its worst hour{CASE_WORDS[suffix]}, {limit} has next to no room at {where}."
+                f"In its worst hour{CASE_WORDS[suffix]}, {limit} has next to no room{at}."
                 f" That sets the constant {kind} at {count:,} of the {counted(len(own), 'bus')}."
                 " A unit far from there hardly moves it, so such a figure is rough."
             )

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from cosim.errors import InputError, Problem
-from cosim.hosting.case import Case, solve_case
+from cosim.hosting.case import Case, objection_to_lanes, solve_case
 from cosim.hosting.margins import places
 from cosim.hosting.notes import (
     CASE_WORDS,
@@ -39,7 +39,6 @@ from cosim.results.writer import write_json
 from cosim.scenario.circuit import CircuitLoader
 from cosim.scenario.load import ScenarioSource, load_scenario
 from cosim.simulation.solution import Solution
-from cosim.workers.engine_tasks import unmodelled_by_batch
 from cosim.workers.pool import Pool
 from cosim.workers.progress import Progress
 
@@ -69,7 +68,7 @@ def hosting_map(
         solutions, solved, agreement = _solutions(study, pool, progress), {}, {}
         for suffix, solution in solutions.items():
             case = Case.of(solution, solutions[WITHOUT], sites)
-            on_batch = _is_on_batch(case.study, engine, pool, progress, notes)
+            on_batch = _is_on_batch(case, engine, pool, progress, notes)
             found = solve_case(case, on_batch, pool, progress, f"Mapping{CASE_WORDS[suffix]}")
             if on_batch:
                 agreement[suffix] = check_sample(case, found, pool, progress)
@@ -113,19 +112,17 @@ def _solutions(study: Study, pool: Pool, progress: Progress) -> dict[str, Soluti
     return found if study.plan.is_empty else found | {WITH_PLAN: cases.storage(study.plan)}
 
 
-def _is_on_batch(
-    study: Study, engine: str, pool: Pool, progress: Progress, notes: list[str]
-) -> bool:
+def _is_on_batch(case: Case, engine: str, pool: Pool, progress: Progress, notes: list[str]) -> bool:
     if engine == "opendss":
         return False
-    if reason := unmodelled_by_batch(study.model, pool):
+    if reason := objection_to_lanes(case, pool):
         if engine == "batch":
-            message = f"the batch solver doesn't model {reason}"
+            message = f"the batch solver {reason}"
             raise InputError(Problem(message, "Use --engine auto.", key="--engine"))
-        notes.append(f"The batch solver doesn't model {reason}, so the map is made in OpenDSS.")
+        notes.append(f"The batch solver {reason}, so the map is made in OpenDSS.")
         progress.say(
             f"{notes[-1]} That takes far longer: [candidates] can narrow it to some buses."
         )
-        if "generator" in study.feeder.counts:
+        if "generator" in case.study.feeder.counts:
             notes.append("If a generator holds its voltage, it still does so when the unit trips.")
     return not reason

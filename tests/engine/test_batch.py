@@ -152,15 +152,12 @@ def test_controls_and_own_units_agree(tmp_path, dss):
 
 FAR_LOAD = """
 edit line.l2 length=7
-new load.a bus1=b kv=12.47 kw=4000 kvar=1500 vminpu=0.5 model={}
+new load.a bus1=b kv=12.47 kw=4000 kvar=1500 vminpu=0.5
 """ + CAPACITOR.format("states=[0]", "type=current ctratio=1 onsetting=9000 offsetting=8000")
 
 
-@pytest.mark.parametrize("model", [1, 2])
-def test_a_load_at_a_control_takes_fewer_iterations_than_plain_injection(
-    tmp_path, monkeypatch, model
-):
-    text = scenario_for(tmp_path, FAR_LOAD.format(model), "[profiles]\nload = [1]")
+def test_a_load_at_a_control_takes_fewer_iterations_than_plain_injection(tmp_path, monkeypatch):
+    text = scenario_for(tmp_path, FAR_LOAD, "[profiles]\nload = [1]")
     found, counts, solve = study(tmp_path, text), [], Lanes.solve
 
     def first_step(lanes, into, *_):
@@ -172,18 +169,25 @@ def test_a_load_at_a_control_takes_fewer_iterations_than_plain_injection(
     ohms, mva = 10 * (0.3 + 0.4j), 4 + 1.5j
     drop_pu, volts = ohms * np.conj(mva) / 12.47**2, [0, 1]
     while abs(volts[-1] - volts[-2]) > TOLERANCE_PU:
-        volts.append(1 - drop_pu * (volts[-1] if model == 2 else 1 / np.conj(volts[-1])))
+        volts.append(1 - drop_pu / np.conj(volts[-1]))
     assert counts[0] < len(volts) - 1
 
 
-def test_controls_in_a_part_with_no_earth_agree(tmp_path):
-    dss = """
-    edit line.l2 bus1=ad c1=0.1 c0=0.1
-    new transformer.t phases=3 buses=[a ad] conns=[delta delta] kvs=[12.47 12.47] kvas=[9000 9000]
-    new load.a bus1=b.1.2 phases=1 conn=delta kv=12.47 kw=500
-    """
+NO_EARTH = """
+edit line.l2 bus1=ad c1=0.1 c0=0.1
+new transformer.t phases=3 buses=[a ad] conns=[delta delta] kvs=[12.47 12.47] kvas=[9000 9000]
+new load.a bus1=b.1.2 phases=1 conn=delta kv=12.47 kw=500
+"""
+FAR = "edit line.l1 length=9\nedit line.l2 length=9\n"
+SAGGING = FAR + "new load.a bus1=a kv=12.47 kw=3600\nnew load.b bus1=b kv=12.47 kw=5400\n"
+IMPEDANCE = FAR + "new load.b bus1=b kv=12.47 kw=4500 model=2\n"
+
+
+@pytest.mark.parametrize("dss", [NO_EARTH, SAGGING, IMPEDANCE], ids=["no earth", "sag", "model 2"])
+def test_loads_at_a_control_that_answer_otherwise_agree(tmp_path, dss):
     dss += CAPACITOR.format("conn=delta", "type=current ctratio=1 onsetting=80 offsetting=50")
-    found = study(tmp_path, scenario_for(tmp_path, dss, SWING + "[limits]\nline_loading = 1"))
+    toml = "[profiles]\nload = [0.5, 0.7, 1]\n[limits]\nline_loading = 1"
+    found = study(tmp_path, scenario_for(tmp_path, dss, toml))
     baseline = Cases(found, Pool(0), Progress()).baseline
     (fast,) = BatchDays(baseline).solve_day(0, [cosim.Plan()])
     assert not agreement.compare(baseline.without[0], fast).objection

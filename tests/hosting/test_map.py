@@ -166,6 +166,8 @@ def test_a_plan_is_mapped_in_the_year_in_which_it_stands(tmp_path):
     assert least.kw_with_plan["b", "load"] > least.kw["b", "load"] + 30
     tables["hosting"] = NO_TRIP["hosting"] | {"year": 1}
     assert_allclose(of(mapped(tmp_path, tables)[1], "load").kw, drawn_kw(0.95) - LOAD_KW, 0.01)
+    with pytest.raises(cosim.InputError, match=r"hosting\.year: the study has no year 99"):
+        mapped(tmp_path, tables | {"hosting": {"year": 99}})
 
 
 def test_lanes_agree_with_opendss_under_controls_on_any_workers(tmp_path):
@@ -187,6 +189,15 @@ def test_a_circuit_that_the_batch_solver_lacks_is_mapped_in_opendss(tmp_path):
     assert any("made in OpenDSS" in note for note in summary["notes"])
     assert_allclose(of(hours, "load").kw, drawn_kw(0.95) - LOAD_KW, rtol=0.01)
     assert set(hours.bus) == {"b"}
+
+
+def test_so_is_one_on_which_its_iteration_diverges(tmp_path):
+    load_ohms = 3.0  # Less than the lines', so each injection of its current overshoots further.
+    model = RESISTIVE + f"edit load.b model=2 kw={1000 * KV**2 / load_ohms}\n"
+    tables = {"candidates": {"buses": ["b"]}, "profiles": {"load": [1], "pv": SUN}}
+    summary, hours, _ = mapped(tmp_path, tables, model)
+    assert any("which OpenDSS solves" in note for note in summary["notes"])
+    assert set(of(hours, "generation").limit) != {"power_flow"} and of(hours, "generation").kw.all()
 
 
 def test_dated_profiles_give_a_low_and_a_high_day_of_each_month(tmp_path):

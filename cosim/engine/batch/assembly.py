@@ -23,7 +23,7 @@ from cosim.engine.batch.reading import (
 )
 from cosim.engine.convergence import TOLERANCE_PU
 from cosim.engine.injections import Injection
-from cosim.engine.network import Network, Port, unit_ports
+from cosim.engine.network import CONSTANT_POWER, Network, Port, unit_ports
 from cosim.model.arrays import Bools, Complexes, Floats, Ints
 from cosim.model.day_profiles import stacked
 from cosim.model.response import stack
@@ -105,7 +105,7 @@ class Assembly:
         points = feeder.points
         self.shared = layout.Shared(
             *packing.pack_ports(ports, followed, place, self.real),
-            packing.current_exponent(network.loads),
+            all(port.model == CONSTANT_POWER for port in network.loads),
             place[np.concatenate([source.nodes for source in sources])],
             np.concatenate([source.norton for source in sources if source.norton is not None]),
             np.repeat([levels.get(name, 0) for name in named], [len(e.nodes) for e in sources]),

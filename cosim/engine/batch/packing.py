@@ -13,7 +13,7 @@ from cosim.engine.batch.kernel import layout
 from cosim.engine.batch.kernel.lanes import rows
 from cosim.engine.batch.reading import Control, OwnInverter, Sensor
 from cosim.engine.injections import Injection, offers
-from cosim.engine.network import GENERATOR, Network, Port, unit_ports
+from cosim.engine.network import CONSTANT_POWER, GENERATOR, Network, Port, unit_ports
 from cosim.engine.stepping.gauges import spans
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.feeder import Feeder, VoltagePoints
@@ -21,8 +21,7 @@ from cosim.model.loading import TOLERANCE
 from cosim.model.response import Law, Laws, stack
 
 _IMPEDANCE = 2
-_POWER_EXPONENTS = {_IMPEDANCE: 2, 4: 1, 5: 1, 8: 1}
-"""By load model, roughly. The others hold their power."""
+
 _ASLEEP_KW = 1e-6
 
 
@@ -37,7 +36,9 @@ def pack_ports(
     table["node"], table["other"] = place[node.astype(int)], place[other.astype(int)]
     table["watts_row"], table["vars_row"] = np.reshape(rows, (-1, 2)).T
     floor2, ceiling2 = np.where(model == _IMPEDANCE, 1.0, figures[7:]) ** 2
-    plain2 = np.select([np.isin(model, (GENERATOR, _IMPEDANCE)), model == 1], [-1, floor2], np.inf)
+    plain2 = np.select(
+        [np.isin(model, (GENERATOR, _IMPEDANCE)), model == CONSTANT_POWER], [-1, floor2], np.inf
+    )
     band2 = np.array([np.maximum(floor2, 1e-12), ceiling2, plain2]) * base_v**2
     table["floor2"], table["ceiling2"], table["plain2"] = band2
     curves[:, :3], curves[:, layout.CURVE_MODEL :] = figures[6:].T, np.c_[model, base_v**-2]
@@ -47,12 +48,6 @@ def pack_ports(
     # Ports of one kind then take the same branches, and read memory in one sweep.
     order = np.lexsort((table["node"], table["other"] == place[0]))
     return table[order], curves[order]
-
-
-def current_exponent(loads: Sequence[Port]) -> float:
-    """The power of the voltage that the loads' current goes with: −1 if they hold their power."""
-    watts = sum(abs(port.watts) for port in loads) or 1.0
-    return sum(abs(port.watts) * _POWER_EXPONENTS.get(port.model, 0) for port in loads) / watts - 1
 
 
 def pack_points(points: VoltagePoints, chosen: Ints, place: Ints, real: DTypeLike) -> np.ndarray:

@@ -20,7 +20,14 @@ from cosim.engine.batch.kernel.lanes import (
     splat,
     sqrt,
 )
-from cosim.engine.batch.kernel.layout import FORESEEN, Elements, Factors, Shared, Work
+from cosim.engine.batch.kernel.layout import (
+    FORESEEN,
+    HOLDING_POWER,
+    Elements,
+    Factors,
+    Shared,
+    Work,
+)
 from cosim.model.arrays import Floats
 
 _MOST_ANSWER = 0.5
@@ -102,15 +109,17 @@ def solve_block(factors: Factors, shared: Shared, work: Work) -> None:
         put(solved, row, get(solved, row) + level * source.real)
         put(solved, row + 1, get(solved, row + 1) + level * source.imag)
     _substitute(factors.block_start, factors.block_row, work.block, solved)
-    _foresee_loads(factors, shared, work)
+    if shared.constant_power:
+        _foresee_loads(factors, shared, work)
 
 
 @merged
 def _foresee_loads(factors: Factors, shared: Shared, work: Work) -> None:
     """Add what the loads will do to the block's voltages once they have seen the new ones.
 
-    The current that arrives at a node is taken as that of one load. A regulated feeder's trunk lies
-    between such nodes, so this about halves what an iteration leaves. At the solution it is zero.
+    The current that arrives at a node is taken as that of one constant-power load. A regulated
+    feeder's trunk lies between such nodes, so this about halves what an iteration leaves. At the
+    solution it is zero. A load that sags answers the other way, so then nothing is added.
     """
     solved, answer, old = work.block_volts, work.block_answer, work.exact_volts
     sparse, dense = len(factors.inverse), len(factors.schur)
@@ -120,16 +129,16 @@ def _foresee_loads(factors: Factors, shared: Shared, work: Work) -> None:
         re, im = get(solved, 2 * k), get(solved, 2 * k + 1)
         c, d = re - get(old, own), im - get(old, own + 1)
         moved2 = most(moved2, (c * c + d * d) * per_v2)
-        grown = (c * re + d * im) * (per_v2 * shared.current_exponent)
-        turned = (d * re - c * im) * per_v2
+        risen, turned = (c * re + d * im) * per_v2, (d * re - c * im) * per_v2
         a, b = get(work.amps, own), get(work.amps, own + 1)
-        put(answer, 2 * k, a * grown - b * turned)
-        put(answer, 2 * k + 1, b * grown + a * turned)
+        put(answer, 2 * k, 0.0 - a * risen - b * turned)
+        put(answer, 2 * k + 1, a * turned - b * risen)
     _substitute(factors.block_start, factors.block_row, work.block, answer)
     for k in range(dense):
         c, d = get(answer, 2 * k), get(answer, 2 * k + 1)
         answer2 = most(answer2, (c * c + d * d) * shared.weight[sparse + k])
     share = if_less(answer2, _MOST_ANSWER**2 * moved2, sqrt(answer2 / moved2), 0.0)
+    share = share * get(work.flags, HOLDING_POWER)
     put(work.flags, FORESEEN, share)
     for row in range(2 * dense):
         put(solved, row, get(solved, row) + if_less(0.0, share, get(answer, row), 0.0))

@@ -29,6 +29,7 @@ from cosim.engine.batch.kernel.layout import (
     CURVE_PER_V2,
     DRAWN,
     DRAWN_NOW,
+    HOLDING_POWER,
     ITERATING,
     ByRow,
     Elements,
@@ -83,10 +84,11 @@ def inject(shared: Shared, units: Units, work: Work, profiles: Floats, step: int
     volts, amps = work.volts, work.amps
     drawn = splat(0.0)
     spare_v2 = rounded_like(volts, _SPARE_V2 * (1.0 - get(work.flags, ITERATING)))
+    put(work.flags, HOLDING_POWER, 1.0)
     for first in range(0, len(shared.ports), _PORTS_PER_SUM):
         last = first + _PORTS_PER_SUM
         ports, curves = shared.ports[first:last], shared.curves[first:last]
-        drawn = drawn + _draw(ports, curves, profiles[step], volts, amps, spare_v2)
+        drawn = drawn + _draw(ports, curves, profiles[step], volts, amps, work.flags, spare_v2)
     put(work.flags, DRAWN_NOW, drawn)
     for leg in range(len(units.lane)):
         if units.power[step, leg] == 0:  # A battery is idle for most of a day.
@@ -106,7 +108,13 @@ def inject(shared: Shared, units: Units, work: Work, profiles: Floats, step: int
 
 @inner
 def _draw(
-    ports: Any, curves: Floats, now: Floats, volts: Floats, amps: Floats, spare_v2: Any
+    ports: Any,
+    curves: Floats,
+    now: Floats,
+    volts: Floats,
+    amps: Floats,
+    flags: Floats,
+    spare_v2: Any,
 ) -> Any:
     """Take the ports' currents off `amps`. Returns the watts that they draw."""
     drawn, earth = rounded_like(volts, 0.0), len(volts) - 1
@@ -119,6 +127,7 @@ def _draw(
         size2 = re * re + im * im
         active = reactive = 1.0 / least(most(size2, port.floor2), port.ceiling2)
         if any_less(size2 + spare_v2, port.plain2):
+            put(flags, HOLDING_POWER, if_less(size2, port.plain2, 0.0, get(flags, HOLDING_POWER)))
             per_v2 = curves[index, CURVE_PER_V2]
             own = _load_curve(curves[index], sqrt(splat(per_v2) * size2))
             active = if_less(size2, port.plain2, rounded_like(volts, own[0] * per_v2), active)

@@ -117,7 +117,8 @@ class Shared(NamedTuple):
     ports: np.ndarray
     curves: Floats
     """Each port's vlowpu, vminpu and vmaxpu, its model's terms, its model, and 1 ÷ base²."""
-    current_exponent: float
+    constant_power: bool
+    """Whether that is the model of every load."""
     sources: Ints
     source_amps: Complexes
     source_levels: Ints
@@ -199,4 +200,4 @@ class Work(NamedTuple):
 # The rows of `Work.flags`.
 ALIVE, ACTING, ITERATING, CHANGE, DRAWN, DRAWN_NOW, FAILURE, FAILED_AT, CLEARANCE = range(9)
 DAMPING, TOLERANCE, BEGUN, UNSETTLED, ITERATIONS, ROUNDS, CHANGE_BEFORE, FORESEEN = range(9, 17)
-FLAG_ROWS = 17
+HOLDING_POWER, FLAG_ROWS = range(17, 19)
