@@ -205,7 +205,7 @@ def optimise_schedule(
     """
     if not batteries:
         return Schedule(np.zeros((0, steps)))
-    start = [b.soc_initial for b in batteries] if soc_start is None else list(soc_start)
+    start = [b.soc_initial for b in batteries] if soc_start is None else [*map(float, soc_start)]
     phases = phase_shares if value and value.by_phase else None
     weightings = [hinge.shares for hinge in hinges if hinge.shares is not None]
     weightings += [] if phases is None else phases.T.tolist()
@@ -293,24 +293,21 @@ def _add_hinges(
     """Write the hinges on one total as a convex cost in segments: one row a step for them all."""
     steps = charge.shape[1]
     most_kw = float(np.abs(shares) @ rated_kw)
-    corners, rises, slope = [], [], np.zeros(steps)
-    for hinge in hinges:
-        price = np.broadcast_to(hinge.price, steps).astype(np.float64) * step_hours
-        bound = hinge.below_kw if hinge.above_kw is None else hinge.above_kw
-        if (
-            bound is None
-            or (price < 0).any()
-            or not (hinge.above_kw is None or hinge.below_kw is None)
-        ):
+    # Between the least power and the most, each hinge is a corner at which the slope rises.
+    corners, rises = np.zeros((2, len(hinges) + 2, steps))
+    corners[0], corners[-1] = -most_kw, most_kw
+    for row, hinge in enumerate(hinges, start=1):
+        is_below = hinge.above_kw is None
+        rises[row] = np.multiply(hinge.price, step_hours)
+        if is_below == (hinge.below_kw is None) or rises[row].min() < 0:
             raise ValueError("a Hinge needs either above_kw or below_kw, and no negative price")
-        corners.append(np.clip(np.broadcast_to(bound, steps), -most_kw, most_kw))
-        rises.append(price)
-        slope -= price * (hinge.above_kw is None)
-    order = np.argsort(corners, axis=0, kind="stable")
-    ends = np.full((1, steps), most_kw)
-    edges = np.vstack([-ends, np.take_along_axis(np.array(corners), order, axis=0), ends])
-    rise = np.vstack([slope, np.take_along_axis(np.array(rises), order, axis=0)])
-    cost, width = rise.cumsum(axis=0).ravel(), np.diff(edges, axis=0).ravel()
+        corners[row] = hinge.below_kw if is_below else hinge.above_kw
+        if is_below:
+            rises[0] -= rises[row]
+    corners = corners.clip(-most_kw, most_kw)
+    order, each = corners.argsort(axis=0, kind="stable"), np.arange(steps)
+    cost = rises[order[:-1], each].cumsum(axis=0).ravel()
+    width = np.diff(corners[order, each], axis=0).ravel()
     segments = program.add_columns(len(cost), cost=cost, upper=width).reshape(-1, steps)
     terms = [(columns, -1.0) for columns in segments]
     terms += [*zip(discharge, shares, strict=True), *zip(charge, -shares, strict=True)]

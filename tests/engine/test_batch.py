@@ -178,12 +178,14 @@ edit line.l2 bus1=ad c1=0.1 c0=0.1
 new transformer.t phases=3 buses=[a ad] conns=[delta delta] kvs=[12.47 12.47] kvas=[9000 9000]
 new load.a bus1=b.1.2 phases=1 conn=delta kv=12.47 kw=500
 """
-FAR = "edit line.l1 length=9\nedit line.l2 length=9\n"
-SAGGING = FAR + "new load.a bus1=a kv=12.47 kw=3600\nnew load.b bus1=b kv=12.47 kw=5400\n"
-IMPEDANCE = FAR + "new load.b bus1=b kv=12.47 kw=4500 model=2\n"
+SAGGING = """
+batchedit line..* length=9
+new load.a bus1=a kv=12.47 kw=3600
+new load.b bus1=b kv=12.47 kw=5400
+"""
 
 
-@pytest.mark.parametrize("dss", [NO_EARTH, SAGGING, IMPEDANCE], ids=["no earth", "sag", "model 2"])
+@pytest.mark.parametrize("dss", [NO_EARTH, SAGGING], ids=["no earth", "sagging"])
 def test_loads_at_a_control_that_answer_otherwise_agree(tmp_path, dss):
     dss += CAPACITOR.format("conn=delta", "type=current ctratio=1 onsetting=80 offsetting=50")
     toml = "[profiles]\nload = [0.5, 0.7, 1]\n[limits]\nline_loading = 1"

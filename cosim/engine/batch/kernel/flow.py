@@ -120,6 +120,9 @@ def _draw(
     drawn, earth = rounded_like(volts, 0.0), len(volts) - 1
     for index in range(len(ports)):
         port = ports[index]
+        level = get(now, port.watts_row)
+        if port.plain2 < 0 and port.vars == 0 and not any_less(0.0, level * level):  # PV at night
+            continue
         node, other = port.node, port.other
         re, im = get(volts, 2 * node), get(volts, 2 * node + 1)
         if other != earth:
@@ -132,7 +135,7 @@ def _draw(
             own = _load_curve(curves[index], sqrt(splat(per_v2) * size2))
             active = if_less(size2, port.plain2, rounded_like(volts, own[0] * per_v2), active)
             reactive = if_less(size2, port.plain2, rounded_like(volts, own[1] * per_v2), reactive)
-        conductance = active * (get(now, port.watts_row) * port.watts)
+        conductance = active * (level * port.watts)
         susceptance = reactive * (get(now, port.vars_row) * port.vars)
         drawn = drawn + conductance * size2
         re, im = conductance * re + susceptance * im, conductance * im - susceptance * re
@@ -220,7 +223,9 @@ def _backward(
         c, d, value = get(amps, 2 * column), get(amps, 2 * column + 1), inverse[column]
         re, im = c * value.real - d * value.imag, d * value.real + c * value.imag
         re, im = substitute(start, rows, lower, volts, column, re, im)
-        change = most(change, _store(amps, volts, column, re, im, iterating) * weight[column])
+        moved2 = _store(amps, volts, column, re, im, iterating)
+        if weight[column]:
+            change = most(change, moved2 * weight[column])
     return change
 
 
