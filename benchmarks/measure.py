@@ -31,16 +31,21 @@ class Measured:
         return self.summary["cases"]["storage"]["weighted"]
 
 
-@contextmanager
 def one_core():
     """Hold this process, and those it starts, to one core."""
+    return _on_cores(psutil.Process().cpu_affinity()[:1])
+
+
+@contextmanager
+def _on_cores(cores: list[int]):
+    """An empty list stands for all."""
     process = psutil.Process()
-    cores = process.cpu_affinity()
-    process.cpu_affinity(cores[:1])
+    before = process.cpu_affinity()
+    process.cpu_affinity(cores)
     try:
         yield
     finally:
-        process.cpu_affinity(cores)
+        process.cpu_affinity(before)
 
 
 def run(scenario: str | Path, settings: dict | None = None, workers: int = 2) -> Measured:
@@ -59,11 +64,13 @@ def command(*arguments) -> tuple[float, float]:
         started, peak = time.perf_counter(), 0
         line = [sys.executable, "-m", "cosim", *arguments]
         process = psutil.Popen(line, stdout=subprocess.DEVNULL, stderr=log)
-        while process.poll() is None:
-            with suppress(psutil.Error):
-                family = [process, *process.children(recursive=True)]
-                peak = max(peak, sum(member.memory_info().rss for member in family))
-            time.sleep(0.1)
+        # Watching takes some 4 % of a core, which must not be the one that the command is held to.
+        with _on_cores([]):
+            while process.poll() is None:
+                with suppress(psutil.Error):
+                    family = [process, *process.children(recursive=True)]
+                    peak = max(peak, sum(member.memory_info().rss for member in family))
+                time.sleep(0.1)
         if process.returncode not in (0, 3):
             log.seek(0)
             sys.exit(log.read().decode(errors="replace"))
