@@ -218,6 +218,31 @@ def test_a_score_depends_on_neither_its_neighbours_nor_the_thread(tmp_path):
     assert all(np.array_equal(a.table, b.table) for a, b in zip(alone, together[1:], strict=True))
 
 
+@pytest.mark.parametrize("inverters", ["", '[inverters]\ncontrol = "volt-var"\n'])
+def test_a_morning_that_others_have_solved_is_taken_over_exactly(tmp_path, monkeypatch, inverters):
+    toml = SWING + '[limits]\nline_loading = "rating"\n[[pv]]\nbus = "b"\nkw = 900\n' + inverters
+    found = study(tmp_path, scenario_for(tmp_path, LOAD + REGULATOR, toml))
+    baseline, firsts, solve = Cases(found, Pool(0), Progress()).baseline, [], Lanes.solve
+
+    def waiting(hours, bus="b"):
+        kw = cosim.Dispatch("schedule", {"kw": {"x": [0] * hours + [-300] * (24 - hours)}})
+        return cosim.Plan((found.battery("x", bus, 300, 1e5),), dispatch=kw)
+
+    def noted(lanes, into, first_step, end_step):
+        firsts.append(first_step)
+        solve(lanes, into, first_step, end_step)
+
+    batch, plans = BatchDays(baseline), [waiting(14), waiting(20)]
+    batch.solve_day(0, [waiting(11, "a")])
+    monkeypatch.setattr(Lanes, "solve", noted)
+    resumed = batch.solve_day(0, plans)
+    assert min(firsts) == 11
+    for ours, whole in zip(resumed, batch.solve_day(0, [*plans, waiting(0)]), strict=False):
+        assert np.array_equal(ours.table, whole.table) and np.array_equal(ours.taps, whole.taps)
+        assert np.array_equal(ours.loading.peak, whole.loading.peak)
+    assert firsts[-1] == 0 and np.ptp(whole.taps[:11]) > 0
+
+
 SEARCH = (
     SWING
     + '[plan]\nstrategy = "grid-search"\nkw = [100, 300]\n'

@@ -31,6 +31,8 @@ from cosim.model.study import Model
 
 _SINGLE_TOLERANCE_PU = 3e-6
 """In single precision, rounding alone can move a voltage by OpenDSS's tolerance."""
+Mornings = dict[int, list[Floats]]
+"""By a number of steps, what a lane holds after them if its own units were idle."""
 
 
 class SharedDay(NamedTuple):
@@ -42,6 +44,8 @@ class SharedDay(NamedTuple):
     inverters: InverterDay
     """The model's own, then those of `fixed`."""
     packed: layout.InverterTable
+    mornings: Mornings
+    """Filled in as candidates are solved."""
 
 
 class Assembly:
@@ -161,7 +165,8 @@ class Assembly:
         if self.own:
             offers = np.hstack([packing.own_offers(self._own_wired, own_va, steps), offers])
         packed = self._packed._replace(offers=offers[..., None])
-        return SharedDay(np.column_stack(columns), fixed, InverterDay(self._wired, offers), packed)
+        inverters = InverterDay(self._wired, offers)
+        return SharedDay(np.column_stack(columns), fixed, inverters, packed, mornings={})
 
     def reach(self, marked: Bools, injected: Iterable[int]) -> Bools:
         """Mark the columns that currents at these rows pass through on their way to the root."""

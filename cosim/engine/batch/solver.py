@@ -14,6 +14,7 @@ from cosim.engine.batch.assembly import Assembly, SharedDay
 from cosim.engine.batch.closed_loop import ClosedLoop, Settles, Steered
 from cosim.engine.batch.kernel import layout
 from cosim.engine.batch.kernel.lanes import INDEX, rows
+from cosim.engine.batch.mornings import solve_morning
 from cosim.engine.batch.running import DAY_S, NO_STATES, Lanes, Outputs
 from cosim.engine.injections import Injection
 from cosim.engine.network import DayStates
@@ -143,8 +144,10 @@ class BatchSolver:
         outputs = Outputs(circuit.shared, table, taps, voltages, ranges, loadings, states)
         if steered := _steered(controllers, plain, lanes.units):
             ClosedLoop(lanes, steered, outputs).run()
-        else:
+        elif keep or ranged or len(states) or not _begin_alike(days, group, before, without):
             lanes.solve(outputs, 0, steps)
+        else:
+            lanes.solve(outputs, solve_morning(lanes, outputs, len(group), days[0].mornings), steps)
         moves = np.diff(taps, axis=0, prepend=first_taps[None])
         table[:, Row.TAP_OPERATIONS] = np.rint(abs(moves) / circuit.tap_steps[:, None]).sum(axis=1)
         return [
@@ -275,6 +278,18 @@ class BatchSolver:
         work.due_s[:], work.opened_s[:] = np.inf, -np.inf
         work.flags[layout.ALIVE, :used] = 1
         return work
+
+
+def _begin_alike(
+    days: Sequence[SharedDay],
+    group: Sequence[Sequence[Injection]],
+    before: Sequence[Ending | None],
+    without: Sequence[Sequence[int]],
+) -> bool:
+    """Whether only the set power of their units tells the candidates apart."""
+    has_own_inverter = any(unit.control for added in group for unit in added)
+    is_one_day = all(day is days[0] for day in days)
+    return is_one_day and not (has_own_inverter or any(before) or any(map(len, without)))
 
 
 def _steered(
