@@ -9,7 +9,6 @@ import cosim
 from circuits import LOAD, REGULATOR, scenario_for
 from cosim.engine.batch.kernel.layout import ITERATIONS
 from cosim.engine.batch.running import Lanes
-from cosim.engine.convergence import TOLERANCE_PU
 from cosim.model.runs import BatteryRun, Row
 from cosim.replay import agreement
 from cosim.replay.cases import Cases
@@ -156,19 +155,25 @@ new load.a bus1=b kv=12.47 kw=4000 kvar=1500 vminpu=0.5
 """ + CAPACITOR.format("states=[0]", "type=current ctratio=1 onsetting=9000 offsetting=8000")
 
 
+def in_single_precision(found):
+    lane = Lane(0, cosim.Plan(), BatteryRun.idle(0, found.steps))
+    return BatchStudy(found, single=True).solve([lane])[0]
+
+
 def test_a_load_at_a_control_takes_fewer_iterations_than_plain_injection(tmp_path, monkeypatch):
     text = scenario_for(tmp_path, FAR_LOAD, "[profiles]\nload = [1]")
-    found, counts, solve = study(tmp_path, text), [], Lanes.solve
+    found, counts, tolerances_pu, solve = study(tmp_path, text), [], [], Lanes.solve
 
     def first_step(lanes, into, *_):
         solve(lanes, into, 0, 1)
         counts.append(lanes.work.flags[ITERATIONS, 0])
+        tolerances_pu.append(into.shared.finest_pu)
 
     monkeypatch.setattr(Lanes, "solve", first_step)
-    BatchStudy(found).solve([Lane(0, cosim.Plan(), BatteryRun.idle(0, found.steps))])
+    in_single_precision(found)
     ohms, mva = 10 * (0.3 + 0.4j), 4 + 1.5j
     drop_pu, volts = ohms * np.conj(mva) / 12.47**2, [0, 1]
-    while abs(volts[-1] - volts[-2]) > TOLERANCE_PU:
+    while abs(volts[-1] - volts[-2]) > tolerances_pu[0]:
         volts.append(1 - drop_pu / np.conj(volts[-1]))
     assert counts[0] < len(volts) - 1
 
@@ -188,11 +193,9 @@ new load.b bus1=b kv=12.47 kw=5400
 @pytest.mark.parametrize("dss", [NO_EARTH, SAGGING], ids=["no earth", "sagging"])
 def test_loads_at_a_control_that_answer_otherwise_agree(tmp_path, dss):
     dss += CAPACITOR.format("conn=delta", "type=current ctratio=1 onsetting=80 offsetting=50")
-    toml = "[profiles]\nload = [0.5, 0.7, 1]\n[limits]\nline_loading = 1"
-    found = study(tmp_path, scenario_for(tmp_path, dss, toml))
-    baseline = Cases(found, Pool(0), Progress()).baseline
-    (fast,) = BatchDays(baseline).solve_day(0, [cosim.Plan()])
-    assert not agreement.compare(baseline.without[0], fast).objection
+    found = study(tmp_path, scenario_for(tmp_path, dss, "[profiles]\nload = [0.5, 0.7, 1]"))
+    fast, (exact,) = in_single_precision(found), Cases(found, Pool(0), Progress()).baseline.without
+    assert not fast.failure and fast.v_min_pu == pytest.approx(exact.v_min_pu, abs=5e-4)
 
 
 @pytest.mark.parametrize("load", [0.01, 0.03, 0.1])

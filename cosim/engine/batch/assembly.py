@@ -89,7 +89,7 @@ class Assembly:
         }
         gauges = list(packing.list_gauges(network, feeder, loading))
         names = [*network.devices, *(c.element for c in controls), *(gauge[0] for gauge in gauges)]
-        last = live_nodes(network, names if single else [*network.devices, *named])
+        last = live_nodes(network, names if single else network.devices)
         factors, place = _factorised(network, frozenset(injected), tuple(last))
         kind: Any = np.complex64 if single else np.complex128
         lower, inverse = factors.lower.astype(kind), factors.inverse.astype(kind)
@@ -109,7 +109,7 @@ class Assembly:
         points = feeder.points
         self.shared = layout.Shared(
             *packing.pack_ports(ports, followed, place, self.real),
-            all(port.model == CONSTANT_POWER for port in network.loads),
+            single and all(port.model == CONSTANT_POWER for port in network.loads),
             place[np.concatenate([source.nodes for source in sources])],
             np.concatenate([source.norton for source in sources if source.norton is not None]),
             np.repeat([levels.get(name, 0) for name in named], [len(e.nodes) for e in sources]),

@@ -1,4 +1,4 @@
-"""The dense block: the nodes of the sources, and the few whose matrix differs from lane to lane.
+"""The dense block: the few nodes whose matrix differs from lane to lane.
 
 It is always in double precision. Regulators, switches and sources have next to no impedance, so
 their currents lie in the last digits of the voltages across them.
@@ -102,14 +102,12 @@ def solve_block(factors: Factors, shared: Shared, work: Work) -> None:
     """Fill `work.block_volts` from the currents that have arrived and the sources' own."""
     solved, sparse, dense = work.block_volts, len(factors.inverse), len(factors.schur)
     for row in range(2 * dense):
-        put(solved, row, get(work.amps, 2 * sparse + row))
-    for index in range(len(shared.sources)):
-        row, source = 2 * (shared.sources[index] - sparse), shared.source_amps[index]
-        level = get(work.level, shared.source_levels[index])
-        put(solved, row, get(solved, row) + level * source.real)
-        put(solved, row + 1, get(solved, row + 1) + level * source.imag)
+        own = get(work.exact_amps, 2 * sparse + row)
+        # In this order it is also right when the two arrays are one.
+        put(work.exact_amps, 2 * sparse + row, 0.0)
+        put(solved, row, own + get(work.amps, 2 * sparse + row))
     _substitute(factors.block_start, factors.block_row, work.block, solved)
-    if shared.constant_power:
+    if shared.foresees:
         _foresee_loads(factors, shared, work)
 
 

@@ -174,8 +174,7 @@ def _settle(
     while _count_iterating(flags, iterating) > unfinished:
         flow.inject(shared, units, work, profiles, step)
         inject_inverters(inverters, work, step)
-        flow.solve(factors, shared, work, active, by_row)
-        flow.judge_units(units, work, step)
+        flow.solve(factors, shared, units, work, active, by_row)
         change, iterations = sqrt(get(flags, CHANGE)), iterations + 1.0
         # The changes shrink geometrically, so the next one is about the error that is left.
         # The first two can seem to shrink faster than the rest will, by what the block foresaw.

@@ -80,8 +80,13 @@ def _load_curve(curve: Floats, v: Any) -> tuple[Any, Any]:
 
 @inner
 def inject(shared: Shared, units: Units, work: Work, profiles: Floats, step: int) -> None:
-    """Add the currents that loads and units inject at the present voltages."""
+    """Add the currents that sources, loads and units inject at the present voltages."""
     volts, amps = work.volts, work.amps
+    for index in range(len(shared.sources)):
+        row, source = 2 * shared.sources[index], shared.source_amps[index]
+        level = get(work.level, shared.source_levels[index])
+        put(work.exact_amps, row, get(work.exact_amps, row) + level * source.real)
+        put(work.exact_amps, row + 1, get(work.exact_amps, row + 1) + level * source.imag)
     drawn = splat(0.0)
     spare_v2 = rounded_like(volts, _SPARE_V2 * (1.0 - get(work.flags, ITERATING)))
     put(work.flags, HOLDING_POWER, 1.0)
@@ -91,8 +96,6 @@ def inject(shared: Shared, units: Units, work: Work, profiles: Floats, step: int
         drawn = drawn + _draw(ports, curves, profiles[step], volts, amps, work.flags, spare_v2)
     put(work.flags, DRAWN_NOW, drawn)
     for leg in range(len(units.lane)):
-        if units.power[step, leg] == 0:  # A battery is idle for most of a day.
-            continue
         lane, one, other = units.lane[leg], units.nodes[leg, 0], units.nodes[leg, 1]
         across = units.across[leg] = voltage(volts, one, other, lane)
         pu2 = (across.real**2 + across.imag**2) * units.per_v2[leg]
@@ -154,7 +157,9 @@ def voltage(volts: Floats, one: int, other: int, lane: int) -> complex:
 
 
 @inner
-def solve(factors: Factors, shared: Shared, work: Work, active: Indices, by_row: ByRow) -> None:
+def solve(
+    factors: Factors, shared: Shared, units: Units, work: Work, active: Indices, by_row: ByRow
+) -> None:
     """Solve for the injected currents on the `active` columns and the dense block.
 
     A lane that isn't iterating keeps its voltages, so it never depends on how long others take.
@@ -178,15 +183,7 @@ def solve(factors: Factors, shared: Shared, work: Work, active: Indices, by_row:
     )
     put(flags, CHANGE, change)
     put(flags, DRAWN, if_less(0.0, iterating, get(flags, DRAWN_NOW), get(flags, DRAWN)))
-
-
-@inner
-def judge_units(units: Units, work: Work, step: int) -> None:
-    """Raise each lane's `CHANGE` to that of the voltages across its working units."""
-    volts, flags = work.volts, work.flags
     for leg in range(len(units.lane)):
-        if units.power[step, leg] == 0:
-            continue
         lane = units.lane[leg]
         moved = voltage(volts, units.nodes[leg, 0], units.nodes[leg, 1], lane) - units.across[leg]
         moved2 = (moved.real**2 + moved.imag**2) * units.per_v2[leg]

@@ -117,8 +117,9 @@ class Shared(NamedTuple):
     ports: np.ndarray
     curves: Floats
     """Each port's vlowpu, vminpu and vmaxpu, its model's terms, its model, and 1 ÷ base²."""
-    constant_power: bool
-    """Whether that is the model of every load."""
+    foresees: bool
+    """Whether the block is solved again for the loads' answer. That needs loads of constant power,
+    and single precision, where the sources' currents are kept apart from theirs."""
     sources: Ints
     source_amps: Complexes
     source_levels: Ints
@@ -180,9 +181,11 @@ class Work(NamedTuple):
     exact_volts: Floats
     """Currents are read from these. They are `volts` itself, unless that is in single precision:
     then they are double, and only the rows of the dense block are filled in."""
+    exact_amps: Floats
+    """The sources' currents go here. In the same way, it may be `amps` itself."""
     block: Floats
     block_volts: Floats
-    """Room in which to solve the dense block. Its last row is earth's, and is never read."""
+    """Room in which to solve the dense block."""
     block_answer: Floats
     """The same, for what the loads add to that solution."""
     setting: Floats
