@@ -193,7 +193,7 @@ new load.b bus1=b kv=12.47 kw=5400
 @pytest.mark.parametrize("dss", [NO_EARTH, SAGGING], ids=["no earth", "sagging"])
 def test_loads_at_a_control_that_answer_otherwise_agree(tmp_path, dss):
     dss += CAPACITOR.format("conn=delta", "type=current ctratio=1 onsetting=80 offsetting=50")
-    found = study(tmp_path, scenario_for(tmp_path, dss, "[profiles]\nload = [0.5, 0.7, 1]"))
+    found = study(tmp_path, scenario_for(tmp_path, dss, "[profiles]\nload = [0.5, 0.7, 0.9]"))
     fast, (exact,) = in_single_precision(found), Cases(found, Pool(0), Progress()).baseline.without
     assert not fast.failure and fast.v_min_pu == pytest.approx(exact.v_min_pu, abs=5e-4)
 
