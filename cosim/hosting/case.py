@@ -147,29 +147,26 @@ def _by_step(steps: Iterable[Capacities]) -> Capacities:
     return Capacities(*(own.reshape(len(own), len(SIGNS), -1).swapaxes(1, 2) for own in arrays))
 
 
-def objection_to_lanes(case: Case, pool: Pool) -> str:
+def objection_to_lanes(parcel: Parcel[Case], pool: Pool) -> str:
     """Why the batch solver can't make this map; empty if it can."""
-    if reason := unmodelled_by_batch(case.study.model, pool):
+    model, days = parcel.content.study.model, parcel.content.study.days
+    if reason := unmodelled_by_batch(model, pool):
         return f"doesn't model {reason}"
-    days = case.study.days
-    solved = list(
-        pool.map(Case.solves_in_lanes, Parcel(case, case.study.sources), range(len(days)))
-    )
+    solved = list(pool.map(Case.solves_in_lanes, parcel, range(len(days))))
     if all(solved):
         return ""
     return f'fails on the day "{days[solved.index(False)].name}", which OpenDSS solves'
 
 
 def solve_case(
-    case: Case, on_batch: bool, pool: Pool, progress: Progress, label: str
+    parcel: Parcel[Case], on_batch: bool, pool: Pool, progress: Progress, label: str
 ) -> Capacities:
     """Each array is days × steps × sites × `SIGNS`."""
-    count, days = len(case.sites), range(len(case.study.days))
+    count, days = len(parcel.content.sites), range(len(parcel.content.study.days))
     size = _SITES_IN_LANES if on_batch else _SITES_IN_OPENDSS
     groups = [range(first, min(first + size, count)) for first in range(0, count, size)]
     tasks = [(day, sites) for day in days for sites in groups]
     progress.stage(label, len(tasks))
-    parcel = Parcel(case, case.study.sources)
     parts = list(progress.each(pool.map(_in_lanes if on_batch else _in_opendss, parcel, tasks)))
     by_day = (zip(*parts[day * len(groups) : (day + 1) * len(groups)], strict=True) for day in days)
     joined = ([np.concatenate(own, axis=1) for own in day] for day in by_day)

@@ -24,9 +24,11 @@ class Agreement(TypedDict):
     largest_gap_kw: float
 
 
-def check_sample(case: Case, found: Capacities, pool: Pool, progress: Progress) -> Agreement:
+def check_sample(
+    parcel: Parcel[Case], found: Capacities, pool: Pool, progress: Progress
+) -> Agreement:
     """Generation and load in some random hours. A third are those that set a bus's least."""
-    random, shape = np.random.default_rng(case.study.seed), found.kw.shape[:3]
+    random, shape = np.random.default_rng(parcel.content.study.seed), found.kw.shape[:3]
     hours = [Hour(*map(int, random.integers(shape))) for _ in range(_HOURS)]
     for number in range(0, _HOURS, 3):
         own = found.kw[:, :, hours[number].site, number % 2]
@@ -34,9 +36,7 @@ def check_sample(case: Case, found: Capacities, pool: Pool, progress: Progress) 
         hours[number] = hours[number]._replace(day=day, step=step)
     asked = [(hour, found.kw[hour]) for hour in hours]
     progress.stage("Checking a sample in OpenDSS", len(asked))
-    exact_kw = np.array(
-        list(progress.each(pool.map(_confirm, Parcel(case, case.study.sources), asked)))
-    )
+    exact_kw = np.array(list(progress.each(pool.map(_confirm, parcel, asked))))
     gap_kw = np.abs(exact_kw - [kw for _, kw in asked])
     return {
         "figures": gap_kw.size,

@@ -39,7 +39,7 @@ from cosim.results.writer import write_json
 from cosim.scenario.circuit import CircuitLoader
 from cosim.scenario.load import ScenarioSource, load_scenario
 from cosim.simulation.solution import Solution
-from cosim.workers.pool import Pool
+from cosim.workers.pool import Parcel, Pool
 from cosim.workers.progress import Progress
 
 FORMAT = 1
@@ -68,10 +68,11 @@ def hosting_map(
         solutions, solved, agreement = _solutions(study, pool, progress), {}, {}
         for suffix, solution in solutions.items():
             case = Case.of(solution, solutions[WITHOUT], sites)
-            on_batch = _is_on_batch(case, engine, pool, progress, notes)
-            found = solve_case(case, on_batch, pool, progress, f"Mapping{CASE_WORDS[suffix]}")
+            parcel = Parcel(case, case.study.sources)
+            on_batch = _is_on_batch(parcel, engine, pool, progress, notes)
+            found = solve_case(parcel, on_batch, pool, progress, f"Mapping{CASE_WORDS[suffix]}")
             if on_batch:
-                agreement[suffix] = check_sample(case, found, pool, progress)
+                agreement[suffix] = check_sample(parcel, found, pool, progress)
             solved[suffix] = Solved(with_pv(found, periods), places(case.study.feeder))
             notes += broken_notes(solution, CASE_WORDS[suffix])
     hours = hours_table(solved, sites, study.days)
@@ -112,10 +113,12 @@ def _solutions(study: Study, pool: Pool, progress: Progress) -> dict[str, Soluti
     return found if study.plan.is_empty else found | {WITH_PLAN: cases.storage(study.plan)}
 
 
-def _is_on_batch(case: Case, engine: str, pool: Pool, progress: Progress, notes: list[str]) -> bool:
+def _is_on_batch(
+    parcel: Parcel[Case], engine: str, pool: Pool, progress: Progress, notes: list[str]
+) -> bool:
     if engine == "opendss":
         return False
-    if reason := objection_to_lanes(case, pool):
+    if reason := objection_to_lanes(parcel, pool):
         if engine == "batch":
             message = f"the batch solver {reason}"
             raise InputError(Problem(message, "Use --engine auto.", key="--engine"))
@@ -123,6 +126,6 @@ def _is_on_batch(case: Case, engine: str, pool: Pool, progress: Progress, notes:
         progress.say(
             f"{notes[-1]} That takes far longer: [candidates] can narrow it to some buses."
         )
-        if "generator" in case.study.feeder.counts:
+        if "generator" in parcel.content.study.feeder.counts:
             notes.append("If a generator holds its voltage, it still does so when the unit trips.")
     return not reason
