@@ -15,7 +15,7 @@ from cosim.model.study import Day, Study
 from cosim.scenario.dates import covered_dates, has_dates, refuse_uncovered
 from cosim.scenario.load import Scenario
 from cosim.scenario.profiles import stand_in
-from cosim.simulation.apply_plan import at_horizon, in_year, refuse_other_years
+from cosim.simulation.apply_plan import in_year
 
 _LOW_VOLTAGE_KV = 1.0
 _FEWEST_PRIMARY = 0.1
@@ -56,7 +56,6 @@ def in_mapped_year(study: Study) -> Study:
     """By default the first year in which the whole plan stands."""
     bought = [*(b.year for b in study.plan.batteries), *(m.year for m in study.plan.measures)]
     year = max(bought, default=0) if study.hosting.year is None else study.hosting.year
-    refuse_other_years(at_horizon(study), year, "hosting.year")
     return in_year(study, year)
 
 

@@ -47,6 +47,7 @@ from cosim.scenario.tariff import (
     with_tariff_prices,
 )
 from cosim.simulation.apply_plan import at_horizon, with_arrivals
+from cosim.simulation.assets import check_year
 from cosim.simulation.planner import Planner
 from cosim.simulation.registry import blaming
 
@@ -227,6 +228,8 @@ class _ScenarioBuilder:
                 loader = self.circuits
                 study = with_head_fitted(study, loader.pool, loader.progress, loader.fitted_days)
         study = with_measures(with_arrivals(study, arrivals), measures, problems)
+        with problems.at("hosting"):
+            check_year(study, hosting.year or 0)
         # A strategy's own check would only repeat a fault in the units it is given.
         sound = not any(p.key.startswith(("battery", "candidates")) for p in problems.found)
         for key, given in chosen.items():

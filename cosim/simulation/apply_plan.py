@@ -39,12 +39,12 @@ def in_year(study: Study, year: int) -> Study:
     return study if study.growth is None or year == study.year else _as_in(study, year)
 
 
-def refuse_other_years(study: Study, year: int, key: str = "") -> None:
+def refuse_other_years(study: Study, year: int) -> None:
     """The study must stand in its last year."""
     first = 0 if study.growth else study.year
     if not first <= year <= study.year:
         fix = f"Choose one from {first} to {study.year}." if study.growth else "It needs [growth]."
-        raise InputError(Problem(f"the study has no year {year}", fix, key=key))
+        raise InputError(Problem(f"the study has no year {year}", fix))
 
 
 def with_arrivals(study: Study, arrivals: Arrivals) -> Study:

@@ -166,8 +166,19 @@ def test_a_plan_is_mapped_in_the_year_in_which_it_stands(tmp_path):
     assert least.kw_with_plan["b", "load"] > least.kw["b", "load"] + 30
     tables["hosting"] = NO_TRIP["hosting"] | {"year": 1}
     assert_allclose(of(mapped(tmp_path, tables)[1], "load").kw, drawn_kw(0.95) - LOAD_KW, 0.01)
-    with pytest.raises(cosim.InputError, match=r"hosting\.year: the study has no year 99"):
-        mapped(tmp_path, tables | {"hosting": {"year": 99}})
+
+
+@pytest.mark.parametrize(
+    ("tables", "said"),
+    [
+        ({"hosting": {"year": 2}}, "hosting.year: year 2 is never solved"),
+        ({"hosting": {"year": 99}, "growth": {}}, "hosting.year: year 99 is beyond the horizon"),
+    ],
+)
+def test_a_year_that_cannot_be_mapped_is_refused_with_the_scenario(tmp_path, tables, said):
+    circuit = {"model": str(write(tmp_path, RESISTIVE, "feeder.dss"))}
+    with pytest.raises(cosim.InputError, match=said):
+        load_scenario({"circuit": circuit, "profiles": {"load": LOAD}} | tables)
 
 
 def test_lanes_agree_with_opendss_under_controls_on_any_workers(tmp_path):
