@@ -62,7 +62,7 @@ class Measure:
 
     kind: str
     where: str
-    values: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    values: Mapping[str, Any] = field(default_factory=dict)
     cost: float | None = None
     year: int = 0
 
@@ -78,6 +78,11 @@ class Measure:
         plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in self.values.items()}
         object.__setattr__(self, "values", dict(sorted(plain.items())))
         object.__setattr__(self, "year", int(self.year))
+
+    def __hash__(self) -> int:
+        # A search tries hundreds of settings at one place, which only their numbers tell apart.
+        numbers = (value for value in self.values.values() if isinstance(value, int | float))
+        return hash((self.kind, self.where, self.cost, self.year, *numbers))
 
     @property
     def what(self) -> str:
