@@ -16,6 +16,8 @@ settings.register_profile(
 settings.load_profile("seeded")
 # As in cosim's workers. The usual threshold has the collector sweep every test's objects too often.
 gc.set_threshold(100_000)
+# pytest's workers start after this is read. With one on each core, BLAS threads only wait in turn.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def pytest_collection_modifyitems(items):
