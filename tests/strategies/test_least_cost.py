@@ -1,6 +1,7 @@
 """`least-cost` on circuits so plain that the right plan can be worked out by hand."""
 
 import math
+import re
 from types import SimpleNamespace
 
 import pytest
@@ -377,6 +378,21 @@ def test_an_upgrade_that_only_an_overload_as_given_calls_for_is_named(tmp_path):
     assert sorted(chosen(result)) == ["setting", "transformer"]
     (note,) = (note for note in result.summary["notes"] if "as given" in note)
     assert "transformer.t " in note and "up to 5 %" in note and "transformer_loading" in note
+
+
+@pytest.mark.parametrize(("vreg", "misses"), [(125, [127 / 120 - 1.05]), (123, [])])
+def test_a_plan_that_holds_only_where_the_taps_happen_to_rest_says_so(tmp_path, vreg, misses):
+    # The taps rise to the foot of the band and stay. Its top is (vreg + 2) / 120 pu.
+    more = f"""
+    new transformer.r buses=[lv out] kvs=[0.4 0.4] kvas=[500 500] xhl=0.001 %loadloss=0.0001
+    new regcontrol.r transformer=r winding=2 vreg={vreg} band=4 ptratio={400 / 3**0.5 / 120}
+    new load.out bus1=out kv=0.4 kw=1 pf=1
+    """
+    toml = profiles(hours(0.5, 1.3)) + "[limits]\ntransformer_loading = 1\n"
+    summary = planned(tmp_path, toml, ["transformer"], more).summary
+    assert summary["feasible"]
+    said = re.findall(r"bus out would be about (.*) pu beyond v_max_pu", str(summary["notes"]))
+    assert list(map(float, said)) == pytest.approx(misses, abs=0.001)  # It has three decimals.
 
 
 def test_no_year_is_solved_for_less_than_a_home_battery(tmp_path, monkeypatch):

@@ -32,6 +32,7 @@ _NAMED = 3
 _MOST_EXPLAINED = 24
 _ON_ITS_BOUND = 0.02
 """With no plan, an element that may stay overloaded is within this per cent of its limit."""
+_WORTH_SAYING = 0.001 * PER_PU
 NOTHING_NEEDED = "No measure that was tried pays, and the limits need none, so none is planned."
 ONLY_THESE_DAYS = (
     "Settings and caps are fitted to the study's days, with no margin for others. To hold the"
@@ -167,6 +168,19 @@ def _for_gain(judge: Judge, whole: Trial, pairs: Sequence[tuple[Change, Trial]])
     return [
         f"The {limits} would hold without {what}. That is built because it saves about"
         f" {_money(gain, judge.study)} more in {saved} than it costs, in present value."
+    ]
+
+
+def counts_on_controls(judge: Judge, best: Verdict) -> list[str]:
+    """For a plan without batteries, which trials leave idle."""
+    places = judge.places
+    excess = np.where(judge.waived, 0, judge.at_edges(best))[: places.high.stop]
+    if excess[place := excess.argmax()] < _WORTH_SAYING:
+        return []
+    return [
+        "The plan holds as the controls moved on the days solved. If they came to rest at the edge"
+        f" of their bands, bus {places.names[place]} would be about {excess[place] / PER_PU:.3f}"
+        f" pu beyond {places.limits[place]}. For a margin, plan with a tighter limit."
     ]
 
 

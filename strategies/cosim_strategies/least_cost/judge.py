@@ -144,6 +144,12 @@ class Judge:
         by_year = [excess - self._allowed(year) for year, excess in verdict.excess.items()]
         return np.asarray(np.max(by_year or [self.given], axis=0))
 
+    def at_edges(self, verdict: Verdict) -> Excess:
+        """The worst excesses of its measures, with each control at the worse edge of its band."""
+        readings = (self._read_standing(verdict.plan, year) for year in verdict.excess)
+        none = np.zeros_like(self.given)
+        return np.asarray(np.max([none, *(one.worse for one in readings if one)], axis=0))
+
     def violation(self, verdict: Verdict) -> float:
         return self.weighed(self.beyond(verdict)) if verdict.excess else math.inf
 
@@ -243,6 +249,9 @@ class Judge:
             known[design] = self._reading(edges, year) if edges else None
         return [known[design] for design in designs]
 
+    def _read_standing(self, plan: cosim.Plan, year: int) -> _Reading | None:
+        return self._read([_unpriced(m for m in plan.measures if m.year <= year)], year)[0]
+
     def _reading(self, edges: Sequence[cosim.Envelope], year: int) -> _Reading:
         flows = np.mean([(e.loss_kw, e.generation_kw, e.load_kw) for e in edges], axis=0)
         loss_kw, generation_kw, load_kw = flows - self._idle.setdefault(year, flows)
@@ -308,9 +317,7 @@ class Judge:
         gap = self._gap[self._row(verdict.plan.measures)]
         worst = np.full_like(gap, -np.inf)
         for year, excess in verdict.excess.items():
-            standing = (measure for measure in verdict.plan.measures if measure.year <= year)
-            (reading,) = self._read([_unpriced(standing)], year)
-            if reading:
+            if reading := self._read_standing(verdict.plan, year):
                 gap = np.where(excess > worst, excess - reading.worse, gap)
                 worst = np.maximum(worst, excess)
         return np.asarray(gap)
