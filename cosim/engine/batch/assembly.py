@@ -2,29 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from threading import Lock
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from cachetools import LRUCache, cached
 from numpy.typing import DTypeLike
 
 from cosim.engine.batch import packing
-from cosim.engine.batch.factor import factorise
+from cosim.engine.batch.frame import frame_of
 from cosim.engine.batch.kernel import layout
-from cosim.engine.batch.kernel.layout import Factors
 from cosim.engine.batch.packing import InverterDay
-from cosim.engine.batch.reading import (
-    live_nodes,
-    read_circuit,
-    size_in_cache,
-    uncontrolled,
-)
+from cosim.engine.batch.reading import read_circuit, uncontrolled
 from cosim.engine.convergence import TOLERANCE_PU
 from cosim.engine.injections import Injection
-from cosim.engine.network import CONSTANT_POWER, Network, Port, unit_ports
-from cosim.model.arrays import Bools, Complexes, Floats, Ints
+from cosim.engine.network import CONSTANT_POWER, Port, unit_ports
+from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.day_profiles import stacked
 from cosim.model.response import stack
 from cosim.model.study import Model
@@ -78,47 +70,28 @@ class Assembly:
         self._wired = wired = self._own_wired + [
             packing.wire_added(network, u) for u in fixed if u.control
         ]
-        named = {name: e for name, e in network.elements.items() if e.norton is not None}
-        sources, levels = list(named.values()), {n: i for i, n in enumerate(self._levels, start=1)}
         all_ports = [*ports, *(port for one in wired for port in one.ports)]
-        injected = {node for port in all_ports for node in (port.node, port.other)}
-        injected |= {node for one in wired for sensor in one.sensors for node in sensor[:2]}
-        injected |= {int(node) for source in sources for node in source.nodes}
-        injected |= {
-            int(n) for control in controls for n in network.elements[control.element].nodes
-        }
-        gauges = list(packing.list_gauges(network, feeder, loading))
-        names = [*network.devices, *(c.element for c in controls), *(gauge[0] for gauge in gauges)]
-        last = live_nodes(network, names if single else network.devices)
-        factors, place = _factorised(network, frozenset(injected), tuple(last))
-        kind: Any = np.complex64 if single else np.complex128
-        lower, inverse = factors.lower.astype(kind), factors.inverse.astype(kind)
-        self.factors, self.place = factors._replace(lower=lower, inverse=inverse), place
+        at_units = {node for port in all_ports for node in (port.node, port.other)}
+        at_units |= {node for one in wired for sensor in one.sensors for node in sensor[:2]}
+        frame = frame_of(read, feeder, frozenset(at_units), loading, single)
+        self.factors, self.elements = frame.factors, frame.elements
+        self.iterated, self.reach = frame.iterated, frame.reach
+        self.place = place = frame.place
         no_offers = np.zeros((0, len(wired), layout.OFFER_COLUMNS))
         self._packed = packing.pack_inverters(InverterDay(wired, no_offers), place)
         self._added_laws = stack([one.law for one in wired[len(self._own_wired) :]])
 
-        numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
-        self.elements = packing.pack_elements(network, numbers, place, levels)
-        sparse = len(factors.inverse)
-        self._starts, self._below = factors.start.tolist(), factors.row.tolist()
-        self.iterated = self.reach(np.zeros(sparse, dtype=bool), place[list(injected)])
-        weight = np.zeros(place[0] + 1, self.real)
-        judged = [node for node in (*injected, *last) if network.base_v[node]]
-        weight[place[judged]] = network.base_v[judged] ** -2.0
-        points = feeder.points
+        points, tuning = feeder.points, model.built.tuning if model.built else {}
         self.shared = layout.Shared(
             *packing.pack_ports(ports, followed, place, self.real),
             single and all(port.model == CONSTANT_POWER for port in network.loads),
-            place[np.concatenate([source.nodes for source in sources])],
-            np.concatenate([source.norton for source in sources if source.norton is not None]),
-            np.repeat([levels.get(name, 0) for name in named], [len(e.nodes) for e in sources]),
-            np.array([0, *range(self._first_level, self._first_level + len(levels))]),
-            weight,
-            np.array([(numbers[name], *rest) for name, *rest in gauges], layout.GAUGE),
-            *packing.pack_controls(
-                controls, model.built.tuning if model.built else {}, numbers, place
-            ),
+            frame.sources,
+            frame.source_amps,
+            frame.source_levels,
+            np.array([0, *range(self._first_level, self._first_level + len(self._levels))]),
+            frame.weight,
+            frame.gauges,
+            *packing.pack_controls(controls, tuning, frame.numbers, place),
             packing.pack_points(points, np.arange(len(points.names)), place, self.real),
             packing.pack_points(
                 points, np.zeros(0, int) if watched is None else watched, place, self.real
@@ -167,22 +140,3 @@ class Assembly:
         packed = self._packed._replace(offers=offers[..., None])
         inverters = InverterDay(self._wired, offers)
         return SharedDay(np.column_stack(columns), fixed, inverters, packed, mornings={})
-
-    def reach(self, marked: Bools, injected: Iterable[int]) -> Bools:
-        """Mark the columns that currents at these rows pass through on their way to the root."""
-        ahead = list(map(int, injected))
-        while ahead:
-            if (column := ahead.pop()) < len(marked) and not marked[column]:
-                marked[column] = True
-                ahead += self._below[self._starts[column] : self._starts[column + 1]]
-        return marked
-
-
-@cached(LRUCache(1, lambda found: size_in_cache(len(found[1]))), lock=Lock())
-def _factorised(
-    network: Network, injected: frozenset[int], last: tuple[int, ...]
-) -> tuple[Factors, Ints]:
-    devices = network.devices
-    varied = [network.elements[name] for name in devices]
-    constant = (element for name, element in network.elements.items() if name not in devices)
-    return factorise(constant, network.base_v, injected, last, varied)

@@ -101,7 +101,10 @@ def price_of(design: Iterable[Change]) -> float:
 
 
 def plan_of(design: Design, year: int = 0) -> cosim.Plan:
-    return cosim.Plan(measures=tuple(replace(change.measure, year=year) for change in design))
+    measures = (change.measure for change in design)
+    return cosim.Plan(
+        measures=tuple(m if m.year == year else replace(m, year=year) for m in measures)
+    )
 
 
 def with_caps_at(design: Design, top: float, depth: float) -> Design:
