@@ -10,7 +10,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from itertools import islice
 from typing import Any, Generic, Self, TypeVar
@@ -19,7 +19,7 @@ import cloudpickle
 import loky
 
 from cosim.errors import InputError, Problem, RunError, StrategyError
-from cosim.workers import process
+from cosim.workers import leader, process
 
 Content = TypeVar("Content")
 Item = TypeVar("Item")
@@ -80,9 +80,12 @@ class Pool:
             self.size = max(sum(self._client.nthreads().values()), 1)
 
     def __enter__(self) -> Self:
+        self._held = ExitStack()
+        self._held.enter_context(leader.as_a_worker())
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._held.close()
         if self._client:
             self._client.close()
         self._stop()

@@ -15,10 +15,9 @@ from typing import Any
 from cachetools import LRUCache
 
 from cosim.simulation.registry import import_source
+from cosim.workers.leader import OBJECTS_BETWEEN_COLLECTIONS
 
 _KEPT = 6
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
-"""Reading a large circuit makes so many objects that the usual 700 costs a fifth of the time."""
 _parcels: LRUCache[str, Any] = LRUCache(_KEPT)
 _lock = threading.Lock()
 
@@ -32,7 +31,7 @@ def start(parent_pid: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     os.dup2(2, 1)
     sys.stdout = sys.stderr
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     threading.Thread(target=_leave_with, args=(parent_pid,), daemon=True).start()
 
 

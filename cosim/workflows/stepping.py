@@ -270,7 +270,8 @@ def _with_plan_made(scenario: Scenario, scratch: Path) -> Scenario:
     """Run the scenario's planner, if it has one, and give what it chose as fixed units."""
     if not scenario.planner:
         return scenario
-    planned = run_scenario(scenario, scratch / "planned", Pool(0), Progress())
+    with Pool(0) as pool:
+        planned = run_scenario(scenario, scratch / "planned", pool, Progress())
     fixed = load_scenario(planned.folder / "plan.toml")
     shutil.rmtree(planned.folder)
     note = f'The planner "{planned.summary["search"]["strategy"]}" chose the plan that was stepped.'

@@ -1,6 +1,7 @@
 """The batch solver, held to OpenDSS."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -364,3 +365,18 @@ def test_in_single_precision_taps_agree_and_lanes_stay_apart(tmp_path, single):
 def test_a_loss_that_rounding_would_hide_is_solved_in_double(tmp_path, single):
     light = f"[profiles]\nload = {(0.003 * (1.5 + np.sin(np.arange(24)))).tolist()}"
     assert not batch_days(study(tmp_path, f'[circuit]\nmodel = "ieee33"\n{HOURLY}{light}')).single
+
+
+def test_studies_that_share_a_circuit_keep_their_own_ratings(tmp_path):
+    rated = study(tmp_path, 'circuit.model = "ieee33"\n' + SWING)
+    ratings = rated.feeder.ratings
+    lines = np.array([not one.kva for one in ratings.elements])
+    halved = replace(ratings, elements=tuple(e._replace(amps=e.amps / 2) for e in ratings.elements))
+    model = replace(rated.model, feeder=replace(rated.feeder, ratings=halved))
+
+    def peaks(own):
+        lane = Lane(0, cosim.Plan(), BatteryRun.idle(0, own.steps))
+        return BatchStudy(own, loading=True, by_element=True).solve([lane])[0].loading.peak[lines]
+
+    assert lines.any()
+    assert peaks(replace(rated, model=model)) == pytest.approx(2 * peaks(rated))

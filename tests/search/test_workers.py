@@ -1,6 +1,8 @@
 """One result, however the work is shared out and whatever dies on the way."""
 
 import contextlib
+import gc
+import importlib
 import json
 import os
 import signal
@@ -10,6 +12,7 @@ import threading
 import time
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import circuits
 import cosim
@@ -189,3 +192,42 @@ def test_a_closed_pool_leaves_no_thread_for_the_exit_to_cut_short():
     with Pool(1) as pool:
         assert list(pool.map(max, Parcel(2), [1, 3])) == [2, 3]
     assert set(threading.enumerate()) <= before
+
+
+LONG_SUM = """
+import numpy as np
+import cosim
+
+class Mine(cosim.Planner):
+    def plan(self, study, evaluator):
+        one, other = np.random.default_rng(1).normal(size=(2, 1_000_000))
+        return cosim.Outcome(cosim.Plan(), notes=[float(one @ other).hex()])
+"""
+
+
+def test_a_planners_sums_round_alike_on_any_number_of_cores(tmp_path):
+    file = lay_out(tmp_path)
+    write(tmp_path, LONG_SUM, "mine.py")
+    notes = []
+    for threads in (1, 2):
+        with threadpool_limits(threads, user_api="blas"):
+            notes.append(cosim.run(file, workers=0).summary["notes"])
+    assert notes[0] == notes[1]
+    assert any(note.startswith(("0x", "-0x")) for note in notes[0])
+
+
+def test_runs_that_overlap_give_the_caller_its_own_settings_back():
+    def settings():
+        blas = {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
+        return blas, gc.get_threshold()[0]
+
+    importlib.import_module("scipy.linalg")
+    with threadpool_limits(2, user_api="blas"), contextlib.ExitStack() as undo:
+        undo.callback(gc.set_threshold, *gc.get_threshold())
+        gc.set_threshold(999)
+        first = contextlib.ExitStack()
+        first.enter_context(Pool(0))
+        with Pool(0):
+            first.close()
+            assert settings()[0] == {1}
+        assert settings() == ({2}, 999)
