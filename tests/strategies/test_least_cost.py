@@ -391,8 +391,39 @@ def test_a_plan_that_holds_only_where_the_taps_happen_to_rest_says_so(tmp_path, 
     toml = profiles(hours(0.5, 1.3)) + "[limits]\ntransformer_loading = 1\n"
     summary = planned(tmp_path, toml, ["transformer"], more).summary
     assert summary["feasible"]
-    said = re.findall(r"bus out would be about (.*) pu beyond v_max_pu", str(summary["notes"]))
+    said = re.findall(r"Bus out holds v_max_pu only .* about (.*) pu beyond", str(summary["notes"]))
     assert list(map(float, said)) == pytest.approx(misses, abs=0.001)  # It has three decimals.
+
+
+@pytest.mark.parametrize(("vreg", "settings"), [(120, 0), (124, 1)])
+def test_limits_that_no_band_fits_are_said_to_count_on_the_taps(tmp_path, vreg, settings):
+    circuit = f"""
+    new circuit.c basekv=12.47 bus1=grid mvasc3=1e5 mvasc1=1e5
+    new transformer.r buses=[grid out] kvs=[12.47 12.47] kvas=[5000 5000] xhl=0.01 %loadloss=0.001
+    new regcontrol.r transformer=r winding=2 vreg={vreg} band=2 ptratio={12470 / 3**0.5 / 120}
+    new line.a bus1=out bus2=mid r1=4 x1=0.01 r0=4 x0=0.01 c1=0 c0=0
+    new line.b bus1=mid bus2=end r1=0.8 x1=0.01 r0=0.8 x0=0.01 c1=0 c0=0
+    new load.out bus1=out kv=12.47 kw=100 pf=1
+    set voltagebases=[12.47]
+    calcvoltagebases
+    """
+    write(tmp_path, circuit, "master.dss")
+    toml = """
+    circuit.model = "master.dss"
+    profiles = { load = [0.5, 1], pv = [0, 1], price = 0.1 }
+    pv = [{ bus = "end", kw = 1000 }]
+    limits = { v_min_pu = 0.994, v_max_pu = 1.035 }
+    plan = { strategy = "least-cost", measures = ["setting"] }
+    """
+    summary = run(tmp_path, toml).summary
+    measures = summary["plan"]["measures"]
+    assert summary["feasible"]
+    assert len(measures) == settings
+    now = {"vreg": vreg, "band": 2} | (measures[0]["values"] if measures else {})
+    top_pu, rise = (now["vreg"] + now["band"] / 2) / 120, 4.8 / 12.47**2
+    miss_pu = (top_pu + (top_pu**2 + 4 * rise) ** 0.5) / 2 - 1.035
+    (said,) = re.findall(r"Bus end holds v_max_pu .* about (.*) pu beyond", str(summary["notes"]))
+    assert float(said) == pytest.approx(miss_pu, abs=0.001)
 
 
 def test_no_year_is_solved_for_less_than_a_home_battery(tmp_path, monkeypatch):

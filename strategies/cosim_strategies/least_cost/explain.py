@@ -174,13 +174,13 @@ def _for_gain(judge: Judge, whole: Trial, pairs: Sequence[tuple[Change, Trial]])
 def counts_on_controls(judge: Judge, best: Verdict) -> list[str]:
     """For a plan without batteries, which trials leave idle."""
     places = judge.places
-    excess = np.where(judge.waived, 0, judge.at_edges(best))[: places.high.stop]
+    excess = judge.at_edges(best)[: places.high.stop]
     if excess[place := excess.argmax()] < _WORTH_SAYING:
         return []
     return [
-        "The plan holds as the controls moved on the days solved. If they came to rest at the edge"
-        f" of their bands, bus {places.names[place]} would be about {excess[place] / PER_PU:.3f}"
-        f" pu beyond {places.limits[place]}. For a margin, plan with a tighter limit."
+        f"Bus {places.names[place]} holds {places.limits[place]} only as the controls moved on the"
+        " days solved. If they came to rest at the edge of their bands, it would be about"
+        f" {excess[place] / PER_PU:.3f} pu beyond it. For a margin, plan with a tighter limit."
     ]
 
 

@@ -201,6 +201,6 @@ class _Planning:
         fitted = any(KINDS[measure.kind].is_fitted for measure in plan.measures)
         if fitted and not study.hold_all_year and any(day.date for day in study.days):
             notes.append(explain.ONLY_THESE_DAYS)
-        if plan.measures and not plan.batteries and judge.holds(best):
+        if not plan.batteries and best.excess and not best.solutions:  # It breaks no limit.
             notes += explain.counts_on_controls(judge, best)
         return notes
