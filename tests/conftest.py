@@ -4,6 +4,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from cosim.workers.leader import OBJECTS_BETWEEN_COLLECTIONS
 from support import ROOT
 
 settings.register_profile(
@@ -15,7 +16,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 # As in cosim's workers. The usual threshold has the collector sweep every test's objects too often.
-gc.set_threshold(100_000)
+gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
 # pytest's workers start after this is read. With one on each core, BLAS threads only wait in turn.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
